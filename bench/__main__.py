@@ -1,0 +1,7 @@
+"""Run every benchmark that needs no GPU, each in a process of its own, and plot the ratios."""
+
+import subprocess
+import sys
+
+for name in ("paper", "greedy", "auto", "trust", "batches", "measured", "files", "overview"):
+    subprocess.run([sys.executable, "-m", f"bench.{name}"], check=True)

@@ -1,0 +1,141 @@
+"""`auto` against lsqr, lsmr and the direct solvers, on consistent systems."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import kaczmarz_xp as kx
+
+from . import common
+from .common import PAPER, note_ratio, show_ratio, show_time, table, time_to, timed
+
+
+def time_auto(A: Any, b: Any, rtol: float = 1e-8) -> float:
+    return time_to(A, b, rtol, lambda: kx.solve(A, b, rtol=rtol).x)
+
+
+def versus_krylov(A: Any, b: Any, rtol: float = 1e-8) -> tuple[list[str], float]:
+    ours, peers = time_auto(A, b, rtol), common.time_krylov(A, b, rtol)
+    return [show_time(ours), *map(show_time, peers.values())], min(peers.values()) / ours
+
+
+def time_normal_equations(A: Any, b: Any) -> float:
+    return time_to(A, b, 1e-8, partial(common.normal_equations, A, b))
+
+
+def sparse() -> None:
+    def rows() -> Iterator[list[object]]:
+        ratios = []
+        for name in PAPER:
+            A = common.load(f"paper/{name}.mat")
+            cells, ratio = versus_krylov(A, common.consistent_side(A))
+            ratios.append(ratio)
+            yield [name, *cells, show_ratio(ratio)]
+        mean = note_ratio("auto, paper matrices / lsqr, lsmr", common.geometric_mean(ratios))
+        yield ["geometric mean of these eight", "", "", "", mean]
+        systems = {
+            name: common.load(f"field/{name}.mtx") for name in ("well1033", "young1c", "ash219")
+        }
+        systems["10⁶×50000, 10 a row"] = common.random_sparse(10**6, 50_000, 10)
+        for name, A in systems.items():
+            cells, ratio = versus_krylov(A, common.consistent_side(A))
+            label = name.partition(",")[0].replace("10⁶", "sparse 10⁶")
+            yield [name, *cells, note_ratio(f"auto, {label} / lsqr, lsmr", ratio)]
+        cells, ratio = versus_krylov(*kx.gallery.tomography(128, 180)[:2], 1e-4)
+        yield [
+            "tomography(128, 180) to 1e-4",
+            *cells,
+            note_ratio("auto, tomography / lsqr, lsmr", ratio),
+        ]
+
+    table("auto-sparse", ["system", "auto", "lsqr", "lsmr", "speed-up"], rows())
+
+
+def tall() -> None:
+    makers = {
+        "uniform on [0.5, 1]": lambda: kx.gallery.coherent(200_000, 500, 0.5),
+        "Gaussian": lambda: np.random.default_rng(0).standard_normal((200_000, 500)),
+        "condition 1e3": lambda: common.conditioned(200_000, 500, 1e3),
+    }
+
+    def rows() -> Iterator[list[object]]:
+        for name, make in makers.items():
+            A = make()
+            b = common.consistent_side(A)
+            ours, product = time_auto(A, b), timed(partial(np.dot, A, np.ones(500)))[0]
+            # By 30 iterations the normal equations have long since won.
+            peers = [
+                *common.time_krylov(A, b, 1e-8, limit=30).values(),
+                time_normal_equations(A, b),
+            ]
+            ratio = note_ratio(f"auto, 200000×500 {name.split()[0]} / best peer", min(peers) / ours)
+            extra = common.peak_bytes(partial(kx.solve, A, b)) / A.nbytes
+            yield [
+                name,
+                *map(show_time, (ours, *peers)),
+                ratio,
+                f"{ours / product:.1f}",
+                f"{extra:.1%}",
+            ]
+
+    heading = [
+        "auto",
+        "lsqr",
+        "lsmr",
+        "normal equations",
+        "speed-up",
+        "in products",
+        "extra memory",
+    ]
+    table("auto-tall", ["200000×500", *heading], rows())
+
+
+def synthetic() -> None:
+    shapes = [(m, 500) for m in (1000, 3000, 10_000)] + [(100, n) for n in (1000, 3000, 10_000)]
+
+    def rows() -> Iterator[list[object]]:
+        for m, n in shapes:
+            for t in (0.1, 0.5, 0.9):
+                A = kx.gallery.coherent(m, n, t)
+                b = common.consistent_side(A)
+                direct = time_to(A, b, 1e-8, lambda A=A, b=b: np.linalg.lstsq(A, b)[0])
+                peers = [
+                    *common.time_krylov(A, b, 1e-8).values(),
+                    direct,
+                    time_normal_equations(A, b),
+                ]
+                ours = time_auto(A, b)
+                if t == 0.5 and m in (100, 1000) and n <= 1000:
+                    note_ratio(f"auto, {m}×{n} / best peer", min(peers) / ours)
+                yield [
+                    f"{m}×{n}",
+                    t,
+                    *map(show_time, (ours, *peers)),
+                    show_ratio(min(peers) / ours),
+                ]
+
+    heading = ["shape", "t", "auto", "lsqr", "lsmr", "lstsq", "normal equations", "speed-up"]
+    table("auto-synthetic", heading, rows())
+
+
+def scaling() -> None:
+    families = {
+        "dense, n = 500": (20_000, lambda m: kx.gallery.coherent(m, 500, 0.5)),
+        "sparse, n = 20000, 10 a row": (200_000, lambda m: common.random_sparse(m, 20_000, 10)),
+    }
+
+    def rows() -> Iterator[list[object]]:
+        for name, (m, make) in families.items():
+            costs = []
+            for A in map(make, (m, 10 * m)):
+                b = common.consistent_side(A)
+                costs.append((time_auto(A, b), common.peak_bytes(partial(kx.solve, A, b))))
+            yield [name, f"{m} → {10 * m}", *map(show_ratio, np.divide(costs[1], costs[0]))]
+
+    table("auto-scaling", ["family", "rows", "time", "extra memory"], rows())
+
+
+if __name__ == "__main__":
+    common.run_parts(sparse, tall, synthetic, scaling)

@@ -1,0 +1,151 @@
+"""Many right-hand sides, many systems, a matrix on disk, and Dask."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+import kaczmarz_xp as kx
+
+from . import common
+from .common import note_ratio, show_ratio, show_time, table, timed
+
+
+def time_ours(A: Any, b: Any, **keywords: Any) -> float:
+    seconds, result = timed(lambda: kx.solve(A, b, rng=0, **keywords), 2)
+    assert result.converged.all()
+    return seconds
+
+
+def right_sides() -> None:
+    rng = np.random.default_rng(0)
+    systems = {
+        "Gaussian": rng.standard_normal((4000, 500)),
+        "uniform": kx.gallery.coherent(4000, 500, 0.5),
+    }
+
+    def rows() -> Iterator[list[object]]:
+        for name, A in systems.items():
+            b = A @ rng.standard_normal((500, 256))
+            ours, direct = time_ours(A, b), timed(partial(np.linalg.lstsq, A, b))[0]
+            loop = timed(lambda A=A, b=b: [lsqr(A, side, atol=0, btol=1e-8) for side in b.T])[0]
+            over_direct = note_ratio("auto, 256 right-hand sides / lstsq", direct / ours)
+            yield [
+                name,
+                *map(show_time, (ours, direct, loop)),
+                over_direct,
+                show_ratio(loop / ours),
+            ]
+
+    heading = ["auto", "lstsq", "loop of lsqr", "over lstsq", "over lsqr"]
+    table("batches-sides", ["4000×500, 256 sides", *heading], rows())
+
+
+def stacks() -> None:
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((2000, 128, 32))
+    b = (A @ rng.standard_normal((2000, 32, 1)))[..., 0]
+    loop = timed(lambda: [np.linalg.lstsq(*system) for system in zip(A, b, strict=True)])[0]
+    normal = timed(lambda: np.linalg.solve(A.mT @ A, A.mT @ b[..., None]), 2)[0]
+    gmirk, auto = time_ours(A, b, method="gmirk"), time_ours(A, b)
+    with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1"):
+        alone = time_ours(A, b, method="gmirk")
+    note_ratio("gmirk, 2000 systems / loop of lstsq", loop / gmirk)
+    note_ratio("auto, 2000 systems / normal equations", normal / auto)
+    times = {
+        "loop of lstsq": loop,
+        "batched normal equations": normal,
+        "gmirk, one thread": alone,
+        "gmirk": gmirk,
+        "auto": auto,
+    }
+    rows = [[name, show_time(t), show_ratio(loop / t)] for name, t in times.items()]
+    table("batches-stack", ["2000 systems of 128×32", "time", "over the loop"], rows)
+
+
+def on_disk() -> None:
+    import h5py
+
+    m, n, piece = 10**6, 500, 50_000
+    rng = np.random.default_rng(0)
+    x, b, rows_read = rng.standard_normal(n), np.empty(m), []
+
+    class Counting(h5py.Dataset):
+        def __getitem__(self, key: Any) -> Any:
+            rows_read.append(len(block := super().__getitem__(key)))
+            return block
+
+    def row(name: str, A: Any) -> list[object]:
+        results, started = [], time.perf_counter()
+        peak = common.peak_bytes(lambda: results.append(kx.solve(A, b)))
+        seconds = time.perf_counter() - started
+        assert np.allclose(results[0].x, x)
+        passes = f"{sum(rows_read) / m:.3f}" if rows_read else "not counted"
+        return [name, passes, f"{peak / 1e6:.0f} MB", show_time(seconds)]
+
+    kx.solve(np.eye(2), np.ones(2))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "A.h5"
+        with h5py.File(path, "w") as file:
+            stored = file.create_dataset("A", (m, n), "f8")
+            for start in range(0, m, piece):
+                stored[start : start + piece] = block = rng.uniform(0.5, 1, (piece, n))
+                b[start : start + piece] = block @ x
+            offset = stored.id.get_offset()
+        rows = [row("memory map", np.memmap(path, "f8", "r", offset, (m, n)))]
+        with h5py.File(path) as file:
+            rows.append(row("HDF5", Counting(file["A"].id)))
+    table("batches-disk", ["10⁶×500, 4 GB", "passes", "allocated", "time"], rows)
+
+
+def loopback_bytes() -> int:
+    import psutil
+
+    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+
+
+def on_dask() -> None:
+    import dask.array
+    from distributed import Client
+
+    def rows(client: Any) -> Iterator[list[object]]:
+        for per_worker in (10_000, 100_000, 1_000_000):
+            source = dask.array.random.default_rng(0)
+            A = source.uniform(0.5, 1, (2 * per_worker, 100), chunks=(per_worker, 100)).persist()
+            b = (A @ np.arange(100.0)).persist()
+            b.sum().compute()
+            row: list[object] = [per_worker]
+            for method in ("auto", kx.Block(averaged=True)):
+                before, started = loopback_bytes(), time.perf_counter()
+                with mock.patch.object(client, "get", wraps=client.get) as rounds:
+                    result = kx.solve(A, b, method=method)
+                seconds, moved = time.perf_counter() - started, loopback_bytes() - before
+                assert result.converged
+                count = rounds.call_count
+                row += [count, f"{moved / count / 1e3:.0f} kB", show_time(seconds)]
+            yield row
+
+    heading = [
+        f"{name}: {what}"
+        for name in ("auto", "averaged")
+        for what in ("rounds", "per round", "time")
+    ]
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with Client(**settings) as client:
+        table("batches-dask", ["rows per worker, n = 100", *heading], rows(client))
+
+
+if __name__ == "__main__":
+    common.run_parts(right_sides, stacks, on_disk, on_dask)

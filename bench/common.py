@@ -1,0 +1,146 @@
+"""Timing, peers, data and tables for all benchmarks."""
+
+import json
+import os
+import statistics
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import lsmr, lsqr
+
+import kaczmarz_xp as kx
+
+OUT = Path(__file__).parent / "out"
+PAPER = ("bibd_16_8", "crew1", "WorldCities", "nemsafm", "model1", "ash958", "Franz1", "mk10-b2")
+
+
+def data_file(name: str) -> Path:
+    folder = os.environ.get("KACZMARZ_XP_MATRICES")
+    if not folder:
+        sys.exit("Set KACZMARZ_XP_MATRICES to the folder with paper/ and field/.")
+    return Path(folder) / name
+
+
+def load(name: str) -> Any:
+    """As float CSR or a dense array, the form that suits SciPy's solvers best."""
+    A = kx.load(data_file(name))
+    A = A.astype(np.result_type(A.dtype, float))
+    return A.tocsr() if scipy.sparse.issparse(A) else A
+
+
+def consistent_side(A: Any, seed: int = 0) -> Any:
+    return A @ np.random.default_rng(seed).standard_normal(A.shape[1])
+
+
+def random_sparse(m: int, n: int, per_row: int) -> Any:
+    rng = np.random.default_rng(0)
+    columns = rng.integers(n, size=m * per_row, dtype=np.int32)
+    starts = np.arange(0, m * per_row + 1, per_row, dtype=np.int32)
+    A = scipy.sparse.csr_array((rng.standard_normal(m * per_row), columns, starts), shape=(m, n))
+    A.sum_duplicates()
+    return A
+
+
+def conditioned(m: int, n: int, condition: float) -> Any:
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
+    return rng.standard_normal((m, n)) @ (np.geomspace(1, 1 / condition, n)[:, None] * rotation)
+
+
+def timed(run: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
+    """The median time after a warm-up, of at least 3 runs, and the last result."""
+    time.sleep(0.2)  # Lets the BLAS threads of the previous contender go to sleep.
+    result, times = run(), []
+    while len(times) < 3 or (sum(times) < seconds and len(times) < 201):
+        started = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times), result
+
+
+def peak_bytes(run: Callable[[], Any]) -> int:
+    """The peak of memory allocated through Python and NumPy. Kernels allocate none themselves."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def relative_residual(A: Any, x: Any, b: Any) -> float:
+    return float(np.linalg.norm(A @ x - b) / np.linalg.norm(b))
+
+
+def time_to(A: Any, b: Any, rtol: float, run: Callable[[], Any]) -> float:
+    """The time of a solver that returns x; infinite if x misses the residual."""
+    seconds, x = timed(run)
+    return seconds if relative_residual(A, x, b) <= rtol * (1 + 1e-6) else np.inf
+
+
+def time_krylov(A: Any, b: Any, rtol: float, limit: int = 100_000) -> dict[str, float]:
+    """lsqr and lsmr, stopping on the residual alone."""
+    settings = {"atol": 0, "btol": rtol, "conlim": 0}
+    return {
+        "lsqr": time_to(A, b, rtol, lambda: lsqr(A, b, iter_lim=limit, **settings)[0]),
+        "lsmr": time_to(A, b, rtol, lambda: lsmr(A, b, maxiter=limit, **settings)[0]),
+    }
+
+
+def normal_equations(A: Any, b: Any) -> Any:
+    """Cholesky on the smaller Gram matrix, all in SciPy's BLAS and without checks."""
+    tall = A.shape[0] >= A.shape[1]
+    blas, lapack = scipy.linalg.blas, scipy.linalg.lapack
+    factor, _ = lapack.dpotrf(blas.dsyrk(1.0, A.T, trans=not tall), clean=0, overwrite_a=1)
+    if tall:
+        return lapack.dpotrs(factor, blas.dgemv(1.0, A.T, b))[0]
+    return blas.dgemv(1.0, A.T, lapack.dpotrs(factor, b)[0])
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return statistics.geometric_mean(values)
+
+
+def show_time(seconds: float) -> str:
+    if not np.isfinite(seconds):
+        return "misses"
+    scale, unit = (1e6, "µs") if seconds < 1e-4 else (1e3, "ms") if seconds < 0.9995 else (1, "s")
+    return f"{seconds * scale:.3g} {unit}"
+
+
+def show_ratio(ratio: float) -> str:
+    return f"{ratio:.0f}×" if ratio >= 100 else f"{ratio:.1f}×" if ratio >= 2 else f"{ratio:.2f}×"
+
+
+def table(name: str, heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table as its rows come, and keep it in bench/out."""
+    OUT.mkdir(exist_ok=True)
+    print(f"\n{name}")
+    lines = []
+    for row in (heading, ["---"] * len(heading), rows):
+        for cells in row if row is rows else [row]:
+            lines.append(f"| {' | '.join(map(str, cells))} |")
+            print(lines[-1], flush=True)
+    (OUT / f"{name}.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def note_ratio(label: str, ratio: float) -> str:
+    """Keep a peer's time over ours for the overview plot, and give it as text."""
+    OUT.mkdir(exist_ok=True)
+    path = OUT / "ratios.json"
+    ratios = json.loads(path.read_text()) if path.exists() else {}
+    path.write_text(json.dumps(ratios | {label: ratio}))
+    return show_ratio(ratio)
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts named on the command line, or all."""
+    for part in parts:
+        if len(sys.argv) == 1 or part.__name__ in sys.argv[1:]:
+            part()

@@ -1,0 +1,142 @@
+"""gmirk: against kaczmarz-algorithms, the cost of a step, memory, and start-up."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import kaczmarz
+import numpy as np
+import scipy.sparse
+
+import kaczmarz_xp as kx
+
+from . import common
+from .common import PAPER, show_ratio, show_time, table, timed
+
+
+def peer_time(A: Any, b: Any) -> float:
+    """MaxDistance for just the steps it needs, with no stopping test, on its better input."""
+    kept = np.diff(A.indptr) > 0  # It divides by the norm of a zero row.
+    A, b = scipy.sparse.csr_matrix(A[kept]), b[kept]
+    run = kaczmarz.MaxDistance.iterates(A, b, tol=None, maxiter=10**7)
+    steps = next(k for k, x in enumerate(run) if common.relative_residual(A, x, b) <= 1e-8)
+
+    def solve(form: Any, count: int) -> Any:
+        return kaczmarz.MaxDistance.solve(form, b, tol=None, maxiter=count)
+
+    better = min((A, A.toarray()), key=lambda form: timed(partial(solve, form, 300), 0)[0])
+    return timed(partial(solve, better, steps), 0)[0]
+
+
+def peer() -> None:
+    def rows() -> Iterator[list[object]]:
+        ratios = []
+        for name in PAPER:
+            A = common.load(f"paper/{name}.mat")
+            b = common.consistent_side(A)
+            ours = common.time_to(
+                A, b, 1e-8, lambda A=A, b=b: kx.solve(A, b, method="gmirk", rng=0).x
+            )
+            theirs, krylov = peer_time(A, b), min(common.time_krylov(A, b, 1e-8).values())
+            ratios.append((theirs / ours, krylov / ours))
+            yield [name, show_time(ours), show_time(theirs), *map(show_ratio, ratios[-1])]
+        over_peer, over_krylov = map(common.geometric_mean, zip(*ratios, strict=True))
+        yield [
+            "geometric mean",
+            "",
+            "",
+            common.note_ratio("gmirk, paper matrices / MaxDistance", over_peer),
+            common.note_ratio("gmirk, paper matrices / lsqr, lsmr", over_krylov),
+        ]
+
+    heading = ["matrix", "gmirk", "MaxDistance", "speed-up", "speed-up over lsqr, lsmr"]
+    table("greedy-peer", heading, rows())
+
+
+def step_cost() -> None:
+    def rows() -> Iterator[list[object]]:
+        costs = []
+        for m in (10**4, 10**5, 10**6):
+            A = common.random_sparse(m, m // 2, 4)
+            run = partial(kx.solve, A, common.consistent_side(A), method="gmirk", rng=0, rtol=0)
+            costs.append(timed(partial(run, maxiter=2 * m))[0] / (2 * m))
+            yield [m, show_time(costs[-1]), show_ratio(costs[-1] / costs[0])]
+
+    table("greedy-sparse-step", ["m", "time per step", "relative"], rows())
+
+
+def dense_step() -> None:
+    def rows() -> Iterator[list[object]]:
+        for m in (120, 2000, 6000):
+            A = common.conditioned(m, m, 1e3)
+            solver, steps = kx.Solver(A, method="gmirk"), 10**8 // m
+            run = partial(solver.solve, common.consistent_side(A), rng=0, rtol=0, maxiter=steps)
+            seconds, result = timed(run)
+            seconds /= result.iterations
+            yield [
+                m,
+                f"{8 * m * m / 1e6:.3g} MB",
+                show_time(seconds),
+                f"{8 * m / seconds / 1e9:.1f} GB/s",
+            ]
+        stream = np.ones(10**8)
+        yield ["one core reading 800 MB", "", "", f"{0.8 / timed(stream.max)[0]:.1f} GB/s"]
+
+    table("greedy-dense-step", ["m", "Gram matrix", "time per step", "new Gram rows read"], rows())
+
+
+def memory() -> None:
+    A = kx.gallery.coherent(200_000, 500, 0.5)
+    run = partial(kx.solve, A, common.consistent_side(A), method="gmirk", rng=0)
+    run(maxiter=2)
+
+    def rows() -> Iterator[list[object]]:
+        for budget in (16 << 20, 256 << 20):
+            peak = common.peak_bytes(partial(run, maxiter=300, gram_budget=budget))
+            vectors = (peak - budget) / (8 * sum(A.shape))
+            yield [f"{budget >> 20} MiB", f"{peak / 2**20:.0f} MiB", f"{vectors:.1f}"]
+
+    table("greedy-memory", ["Gram budget", "peak", "the rest, in vectors of m + n"], rows())
+
+
+def start_up() -> None:
+    def process_time(code: str, cache: str) -> float:
+        started = time.perf_counter()
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run([sys.executable, "-c", code], check=True, env=environment)
+        return time.perf_counter() - started
+
+    def rows() -> Iterator[list[object]]:
+        for matrix in ("coherent(200, 20, 0.5)", "matching(9)"):
+            for method in ("auto", "gmirk"):
+                code = (
+                    f"import kaczmarz_xp as kx, numpy as np; A = kx.gallery.{matrix}; "
+                    f"assert kx.solve(A, A @ np.arange(A.shape[1]), method={method!r}).converged"
+                )
+                with tempfile.TemporaryDirectory() as cache:
+                    first = process_time(code, cache)
+                    contenders = code, "import scipy.sparse.linalg", "import scipy"
+                    runs = [[process_time(c, cache) for c in contenders] for _ in range(7)]
+                later, solvers, bare = map(statistics.median, zip(*runs, strict=True))
+                times = first, later, later - solvers, later - bare
+                yield [matrix, method, *(f"{seconds:.2f} s" for seconds in times)]
+
+    heading = [
+        "first process",
+        "later process",
+        "less `import scipy.sparse.linalg`",
+        "less `import scipy`",
+    ]
+    table("greedy-start-up", ["system", "method", *heading], rows())
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kx.ConvergenceWarning)
+    common.run_parts(peer, step_cost, dense_step, memory, start_up)

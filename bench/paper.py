@@ -1,0 +1,157 @@
+"""The paper's two tables and three synthetic figures, under its own stopping rule."""
+
+import bisect
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import kaczmarz_xp as kx
+
+from .common import OUT, PAPER, consistent_side, load, run_parts, show_time, table
+
+METHODS = "grk", "mirk", "gmirk"
+PUBLISHED = {
+    "bibd_16_8": (2168.9, 5941.7, 1226.8),
+    "crew1": (6100.0, 28178.4, 2475.4),
+    "WorldCities": (15063.8, 58830.9, 6653.5),
+    "nemsafm": (2604.1, 31668.3, 2423.4),
+    "model1": (11583.8, 117828.8, 10194.5),
+    "ash958": (1615.0, 12371.5, 1562.7),
+    "Franz1": (15654.2, 71668.6, 14635.5),
+    "mk10-b2": (2338.9, 16803.4, 2342.1),
+}
+SQUARED_ERROR = 1e-12
+TRIALS = 20
+FIGURE_TRIALS = 3
+LEVELS = 0.1, 0.5, 0.9
+
+
+def squared_error(x: Any, solution: Any) -> float:
+    return float(np.sum((x - solution) ** 2) / np.sum(solution**2))
+
+
+def bracket(solver: kx.Solver, b: Any, solution: Any, seed: int) -> list[tuple[int, float]]:
+    """Steps and errors at the two checks between which the rule is first met."""
+    seen = [(0, 1.0)]
+
+    def reached(step: kx.Step) -> bool:
+        seen.append((step.iteration, squared_error(step.x, solution)))
+        return seen[-1][1] <= SQUARED_ERROR
+
+    solver.solve(b, rng=seed, rtol=0, maxiter=10**8, callback=reached)
+    return seen[-2:]
+
+
+def exact_count(solver: kx.Solver, b: Any, solution: Any, seed: int) -> int:
+    """The error never rises, so bisection on seeded reruns finds the very step."""
+
+    def reached(steps: int) -> bool:
+        x = solver.solve(b, rng=seed, rtol=0, maxiter=steps).x
+        return squared_error(x, solution) <= SQUARED_ERROR
+
+    return bisect.bisect_left(
+        range(2 * bracket(solver, b, solution, seed)[1][0]), True, key=reached
+    )
+
+
+def interpolated_count(solver: kx.Solver, b: Any, solution: Any, seed: int) -> int:
+    (early, above), (late, below) = bracket(solver, b, solution, seed)
+    return round(np.interp(np.log(SQUARED_ERROR), np.log([below, above]), [late, early]))
+
+
+def measure(A: Any, inverse: Any, method: str, trials: int, count: Any) -> tuple[float, float]:
+    """Mean steps, and mean time with set-up."""
+    solver, outcomes = kx.Solver(A, method=method), []
+    for seed in range(trials):
+        b = consistent_side(A, seed)
+        steps = count(solver, b, inverse @ b, seed)
+        started = time.perf_counter()
+        kx.solve(A, b, method=method, rng=seed, rtol=0, maxiter=steps)
+        outcomes.append((steps, time.perf_counter() - started))
+    return tuple(np.mean(outcomes, axis=0))
+
+
+def matrices() -> None:
+    def rows() -> Iterator[list[object]]:
+        for name in PAPER:
+            A = load(f"paper/{name}.mat")
+            values = np.linalg.svd(A.toarray(), compute_uv=False)
+            values = values[values > 1e-10 * values[0]]
+            deltas = ", ".join(f"{delta:.4f}" for delta in kx.coherence(A))
+            yield [
+                name,
+                "{}×{}".format(*A.shape),
+                len(values),
+                f"{values[0] / values[-1]:.2f}",
+                deltas,
+            ]
+
+    table("paper-matrices", ["matrix", "shape", "rank", "condition", "δ min, mean, max"], rows())
+
+
+def counts() -> None:
+    def rows() -> Iterator[list[object]]:
+        for name in PAPER:
+            A = load(f"paper/{name}.mat")
+            inverse, row = np.linalg.pinv(A.toarray(), rtol=1e-10), [name]
+            for method, published in zip(METHODS, PUBLISHED[name], strict=True):
+                steps, seconds = measure(A, inverse, method, TRIALS, exact_count)
+                row += [f"{steps:.0f} ({steps / published - 1:+.0%})", show_time(seconds)]
+            yield row
+
+    heading = [text for method in METHODS for text in (f"{method} steps", "time")]
+    table("paper-counts", ["matrix", *heading], rows())
+
+
+def draw_coherence(by_rows: Any, by_columns: Any) -> None:
+    sizes = range(1000, 5001, 1000)
+    for t in LEVELS:
+        for axes, shapes in (
+            (by_rows, [(s, 500) for s in sizes]),
+            (by_columns, [(500, s) for s in sizes]),
+        ):
+            least = [kx.coherence(kx.gallery.coherent(*shape, t)).min for shape in shapes]
+            axes.plot(sizes, least, marker="o", label=f"t = {t}")
+    by_rows.set(xlabel="rows (n = 500)", ylabel="δ min")
+    by_columns.set(xlabel="columns (m = 500)", ylabel="δ min")
+
+
+def draw_costs(by_time: Any, by_steps: Any, shapes: list[tuple[int, int]], label: str) -> None:
+    sizes = [max(shape) for shape in shapes]
+    for t, dashes in zip(LEVELS, ("-", "--", ":"), strict=True):
+        systems = [(A := kx.gallery.coherent(*shape, t), np.linalg.pinv(A)) for shape in shapes]
+        for method, colour in zip(METHODS, ("C0", "C1", "C2"), strict=True):
+            if (method, t) == ("grk", 0.9):  # As in the paper: it needs over a million steps.
+                continue
+            costs = [
+                measure(*system, method, FIGURE_TRIALS, interpolated_count) for system in systems
+            ]
+            for axes, values in zip((by_steps, by_time), np.transpose(costs), strict=True):
+                axes.semilogy(sizes, values, f"{colour}o{dashes}", label=f"{method}, t = {t}")
+    by_time.set(xlabel=label, ylabel="seconds")
+    by_steps.set(xlabel=label, ylabel="steps")
+
+
+def figures() -> None:
+    sizes = range(1000, 5001, 1000)
+    drawings = {
+        "coherence": draw_coherence,
+        "tall": lambda *axes: draw_costs(*axes, [(m, 500) for m in sizes], "rows (n = 500)"),
+        "wide": lambda *axes: draw_costs(*axes, [(100, n) for n in sizes], "columns (m = 100)"),
+    }
+    OUT.mkdir(exist_ok=True)
+    for name, draw in drawings.items():
+        figure = Figure(figsize=(10, 3.6), layout="constrained")
+        draw(*figure.subplots(1, 2))
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+        figure.savefig(OUT / f"paper-{name}.png", dpi=90)
+        print(f"drew bench/out/paper-{name}.png")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", kx.ConvergenceWarning)
+    run_parts(matrices, counts, figures)

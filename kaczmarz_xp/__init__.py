@@ -1,0 +1,46 @@
+"""Greedy inertial Kaczmarz solvers for linear systems, on CPU and GPU arrays."""
+
+from . import gallery
+from ._api import Solver, feasible, iterates, lstsq, solve
+from ._diagnostics import coherence, convergence_factors
+from ._files import load
+from ._methods.settings import (
+    GMIRK,
+    GRK,
+    GRKO,
+    MIRK,
+    RK,
+    Block,
+    Cyclic,
+    Motzkin,
+    Quantile,
+    TwoSubspace,
+)
+from ._result import ConvergenceWarning, Result, Status, Step
+from ._version import __version__ as __version__
+
+__all__ = [
+    "GMIRK",
+    "GRK",
+    "GRKO",
+    "MIRK",
+    "RK",
+    "Block",
+    "ConvergenceWarning",
+    "Cyclic",
+    "Motzkin",
+    "Quantile",
+    "Result",
+    "Solver",
+    "Status",
+    "Step",
+    "TwoSubspace",
+    "coherence",
+    "convergence_factors",
+    "feasible",
+    "gallery",
+    "iterates",
+    "load",
+    "lstsq",
+    "solve",
+]

@@ -1,0 +1,217 @@
+"""The public calls."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from ._job import Job, Options, Task, default_backend
+from ._methods.settings import Method, resolve
+from ._result import ConvergenceWarning, Result, Step
+from ._setup import Setup, working
+
+
+class _RunKeywords(TypedDict, total=False):
+    x0: Any
+    rtol: float | None
+    atol: float
+    noise: float | None
+    maxiter: int | None
+    timeout: float | None
+    bounds: Any
+    rng: Any
+    callback: Callable[[Step], Any] | None
+    check_every: int | None
+    history: bool
+    progress: bool
+
+
+def _options(keywords: Any, damp: float = 0.0) -> Options:
+    for name in keywords:
+        if name not in _RunKeywords.__annotations__:
+            hint = " (only lstsq takes it)" if name == "damp" else ""
+            known = ", ".join(_RunKeywords.__annotations__)
+            raise TypeError(f"unexpected keyword argument {name!r}{hint}; the keywords are {known}")
+    return Options(**keywords, damp=damp)
+
+
+def _run(setup: Setup, method: Method | None, task: Task, b: Any, options: Options) -> Result:
+    result = Job(setup, method, task, b, options).finish()
+    if result.converged is not True and not np.all(result.converged):
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+def solve(
+    A: Any,
+    b: Any,
+    *,
+    method: str | Method = "auto",
+    x0: Any = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    noise: float | None = None,
+    maxiter: int | None = None,
+    timeout: float | None = None,
+    bounds: Any = None,
+    rng: Any = None,
+    callback: Callable[[Step], Any] | None = None,
+    check_every: int | None = None,
+    history: bool = False,
+    progress: bool = False,
+    engine: str = "auto",
+    gram_budget: int | None = None,
+    device: str | None = None,
+) -> Result:
+    """Find the solution of a consistent system Ax = b that is nearest x₀.
+
+    Args:
+        A: (m, n) or a stack (B, m, n): an array of any array API library, a SciPy or cupyx
+            sparse matrix, a linear operator, a memory map, an HDF5 dataset or a Dask array.
+        b: (m,), or (m, k) for k right-hand sides; (B, m) for a stack.
+        method: A name or a settings object such as `GMIRK(theta=0.9)`.
+        x0: The starting point; zero by default, which gives the minimum-norm solution.
+        rtol, atol: The run has converged when ‖Ax − b‖ ≤ max(rtol·‖b‖, atol). `rtol` defaults
+            to 1e-8 in double and 1e-4 in single precision.
+        noise: The norm of the noise in b. The run stops when the residual first falls to it.
+        maxiter: The most steps to take. By default a limit that follows from the size of A.
+        timeout: Seconds after which to stop, checked between chunks of steps.
+        bounds: (lower, upper), each a scalar, an array or None. x is then some solution within.
+        rng: A seed or a NumPy Generator.
+        callback: Called with a `Step` after each of the first steps, and then whenever their
+            count has grown by a quarter or a chunk has ended. It returns true to stop.
+        check_every: The most steps between checks, and so between calls of `callback`.
+        history: Whether to record the residual norm after every step.
+        progress: Whether to show a progress bar once the run has lasted a second.
+        engine: "portable", "numba", "cuda", or "auto" for the fastest that fits.
+        gram_budget: Bytes for the Gram matrix or a block's factors. By default 512 MiB on the
+            host, and 40% of the free memory on a GPU.
+        device: "cuda" or "cuda:N" to solve host input on a GPU; x comes back to the host.
+
+    Returns:
+        A `Result`. If any system has not converged, one `ConvergenceWarning` is issued too.
+
+    Reference: Su, Han, Zeng and Xie, "On greedy multi-step inertial randomized Kaczmarz method
+    for solving linear systems", arXiv 2308.00467.
+    """
+    options = Options(
+        x0=x0,
+        rtol=rtol,
+        atol=atol,
+        noise=noise,
+        maxiter=maxiter,
+        timeout=timeout,
+        bounds=bounds,
+        rng=rng,
+        callback=callback,
+        check_every=check_every,
+        history=history,
+        progress=progress,
+    )
+    return _run(Setup(A, engine, gram_budget, device), resolve(method), "solve", b, options)
+
+
+def lstsq(
+    A: Any,
+    b: Any,
+    *,
+    damp: float = 0.0,
+    method: str | Method = "auto",
+    engine: str = "auto",
+    gram_budget: int | None = None,
+    device: str | None = None,
+    **keywords: Unpack[_RunKeywords],
+) -> Result:
+    """Minimise ‖Ax − b‖² + damp²‖x‖²; among several minimisers, find the one nearest x₀.
+
+    The keywords are those of `solve`. With r = Ax − b and ρ² = ‖r‖² + damp²‖x‖², the run has
+    converged when ρ ≤ max(rtol·‖b‖, atol), or when the gradient is small:
+    ‖Aᴴr + damp²x‖ ≤ ‖A‖_F·(rtol·ρ + ε‖b‖), with ε the machine precision. Entries of x that a
+    bound holds are left out of the gradient. `residual_norm` is ‖r‖.
+    """
+    setup = Setup(A, engine, gram_budget, device)
+    return _run(setup, resolve(method), "lstsq", b, _options(keywords, damp))
+
+
+def feasible(
+    A: Any,
+    b: Any,
+    *,
+    method: str | Method = "auto",
+    engine: str = "auto",
+    gram_budget: int | None = None,
+    device: str | None = None,
+    **keywords: Unpack[_RunKeywords],
+) -> Result:
+    """Find some x with Ax ≤ b.
+
+    The keywords are those of `solve`. `residual_norm` is the norm of the violations,
+    ‖max(Ax − b, 0)‖, and the run has converged when that is at most max(rtol·‖b‖, atol).
+    """
+    setup = Setup(A, engine, gram_budget, device)
+    return _run(setup, resolve(method), "feasible", b, _options(keywords))
+
+
+def iterates(
+    A: Any,
+    b: Any,
+    *,
+    method: str | Method = "auto",
+    x0: Any = None,
+    rng: Any = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    bounds: Any = None,
+    engine: str = "auto",
+    gram_budget: int | None = None,
+    device: str | None = None,
+) -> Iterator[Step]:
+    """Yield a `Step` for each step that `solve` takes on Ax = b.
+
+    Without `rtol` the steps go on to rounding level, or until the system proves inconsistent.
+    Each costs a pass over A, so use this to study a method and `solve` to be fast.
+    """
+    setup = Setup(A, engine, gram_budget, device)
+    if rtol is None:
+        rtol = sys.float_info.epsilon
+    options = Options(
+        x0=x0, rng=rng, rtol=rtol, atol=atol, maxiter=maxiter, bounds=bounds, check_every=1
+    )
+    return Job(setup, resolve(method), "solve", b, options).steps()
+
+
+class Solver:
+    """A matrix and a method, for many solves.
+
+    A is checked and its row norms are measured at once. The Gram matrix and any factors of all
+    of A are built by the first solve that needs them, and kept. A is not copied, so it must not
+    change while the solver is in use. The arguments are those of `solve`.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        *,
+        method: str | Method = "auto",
+        engine: str = "auto",
+        gram_budget: int | None = None,
+        device: str | None = None,
+    ) -> None:
+        self._method = resolve(method)
+        self._setup = Setup(A, engine, gram_budget, device)
+        # An operator does not tell on which device it works; the first b will.
+        if self._setup.operand.kind != "operator":
+            backend = default_backend(self._setup)
+            with working(backend):
+                self._setup.prepare(backend)
+
+    def solve(self, b: Any, **keywords: Unpack[_RunKeywords]) -> Result:
+        """`kx.solve` for this matrix and method."""
+        return _run(self._setup, self._method, "solve", b, _options(keywords))
+
+    def lstsq(self, b: Any, *, damp: float = 0.0, **keywords: Unpack[_RunKeywords]) -> Result:
+        """`kx.lstsq` for this matrix and method."""
+        return _run(self._setup, self._method, "lstsq", b, _options(keywords, damp))

@@ -1,0 +1,197 @@
+"""A namespace, device and dtype, with every transfer between that device and the host."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+from ._optional import UnavailableError
+
+Array: TypeAlias = Any
+"""An array of any array API library, on the backend's device."""
+Host: TypeAlias = Any
+"""A NumPy array, usually with one entry per system."""
+
+REAL_PART = {
+    "float32": "float32",
+    "float64": "float64",
+    "complex64": "float32",
+    "complex128": "float64",
+}
+
+
+class Backend:
+    """Where and in what precision a problem is solved."""
+
+    def __init__(self, xp: Any, device: Any, dtype_name: str) -> None:
+        self.xp = xp
+        self.device = device
+        self.dtype_name = dtype_name
+        self.dtype = getattr(xp, dtype_name)
+        self.real = getattr(xp, REAL_PART[dtype_name])
+        self.is_complex = dtype_name.startswith("complex")
+        self.is_numpy = xp is np
+        self.is_cupy = not self.is_numpy and array_api_compat.is_cupy_namespace(xp)
+        self.on_host = str(device) == "cpu"
+        self.itemsize = np.dtype(dtype_name).itemsize
+        limits = np.finfo(dtype_name)
+        self.eps = float(limits.eps)
+        self.tiny = float(limits.tiny)
+        self.huge = float(limits.max)
+        # A sum of squares below this may have lost terms to underflow.
+        self.safe_square = self.tiny / self.eps**2
+
+    @contextlib.contextmanager
+    def scope(self) -> Iterator[None]:
+        """Make the device current; silence NumPy on the branches that `where` discards."""
+        with np.errstate(all="ignore"), self.device if self.is_cupy else contextlib.nullcontext():
+            yield
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def arange(self, stop: int) -> Array:
+        return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
+
+    def from_host(self, values: Host, dtype: Any = None) -> Array:
+        if self.is_numpy:
+            return np.asarray(values, dtype=dtype)
+        # A private copy, since some libraries share memory and refuse read-only arrays.
+        return self.xp.asarray(np.array(values, order="C"), dtype=dtype, device=self.device)
+
+    def column(self, values: Host) -> Array:
+        """One real number per system, shaped to broadcast along vectors."""
+        return self.from_host(values[:, None], self.real)
+
+    def to_host(self, array: Array) -> Host:
+        """Read from the device. This waits for it, so chunks of steps never call it."""
+        if self.is_numpy:
+            return array
+        if self.is_cupy:
+            return array.get()
+        if array_api_compat.is_torch_array(array):
+            return array.cpu().resolve_conj().numpy()
+        default = self.xp.__array_namespace_info__().default_device()
+        return np.array(np.from_dlpack(array_api_compat.to_device(array, default), device="cpu"))
+
+    def all_stopped(self, active: Array) -> bool:
+        """Whether a chunk may end early. Only asked where the answer costs no wait."""
+        return self.on_host and not bool(self.xp.any(active))
+
+    def conj(self, array: Array) -> Array:
+        return self.xp.conj(array) if self.is_complex else array
+
+    def adjoint(self, matrices: Array) -> Array:
+        return self.conj(self.xp.matrix_transpose(matrices))
+
+    def abs2(self, array: Array) -> Array:
+        if self.dtype == array.dtype and self.is_complex:
+            real, imag = self.xp.real(array), self.xp.imag(array)
+            return real * real + imag * imag
+        return array * array
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Σ conj(left)·right along the last axis, which is kept."""
+        if self.is_numpy:
+            return np.vecdot(left, right)[..., None]
+        if left.dtype != self.real:
+            left = self.xp.conj(left)
+        return self.xp.sum(left * right, axis=-1, keepdims=True)
+
+    def real_inner(self, left: Array, right: Array) -> Array:
+        product = self.inner(left, right)
+        return product if product.dtype == self.real else self.xp.real(product)
+
+    def square(self, vectors: Array) -> Array:
+        return self.real_inner(vectors, vectors)
+
+    def divide(self, top: Array, bottom: Array) -> Array:
+        """top / bottom for bottom ≥ 0, with 0 where bottom vanishes."""
+        usable = bottom >= self.tiny
+        return self.xp.where(usable, top / self.xp.where(usable, bottom, 1.0), 0.0)
+
+    def scaled_norms(self, vectors: Array) -> Array:
+        """Norms along the last axis, free of overflow and underflow."""
+        sizes = self.xp.abs(vectors)
+        largest = self.xp.max(sizes, axis=-1, keepdims=True)
+        return (largest * self.xp.sqrt(self.square(self.divide(sizes, largest))))[..., 0]
+
+    def norms(self, vectors: Array) -> Host:
+        """Norms along the last axis, read to the host in double precision."""
+        squares = self.to_host(self.square(vectors))[..., 0]
+        values = squares.ravel().tolist()
+        if all(self.safe_square < value < self.huge for value in values):
+            return np.sqrt(squares, dtype=np.float64)
+        return self.to_host(self.scaled_norms(vectors)).astype(np.float64)
+
+    def pick(self, vectors: Array, positions: Array) -> Array:
+        """vectors[s, positions[s]] for each system s; one vector may serve them all."""
+        xp = self.xp
+        count, length = vectors.shape
+        if count > 1:
+            positions = positions + self.arange(count)[:, None] * length
+        flat = xp.take(xp.reshape(vectors, (-1,)), xp.reshape(positions, (-1,)), axis=0)
+        return xp.reshape(flat, positions.shape)
+
+    def select(self, batch: Array, systems: Host) -> Array:
+        """The given systems of a batch; an array shared by all of them stays as it is."""
+        if batch.shape[0] == 1:
+            return batch
+        return self.xp.take(batch, self.from_host(systems, self.xp.int64), axis=0)
+
+    def where(self, systems: Host, chosen: Array, other: Array) -> Array:
+        """`chosen` for the systems flagged on the host, `other` for the rest."""
+        if systems.all():
+            return chosen
+        return self.xp.where(self.from_host(systems[:, None]), chosen, other)
+
+
+@functools.cache
+def numpy_backend(dtype_name: str) -> Backend:
+    return Backend(np, "cpu", dtype_name)
+
+
+def make_backend(xp: Any, device: Any, dtype_name: str) -> Backend:
+    return numpy_backend(dtype_name) if xp is np else Backend(xp, device, dtype_name)
+
+
+def locate(array: Array) -> tuple[Any, Any]:
+    """The namespace and device of an array."""
+    if isinstance(array, np.ndarray):
+        return np, "cpu"
+    return array_api_compat.array_namespace(array), array_api_compat.device(array)
+
+
+def open_device(name: str) -> tuple[Any, Any]:
+    """The namespace and device for "cpu", "cuda" or "cuda:N"."""
+    if name == "cpu":
+        return np, "cpu"
+    match = re.fullmatch(r"cuda(?::(\d+))?", name) if isinstance(name, str) else None
+    if match is None:
+        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {name!r}")
+    try:
+        import cupy
+    except ImportError as error:
+        raise UnavailableError(
+            f"device {name} needs CuPy: install kaczmarz-xp with the extra [cuda12] or [cuda13]"
+        ) from error
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise UnavailableError(f"device {name} needs an NVIDIA GPU and driver: {error}") from error
+    index = int(match[1]) if match[1] else cupy.cuda.runtime.getDevice()
+    if index >= count:
+        raise UnavailableError(f"device {name} does not exist: this machine has {count} GPU(s)")
+    with cupy.cuda.Device(index):
+        return locate(cupy.empty(1))
+
+
+def free_device_memory(backend: Backend) -> int:
+    """Bytes that CuPy could still allocate, counting the unused blocks of its pool."""
+    import cupy
+
+    return int(backend.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())

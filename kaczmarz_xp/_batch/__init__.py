@@ -1,0 +1,1 @@
+"""Many jobs from a manifest, resumable after any interruption."""

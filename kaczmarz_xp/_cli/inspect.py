@@ -1,0 +1,95 @@
+"""Describe a matrix, and say how it would be solved."""
+
+import argparse
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._diagnostics import coherence, count_parallel_rows
+from .._files.common import readable_bytes
+from .._job import default_backend
+from .._matrices.base import PANEL_BYTES, panels
+from .._plans import auto_equations, working_bytes
+from .._setup import working
+from . import arguments
+from .output import Exit, print_json, print_table
+
+EXAMPLE = "kaczmarz-xp inspect gallery:bibd:16,8"
+
+_PAIRWISE_WORK = 2e10
+_MOST_ROWS = 5000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_matrix(parser, with_rhs=False)
+    arguments.add_machine(parser)
+
+
+def _count_nonzeros(A: Any) -> int:
+    if hasattr(A, "nnz"):
+        return int(A.count_nonzero())
+    pieces = panels(A.shape[0], PANEL_BYTES // (8 * A.shape[1]))
+    return sum(int(np.count_nonzero(A[piece])) for piece in pieces)
+
+
+def _describe(options: argparse.Namespace) -> dict[str, Any]:
+    request = arguments.make_request(options)
+    A, _ = request.read_system(wants_rhs=False)
+    setup = request.set_up(A)
+    if A.ndim != 2:
+        raise ValueError(f"inspect takes one matrix, got a stack of shape {A.shape}")
+    backend, (m, n) = default_backend(setup), A.shape
+    with working(backend):
+        matrix, engine = setup.prepare(backend)
+        zero_rows = int(np.count_nonzero(backend.to_host(matrix.inverse_norms) == 0))
+        parallel_rows = count_parallel_rows(matrix)
+        stages = auto_equations(matrix, engine)
+    count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
+    sample = np.sort(np.random.default_rng(request.seed or 0).choice(m, count, replace=False))
+    nonzeros, index_bytes = _count_nonzeros(A), 4 * matrix.is_sparse
+    return {
+        "shape": [m, n],
+        "dtype": backend.dtype_name,
+        "kind": matrix.kind,
+        "nonzeros": nonzeros,
+        "density": nonzeros / (m * n),
+        "zero_rows": zero_rows,
+        "parallel_rows": parallel_rows,
+        "coherence": coherence((A.tocsr() if matrix.is_sparse else A)[sample])._asdict(),
+        "coherence_rows": count,
+        "auto": [label for label, _ in itertools.groupby(stage.label for stage in stages)][:3],
+        "engine": engine.product_engine(matrix),
+        "matrix_bytes": matrix.entries * (backend.itemsize + index_bytes) + index_bytes * m,
+        "auto_bytes": working_bytes(matrix, stages[:1]),
+        "auto_most_bytes": working_bytes(matrix, stages),
+        "gram_bytes": m * m * backend.itemsize,
+        "gram_budget": engine.budget,
+    }
+
+
+def run(options: argparse.Namespace) -> Exit:
+    facts = _describe(options)
+    if options.json:
+        print_json(facts)
+        return Exit.OK
+    size = {key: readable_bytes(value) for key, value in facts.items() if "_b" in key}
+    cosines = ", ".join(f"{name} {value:.4f}" for name, value in facts["coherence"].items())
+    if facts["coherence_rows"] < facts["shape"][0]:
+        cosines += f" (on a sample of {facts['coherence_rows']} rows)"
+    first, *later = facts["auto"]
+    print_table(
+        [
+            ("shape", "{} x {}".format(*facts["shape"]) + f", {facts['dtype']} {facts['kind']}"),
+            ("non-zeros", f"{facts['nonzeros']} (density {100 * facts['density']:.3g}%)"),
+            ("zero rows", facts["zero_rows"]),
+            ("parallel rows", f"{facts['parallel_rows']} repeat the direction of another row"),
+            ("coherence", cosines),
+            ("auto", f"{first}, on the {facts['engine']} engine"),
+            ("if that is slow", ", then ".join(later)),
+            ("memory for A", size["matrix_bytes"]),
+            ("memory for auto", f"about {size['auto_bytes']}; at most {size['auto_most_bytes']}"),
+            ("Gram matrix", f"{size['gram_bytes']} if dense; the budget is {size['gram_budget']}"),
+        ]
+    )
+    return Exit.OK

@@ -1,0 +1,54 @@
+"""Exit statuses, and printing for people and for scripts."""
+
+import collections
+import enum
+import json
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+class Exit(enum.IntEnum):
+    OK = 0
+    SELFTEST_FAILED = 1
+    BAD_INPUT = 2
+    UNCONVERGED = 3
+    INTERRUPTED = 130
+
+
+def printable(text: object) -> str:
+    """Text from a file or its name must not drive the terminal."""
+    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in str(text))
+
+
+def _without_infinities(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_infinities(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_infinities(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(report: dict[str, Any]) -> None:
+    print(json.dumps(_without_infinities(report)))
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.2f} s"
+
+
+def condense(record: dict[str, Any]) -> tuple[str, int, float]:
+    """Status, steps and residual of one system; of a batch, the counts and the worst."""
+    status = record["status"]
+    if isinstance(status, list):
+        status = ", ".join(f"{count} {name}" for name, count in collections.Counter(status).items())
+    return status, int(np.max(record["iterations"])), float(np.max(record["residual_norm"]))

@@ -1,0 +1,101 @@
+"""The quantities of the paper's analysis."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._job import default_backend
+from ._matrices.base import PANEL_BYTES, Matrix, panels
+from ._methods.greedy import inverse_gammas
+from ._methods.rows import PARALLEL
+from ._setup import Setup, working
+
+
+class Coherence(NamedTuple):
+    """The least, mean and greatest |cosine| between two different rows."""
+
+    min: float
+    mean: float
+    max: float
+
+
+class ConvergenceFactors(NamedTuple):
+    """After k ≥ 2 steps of GMIRK, ‖xₖ − x*‖² ≤ rho2ᵏ⁻² · rho1 · rho0 · ‖x₀ − x*‖²."""
+
+    rho0: float
+    rho1: float
+    rho2: float
+
+
+class Survey(NamedTuple):
+    coherence: Coherence
+    least_without_zero_rows: float
+
+
+def open_matrix(A: Any, purpose: str) -> Matrix:
+    setup = Setup(A, "portable", None, None)
+    if setup.operand.kind in ("operator", "dask") or len(setup.operand.shape) != 2:
+        raise ValueError(f"{purpose} needs one matrix with its rows at hand, dense or sparse")
+    backend = default_backend(setup)
+    with working(backend):
+        return setup.prepare(backend)[0]
+
+
+def survey(matrix: Matrix) -> Survey:
+    """Go through all pairs of rows, a panel of the Gram matrix at a time."""
+    backend, xp, (m, n) = matrix.backend, matrix.backend.xp, matrix.shape
+    everyone, usable = backend.arange(m), matrix.inverse_norms > 0
+    least, greatest, total = math.inf, 0.0, 0.0
+    for panel in panels(m, min(m // 4, PANEL_BYTES // (4 * backend.itemsize * max(m, n)))):
+        rows = everyone[panel][:, None]
+        sizes = xp.where(everyone < rows, xp.abs(matrix.cosine_rows(rows)), 0.0)
+        counted = (everyone < rows) & usable & backend.pick(usable, rows)
+        nearest = backend.to_host(xp.max(sizes, axis=1))
+        least = min(least, backend.to_host(xp.min(xp.where(counted, sizes, xp.inf), axis=1)).min())
+        greatest = max(greatest, nearest.max())
+        total += backend.to_host(xp.sum(sizes, axis=1)).sum(dtype=np.float64)
+    least = min(float(least), 1.0) if math.isfinite(least) else 0.0
+    mean = min(float(total) / max(1, m * (m - 1) // 2), 1.0)
+    values = Coherence(0.0 if matrix.has_zero_rows else least, mean, min(float(greatest), 1.0))
+    return Survey(values, least)
+
+
+def count_parallel_rows(matrix: Matrix) -> int:
+    """Rows parallel to another, less one per direction. Such rows cast equal shadows."""
+    backend = matrix.backend
+    probes = np.random.default_rng(0).standard_normal((4, matrix.shape[1]))
+    shadows = matrix.matvec(backend.from_host(probes, backend.dtype)) * matrix.inverse_norms
+    sizes = np.abs(backend.to_host(shadows))[:, backend.to_host(matrix.inverse_norms)[0] > 0]
+    gaps = np.abs(np.diff(sizes[:, np.argsort(sizes[0])], axis=1))
+    return int(np.count_nonzero(gaps.max(axis=0) <= PARALLEL * backend.eps))
+
+
+def coherence(A: Any) -> Coherence:
+    """The paper's δ_min, δ_mean and δ_max over all pairs of rows.
+
+    A zero row has cosine 0 with every row, and a single row gives zeros. The time grows with
+    m², the memory does not.
+    """
+    matrix = open_matrix(A, "coherence")
+    with working(matrix.backend):
+        return survey(matrix).coherence
+
+
+def convergence_factors(A: Any) -> ConvergenceFactors:
+    """ρ₀, ρ₁ and ρ₂ of the paper's convergence theorem, with zero rows left out.
+
+    They need the least non-zero singular value, so this takes a dense SVD of A.
+    """
+    matrix = open_matrix(A, "convergence_factors")
+    backend, xp = matrix.backend, matrix.backend.xp
+    if not matrix.frobenius[0]:
+        raise ValueError("A must have a non-zero entry to have convergence factors")
+    with working(backend):
+        scaled = matrix.to_dense()[0, ...] * matrix.inverse_frobenius
+        values = backend.to_host(xp.linalg.svdvals(scaled)).astype(np.float64)
+        least = values[values > values[0] * max(matrix.shape) * backend.eps][-1] ** 2
+        inverses = backend.to_host(inverse_gammas(matrix, True))[0]
+        sine_squared = max(1 - survey(matrix).least_without_zero_rows ** 2, backend.eps)
+    gains = least * inverses / [1, sine_squared, sine_squared]
+    return ConvergenceFactors(*np.clip(1 - gains, 0, 1).tolist())

@@ -1,0 +1,197 @@
+"""The one loop: advance a chunk of steps, measure x afresh, decide which systems go on."""
+
+import functools
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._backend import Array, Host
+from ._methods.draws import new_keys
+from ._methods.engine import Engine
+from ._methods.stepper import Advance, Reading, Stepper
+from ._monitor import CODES, RUNNING, Monitor
+from ._plans import Stage
+from ._problems.base import Problem
+from ._result import Status
+
+
+@dataclass(frozen=True)
+class Limits:
+    maxiter: int | None
+    deadline: float | None
+    check_every: int | None
+    ramp: bool
+    """Whether chunks start at one step and grow, so that a callback sees the early steps."""
+
+
+class Run:
+    """The state of a batch of systems. Each stage works on those still running, and no others."""
+
+    def __init__(
+        self, problem: Problem, at: Reading, engine: Engine, limits: Limits, rng: Any, record: bool
+    ) -> None:
+        count = len(at.gap)
+        self.problem, self.limits = problem, limits
+        self.backend = problem.matrix.backend
+        self.codes = np.full(count, RUNNING)
+        self.taken = np.zeros(count, np.int64)
+        self.norm = at.norm.copy()
+        self.history = [[norm] for norm in at.norm.tolist()] if record else None
+        self.method, self.engine = "", engine.product_engine(problem.matrix)
+        self.systems, self.at = np.arange(count), at
+        """The systems of the current stage and their latest reading."""
+        self.advance: Advance | None = None
+        self._part, self._others = problem, at.x
+        self._strikes = np.zeros(count, np.int64)
+        self._keys = functools.cache(lambda: new_keys(rng, count))
+        self._product_engine = self.engine
+
+    @property
+    def x(self) -> Array:
+        count, xp = len(self.codes), self.backend.xp
+        if len(self.systems) == count:
+            return self.at.x
+        source = np.arange(count)
+        source[self.systems] = count + np.arange(len(self.systems))
+        return self.backend.select(xp.concat([self._others, self.at.x], axis=0), source)
+
+    def stop(self, status: Status) -> None:
+        self.codes[self.codes == RUNNING] = CODES[status]
+
+    def chunks(self, stages: list[Stage]) -> Iterator[None]:
+        """Run to the end, pausing after each chunk. The last stage restarts as often as needed."""
+        self._settle(self.codes == RUNNING)
+        stepper = self._start(stages[0])
+        position, allowance = 0, None
+        while self.codes.min() == RUNNING:
+            last = position >= len(stages) - 1
+            stage = stages[-1 if last else position]
+            if self._narrow() or position:
+                stepper = self._start(stage)
+            if last and allowance is None:
+                default = self.taken + stepper.most_steps
+                allowance = default if self.limits.maxiter is None else None
+            yield from self._run_stage(stage, stepper, last, allowance)
+            position += 1
+
+    def _start(self, stage: Stage) -> Stepper:
+        stepper = stage.start(self._part, lambda: self._keys()[self.systems])
+        self.method, self.engine = stage.name, stepper.engine or self._product_engine
+        return stepper
+
+    def _narrow(self) -> bool:
+        """Leave the finished systems behind, and tell whether there were any."""
+        running = np.flatnonzero(self.codes[self.systems] == RUNNING)
+        if len(running) == len(self.systems):
+            return False
+        self._others = self.x
+        self.systems, self._part = self.systems[running], self._part.select(running)
+        self.at = self._part.read(self.backend.select(self.at.x, running))
+        return True
+
+    def _chunk_length(self, stepper: Stepper, done: int) -> int:
+        limits = self.limits
+        if self.history is not None and not stepper.traces:
+            return 1
+        length = stepper.chunk(done)
+        if limits.check_every is not None:
+            return min(length, limits.check_every - done % limits.check_every)
+        return min(length, max(1, done // 4)) if limits.ramp else length
+
+    def _run_stage(
+        self, stage: Stage, stepper: Stepper, last: bool, allowance: Host
+    ) -> Iterator[None]:
+        part, systems = self._part, self.systems
+        monitor = Monitor(part, stage, stepper, self.at)
+        ceiling = self.limits.maxiter if allowance is None else allowance[systems]
+        active, done = self.codes[systems] == RUNNING, 0
+        while active.any():
+            length: Any = self._chunk_length(stepper, done)
+            if not last:
+                length = min(length, (stage.most_steps or stepper.most_steps) - done)
+            if ceiling is not None:
+                length = np.minimum(length, ceiling - self.taken[systems])
+            before = self.at
+            self.advance = advance = stepper.advance(before, active * length, bool(self.history))
+            self.at = part.read(advance.x)
+            self.taken[systems] += advance.steps
+            steps = int(advance.steps.max())
+            done += steps
+
+            spent = ~np.isfinite(self.at.gap) | (advance.steps == 0)
+            if advance.spent is not None:
+                spent |= advance.spent
+            self._record(before, advance)
+            active = self._settle(active, ceiling)
+            if active.any():
+                window_ended = monitor.note(self.at, steps)
+                overdue = not last and done >= (stage.most_steps or stepper.most_steps)
+                leaving = self._judge(monitor, active, spent & active, window_ended, last)
+                leaving |= active & overdue
+                self._return_to_best(monitor, leaving)
+                active &= ~leaving
+            yield
+            if self.limits.deadline is not None and time.monotonic() >= self.limits.deadline:
+                self.stop(Status.TIMEOUT)
+            active &= self.codes[systems] == RUNNING
+
+    def _settle(self, active: Host, ceiling: Any = None) -> Host:
+        """End the systems that are solved, at rounding level or out of steps; give the others."""
+        at, part, systems = self.at, self._part, self.systems
+        self.norm[systems[active]] = at.norm[active]
+        codes = np.where(part.converged(at), CODES[Status.CONVERGED], CODES[part.unsolvable])
+        if not at.solved.all():
+            ceiling = self.limits.maxiter if ceiling is None else ceiling
+            out_of_steps = ceiling is not None and self.taken[systems] >= ceiling
+            unsolved = np.where(out_of_steps, CODES[Status.MAXITER], RUNNING)
+            rounded = at.gap <= self._rounding_floor()
+            codes = np.where(at.solved, codes, np.where(rounded, CODES[Status.PRECISION], unsolved))
+        self.codes[systems[active]] = codes[active]
+        return active & (codes == RUNNING)
+
+    def _rounding_floor(self) -> Host:
+        # Only a run without a tolerance needs it; a positive one, however small, is tried for.
+        part = self._part
+        return 0.0 if part.rtol or part.atol else self.backend.eps * part.scale
+
+    def _judge(
+        self, monitor: Monitor, active: Host, spent: Host, window_ended: bool, last: bool
+    ) -> Host:
+        """The systems that leave this stepper, for the next one or for good."""
+        if not window_ended and not spent.any():
+            return spent
+        judged = active if window_ended else spent
+        if last:
+            strikes = self._strikes[self.systems]
+            codes = monitor.verdicts(self.at, judged, spent, strikes, self.limits.maxiter is None)
+            self._strikes[self.systems] = strikes
+            self.codes[self.systems[judged]] = codes[judged]
+            leaving = spent | (codes != RUNNING)
+        else:
+            leaving = spent | (judged & monitor.slow())
+        if window_ended:
+            monitor.next_window(double=last or bool(self.at.gradient is not None))
+        return leaving
+
+    def _return_to_best(self, monitor: Monitor, leaving: Host) -> None:
+        worse = leaving & ~(self.at.gap <= monitor.best_gap)
+        if not worse.any():
+            return
+        self.at = self._part.read(self.backend.where(worse, monitor.best_x, self.at.x))
+        self.norm[self.systems[worse]] = self.at.norm[worse]
+        if self.history is not None:
+            for system in self.systems[worse]:
+                self.history[system][-1] = float(self.norm[system])
+
+    def _record(self, before: Reading, advance: Advance) -> None:
+        if self.history is None:
+            return
+        for place in np.flatnonzero(advance.steps):
+            entries = self.history[self.systems[place]]
+            if advance.trace is not None:
+                updated = before.gap[place] * advance.trace[place, : advance.steps[place] - 1]
+                entries.extend(np.hypot(updated, self._part.unreachable[place]).tolist())
+            entries.append(float(self.at.norm[place]))

@@ -1,0 +1,73 @@
+""".npy, and .npz as NumPy and SciPy write it. Nothing is ever unpickled."""
+
+import functools
+import math
+import zipfile
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .common import (
+    Contents,
+    Entry,
+    Hints,
+    Source,
+    checked_sparse,
+    require_expansion,
+    require_memory,
+    require_sparse_memory,
+)
+
+
+def _describe(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], Any]:
+    """Shape and dtype, once the header's claim is known to fit the bytes that follow it."""
+    version = npy.read_magic(stream)
+    read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    needed, present = math.prod(shape) * dtype.itemsize, size - stream.tell()
+    if needed > present and not dtype.hasobject:
+        raise ValueError(f"it is cut short: shape {shape} needs {needed} bytes, found {present}")
+    return shape, dtype
+
+
+def read_npy(source: Source, hints: Hints) -> Contents:
+    with source.open() as stream:
+        shape, dtype = _describe(stream, source.size())
+        if dtype.kind not in "biufc":
+            kind = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype}"
+            raise ValueError(f"it must hold numbers, but holds {kind}")
+        if hints.lazy and len(shape) == 2 and source.data is None:
+            return {"A": Entry.of(np.load(source.path, mmap_mode="r", allow_pickle=False))}
+        require_memory(source.size(), f"an array of shape {shape}")
+        stream.seek(0)
+        return {"A": Entry.of(npy.read_array(stream, allow_pickle=False))}
+
+
+def _member(source: Source, name: str) -> Any:
+    with source.open() as stream, np.load(stream, allow_pickle=False) as archive:
+        return archive[name]
+
+
+def _scipy_matrix(source: Source) -> Any:
+    import scipy.sparse
+
+    require_sparse_memory(tuple(map(int, _member(source, "shape"))), 0)
+    with source.open() as stream:
+        return checked_sparse(scipy.sparse.load_npz(stream))
+
+
+def read_npz(source: Source, hints: Hints) -> Contents:
+    contents: Contents = {}
+    with source.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        require_expansion(sum(member.file_size for member in members), source)
+        for member in members:
+            with archive.open(member) as inner:
+                shape, dtype = _describe(inner, member.file_size)
+            name = member.filename.removesuffix(".npy")
+            if dtype.kind in "biufc":
+                contents[name] = Entry(shape, functools.partial(_member, source, name))
+    if {"format.npy", "shape.npy", "data.npy"} <= {member.filename for member in members}:
+        return {"A": Entry.of(_scipy_matrix(source))}
+    return contents

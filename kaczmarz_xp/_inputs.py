@@ -1,0 +1,277 @@
+"""The one gate for arrays: library, device, dtype, shape and finiteness."""
+
+import functools
+import os
+import sys
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import array_api_compat
+import numpy as np
+
+from ._backend import REAL_PART, Array, Backend, Host, locate
+from ._methods.stepper import Box
+
+Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
+
+
+def _is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance, without importing a library that the user has not imported."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
+
+
+def _is_sparse(value: Any) -> bool:
+    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
+    return any(module is not None and module.issparse(value) for module in modules)
+
+
+@functools.cache
+def _working_dtype(text: str) -> str | None:
+    name = text.rpartition(".")[2]
+    if name in REAL_PART:
+        return name
+    if name in ("float16", "bfloat16"):
+        return "float32"
+    return "float64" if name.startswith(("int", "uint", "bool")) else None
+
+
+def working_dtype(name: str, dtype: Any) -> str:
+    if isinstance(dtype, np.dtype):
+        dtype = dtype.type.__name__
+    working = _working_dtype(str(dtype))
+    if working is None:
+        raise TypeError(
+            f"{name} must hold integers, or real or complex numbers in single or double "
+            f"precision, got dtype {dtype}"
+        )
+    return working
+
+
+@functools.cache
+def common_dtype(*names: str) -> str:
+    return np.result_type(*names).name
+
+
+@dataclass(frozen=True)
+class Operand:
+    """An argument as it came, with what kind of thing it is and where it lives."""
+
+    name: str
+    value: Any
+    kind: Kind
+    dtype: str
+    home: tuple[Any, Any] | None
+    """Namespace and device; None for lists, and for operators that do not tell."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.value.shape)
+
+
+def _from_python(name: str, value: Any) -> Array:
+    if value is None or isinstance(value, str | bytes | os.PathLike):
+        hint = "" if value is None else ": read a file with kx.load"
+        raise TypeError(f"{name} must be an array, got {value!r}{hint}")
+    try:
+        return np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+
+
+def inspect(name: str, value: Any) -> Operand:
+    kind: Kind = "dense"
+    home = None
+    if isinstance(value, np.ndarray):
+        if type(value) is not np.ndarray and np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries: fill them, or leave out their rows")
+        kind = "stored" if isinstance(value, np.memmap) and value.ndim == 2 else "dense"
+        value, home = np.asarray(value), (np, "cpu")
+    elif _is_sparse(value):
+        kind = "sparse"
+        home = (np, "cpu") if type(value).__module__.startswith("scipy") else locate(value.data)
+    elif _is_instance(value, "dask.array", "Array"):
+        if any(np.isnan(value.shape)):
+            raise ValueError(f"{name} has unknown chunk sizes: call compute_chunk_sizes() first")
+        kind, home = "dask", (np, "cpu")
+    elif _is_instance(value, "h5py", "Dataset"):
+        kind, home = "stored", (np, "cpu")
+    elif hasattr(value, "matvec") and hasattr(value, "shape"):
+        if not hasattr(value, "rmatvec"):
+            raise TypeError(f"{name} must define rmatvec, the product with its adjoint")
+        kind = "operator"
+    elif not np.isscalar(value) and array_api_compat.is_array_api_obj(value):
+        if array_api_compat.is_torch_array(value):
+            if str(value.layout) != "torch.strided":
+                raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
+            value = value.detach().resolve_conj()
+        home = locate(value)
+    else:
+        value = _from_python(name, value)
+    dtype = getattr(value, "dtype", None)
+    return Operand(
+        name, value, kind, working_dtype(name, "float64" if dtype is None else dtype), home
+    )
+
+
+def inspect_matrix(value: Any) -> Operand:
+    matrix = inspect("A", value)
+    shape = matrix.shape
+    if len(shape) != 2 and not (len(shape) == 3 and matrix.kind == "dense"):
+        raise ValueError(f"A must have shape (m, n), or (B, m, n) if dense, got shape {shape}")
+    if 0 in shape:
+        raise ValueError(f"A must not be empty, got shape {shape}")
+    return matrix
+
+
+def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
+    vector = inspect(name, value)
+    if vector.kind == "operator":
+        raise TypeError(f"{name} must be an array, got {type(value).__name__}")
+    if vector.kind == "sparse":
+        return inspect(name, value.toarray())
+    if vector.kind == "stored" or (vector.kind == "dask" and not keep_dask):
+        return inspect(name, np.asarray(value))
+    return vector
+
+
+def inspect_side(b: Any, matrix: Operand) -> Operand:
+    """b, where one row of length m counts as a vector, since MATLAB files hold them so."""
+    side = inspect_vector("b", b, keep_dask=matrix.kind == "dask")
+    if len(matrix.shape) == 2 and side.shape == (1, matrix.shape[0]) and matrix.shape[0] > 1:
+        return replace(side, value=side.value[0, :])
+    return side
+
+
+def _describe(home: tuple[Any, Any]) -> str:
+    return f"a {home[0].__name__.removeprefix('array_api_compat.')} array on {home[1]}"
+
+
+def common_home(operands: list[Operand]) -> tuple[Any, Any]:
+    """The one namespace and device of all operands. Nothing is moved behind the user's back."""
+    placed = [(operand.name, operand.home) for operand in operands if operand.home is not None]
+    if not placed:
+        return np, "cpu"
+    first_name, first = placed[0]
+    for name, home in placed[1:]:
+        if home[0] is not first[0] or home[1] != first[1]:
+            fault = ValueError if home[0] is first[0] else TypeError
+            raise fault(
+                f"{first_name} and {name} must come from one library and one device, "
+                f"got {_describe(first)} and {_describe(home)}"
+            )
+    return first
+
+
+def to_backend(backend: Backend, value: Any, dtype: Any = None) -> Array:
+    dtype = backend.dtype if dtype is None else dtype
+    if isinstance(value, np.ndarray):
+        if not backend.is_numpy:
+            value = value.astype(backend.dtype_name if dtype == backend.dtype else np.float64)
+        return backend.from_host(value, dtype)
+    return backend.xp.astype(value, dtype, copy=False)
+
+
+def to_csr(value: Any, dtype: str) -> Any:
+    """CSR of the given dtype. SciPy's own `astype` would sum duplicates in the user's matrix."""
+    if value.format == "coo":
+        entries = value.data.astype(dtype), (value.row.copy(), value.col.copy())
+        return type(value)(entries, shape=value.shape).tocsr()
+    if value.format not in ("csr", "csc"):
+        value = value.tocsr()
+    if value.dtype != dtype:
+        parts = value.data.astype(dtype), value.indices, value.indptr
+        value = type(value)(parts, shape=value.shape)
+    return value.tocsr()
+
+
+def require_finite(name: str, norms: Host) -> None:
+    if not np.isfinite(norms).all():
+        where = f" in system {np.argmin(np.isfinite(norms))}" if len(norms) > 1 else ""
+        raise ValueError(
+            f"{name} must be finite, got NaN, infinity or a norm that overflows{where}"
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the user's shapes map onto the leading batch axis."""
+
+    x_shape: tuple[int, ...]
+    batched: bool
+    in_columns: bool
+    to_host: bool
+    """Whether host input was solved on a device, so that x must come back."""
+
+    @classmethod
+    def of(cls, matrix: tuple[int, ...], b: tuple[int, ...], to_host: bool) -> "Layout":
+        *stack, m, n = matrix
+        if stack and b == (*stack, m):
+            return cls((*stack, n), True, False, to_host)
+        if not stack and len(b) in (1, 2) and b[0] == m:
+            if 0 in b:
+                raise ValueError(f"b must not be empty, got shape {b}")
+            return cls((n, *b[1:]), len(b) == 2, len(b) == 2, to_host)
+        expected = f"{(*stack, m)}" if stack else f"({m},) or ({m}, k)"
+        raise ValueError(f"b must have shape {expected} to match A of shape {matrix}, got {b}")
+
+    @property
+    def count(self) -> int:
+        return self.x_shape[self.in_columns] if self.batched else 1
+
+    def batch(self, backend: Backend, vectors: Array) -> Array:
+        """Vectors shaped as the user has b or x, with the systems along the first axis."""
+        if vectors.ndim == 1:
+            vectors = vectors[None, :]
+        elif self.in_columns:
+            vectors = backend.xp.matrix_transpose(vectors)
+        return np.ascontiguousarray(vectors) if backend.is_numpy else vectors
+
+    def like_x(self, backend: Backend, operand: Operand, dtype: Any = None) -> Array:
+        n = self.x_shape[0 if self.in_columns else -1]
+        if operand.shape not in (self.x_shape, (n,)):
+            raise ValueError(f"{operand.name} must have shape {self.x_shape}, got {operand.shape}")
+        return self.batch(backend, to_backend(backend, operand.value, dtype))
+
+    def restore(self, backend: Backend, x: Array) -> Array:
+        """A copy of x in the user's shape."""
+        if not self.batched:
+            x = x[0, :]
+        elif self.in_columns:
+            x = backend.xp.matrix_transpose(x)
+        return backend.to_host(x) if self.to_host else backend.xp.asarray(x, copy=True)
+
+    def per_system(self, values: Host) -> Any:
+        return values.copy() if self.batched else values.tolist()[0]
+
+
+def inspect_bounds(bounds: Any) -> list[Operand]:
+    if bounds is None:
+        return []
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = [np.squeeze(side).tolist() for side in (bounds.lb, bounds.ub)]
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
+    sides = zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
+    return [
+        inspect_vector(f"bounds ({name})", absent if side is None else side)
+        for name, side, absent in sides
+    ]
+
+
+def make_box(backend: Backend, layout: Layout, sides: list[Operand]) -> Box | None:
+    if not sides:
+        return None
+    if backend.is_complex or any(side.dtype.startswith("complex") for side in sides):
+        raise TypeError("bounds need a real system and real limits: complex numbers have no order")
+    xp = backend.xp
+    lower, upper = (
+        layout.like_x(backend, side)
+        if side.shape
+        else xp.reshape(to_backend(backend, side.value), (1, 1))
+        for side in sides
+    )
+    usable = (lower <= upper) & (lower < xp.inf) & (upper > -xp.inf)
+    if not backend.to_host(xp.all(usable, axis=1)).all():
+        raise ValueError("bounds must satisfy lower ≤ upper, with no NaN and a finite x between")
+    unbounded = (lower == -xp.inf) & (upper == xp.inf)
+    return None if backend.to_host(xp.all(unbounded, axis=1)).all() else Box(lower, upper)

@@ -1,0 +1,181 @@
+"""How kernels are compiled, and the small operations they share.
+
+A matrix reaches a kernel as a 2-D array or as the triple (indptr, indices, data) with unsigned
+indices, which spares the check for negative ones. The row operations compile to either.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, overload, register_jitable
+
+from ..._methods import draws
+
+# Sums may be reordered, so that they vectorize, but NaN and infinity keep their meaning.
+# Kernels allocate nothing, so they can do without Numba's reference counting (_nrt).
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "_nrt": False,
+}
+
+
+# Numba notices a change only in a kernel's own file, so cache files are named after these too.
+_SHARED_SOURCES = (
+    "jit.py",
+    "orders.py",
+    "passes.py",
+    "ranking.py",
+    "../law.py",
+    "../../_methods/draws.py",
+    "../../_version.py",
+)
+
+
+@functools.cache
+def _shared_digest() -> int:
+    paths = (Path(__file__).parent / name for name in _SHARED_SOURCES)
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, keep the result on disk, and run without the GIL."""
+    function.__qualname__ += f"_{_shared_digest():08x}"
+    try:
+        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)
+    except RuntimeError:  # No folder for the cache is writable.
+        return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A function for kernels to call."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """The same, for one so small that a call would cost more than its work."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def frozen(array: Any) -> Any:
+    """A read-only view, so that read-only input needs no compilation of its own."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _by_type(
+    is_first: Callable[[Any], bool], first: Callable[..., Any], second: Callable[..., Any]
+) -> Any:
+    """A function that compiles to `first` or `second` by the type of its first argument."""
+
+    def generic(*arguments: Any) -> Any:
+        raise TypeError("only kernels can call this")
+
+    @overload(generic, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+    def choose(*arguments: Any) -> Callable[..., Any]:
+        return first if is_first(arguments[0]) else second
+
+    return generic
+
+
+def _by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    return _by_type(lambda matrix: isinstance(matrix, types.Array), dense, sparse)
+
+
+abs2 = _by_type(
+    lambda value: isinstance(value, types.Complex),
+    lambda value: value.real * value.real + value.imag * value.imag,
+    lambda value: value * value,
+)
+
+scaled = _by_type(
+    lambda value: isinstance(value, types.Complex),
+    lambda value, factor: complex(value.real * factor, value.imag * factor),
+    lambda value, factor: value * factor,
+)
+
+
+@intrinsic
+def larger(context: Any, left: Any, right: Any) -> Any:
+    """max of two floats, in the form that LLVM vectorizes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"llvm.maxnum.f{left.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind, kind]), name
+        )
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return left(left, left), generate
+
+
+scramble = inlined(draws.scramble)
+
+
+@inlined
+def uniform(key: Any, position: Any) -> float:
+    return np.int64(scramble(key, np.uint64(position)) >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def project(
+    to_row: Any, to_partner: Any, cosine: Any, paired: bool, relaxation: float, parallel: float
+) -> tuple[Any, Any]:
+    """`_methods.rows.project` for one system."""
+    sine_squared = 1.0 - abs2(cosine)
+    if paired and sine_squared > parallel:
+        along_row = (to_row - cosine * to_partner) * (1.0 / sine_squared)
+        return along_row, to_partner * 1.0 - np.conj(cosine) * along_row
+    return relaxation * to_row, 0.0 * to_row
+
+
+def _dense_dot(matrix: Any, row: int, vector: Any) -> Any:
+    entries, total = matrix[row], vector.dtype.type(0)
+    for column in range(entries.size):
+        total += entries[column] * vector[column]
+    return total
+
+
+def _sparse_dot(matrix: Any, row: int, vector: Any) -> Any:
+    starts, columns, values = matrix
+    total, place, end = vector.dtype.type(0), np.uint64(starts[row]), np.uint64(starts[row + 1])
+    while place < end:
+        total += values[place] * vector[columns[place]]
+        place += np.uint64(1)
+    return total
+
+
+def _dense_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
+    entries, weight = matrix[row], vector.dtype.type(factor)
+    for column in range(entries.size):
+        vector[column] += weight * np.conj(entries[column])
+
+
+def _sparse_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
+    starts, columns, values = matrix
+    weight = vector.dtype.type(factor)
+    place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    while place < end:
+        vector[columns[place]] += weight * np.conj(values[place])
+        place += np.uint64(1)
+
+
+row_dot = _by_layout(_dense_dot, _sparse_dot)
+"""A[row] · vector."""
+row_add = _by_layout(_dense_add, _sparse_add)
+"""vector += factor · conj(A[row])."""
+row_span = _by_layout(
+    lambda matrix, row: (0, matrix.shape[1]),
+    lambda matrix, row: (np.int64(matrix[0][row]), np.int64(matrix[0][row + 1])),
+)
+"""The range of places at which a row keeps its entries."""
+column_at = _by_layout(lambda matrix, place: place, lambda matrix, place: matrix[1][place])

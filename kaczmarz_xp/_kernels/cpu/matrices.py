@@ -1,0 +1,237 @@
+"""Dense and CSR matrices whose passes run in kernels, on all threads."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._backend import Array, Backend, Host
+from ..._matrices.base import PANEL_BYTES, Matrix, Pass, panels
+from ..._matrices.dense import Dense
+from ..._matrices.sparse import Sparse
+from . import passes
+from .jit import frozen
+from .threads import run_all
+
+THREADED_ENTRIES = 1 << 18
+"""Below this a pass is over before a second thread has woken."""
+_MOST_PARTS = 64
+
+
+def split_rows(count: int, entries: int, part_overhead: int) -> list[slice]:
+    """Ranges of rows, set by size and never by the thread count, so that sums round alike."""
+    if entries < THREADED_ENTRIES:
+        return [slice(0, count)]
+    parts = min(_MOST_PARTS, entries // max(2 * THREADED_ENTRIES, 64 * part_overhead))
+    return list(panels(count, math.ceil(count / max(2, parts - parts % 2))))
+
+
+class KernelMatrix(Matrix):
+    """What dense and sparse share, through the row operations of `jit`."""
+
+    def rows_of(self, system: int) -> Any:
+        """One system's matrix as kernels take it."""
+        raise NotImplementedError
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        return split_rows(self.shape[0], self.entries, self.shape[1])
+
+    @cached_property
+    def nothing(self) -> Array:
+        return np.empty(0, self.backend.dtype)
+
+    def pass_weights(self, unit_rows: bool) -> tuple[Array, Array]:
+        """The weights of `fused_pass`, (stack, m) each."""
+        if unit_rows:
+            return self.inverse_norms, self.relative_norms
+        return self.keep(
+            "plain weights",
+            lambda: (
+                np.repeat(self.inverse_frobenius, self.shape[0], axis=1),
+                np.ones_like(self.row_norms),
+            ),
+        )
+
+    def each_part(self, systems: int, work: Any) -> None:
+        """Call work(system, part, first row, end row) for every part of every system."""
+        if systems == 1 == len(self.parts):
+            work(0, 0, 0, self.shape[0])
+            return
+        jobs = [(system, part) for system in range(systems) for part in range(len(self.parts))]
+
+        def serve(group: slice) -> None:
+            for system, part in jobs[group]:
+                work(system, part, self.parts[part].start, self.parts[part].stop)
+
+        run_all(serve, list(panels(len(jobs), THREADED_ENTRIES // self.entries)))
+
+    def fused(self, u: Array | None, move: Array, unit_rows: bool) -> Pass:
+        backend, systems = self.backend, len(move)
+        weights, plain = self.pass_weights(unit_rows)
+        move = np.ascontiguousarray(move)
+        directions = backend.zeros(systems, len(self.parts), self.shape[1])
+        sums = np.empty((systems, len(self.parts), 2))
+
+        def work(system: int, part: int, first: int, last: int) -> None:
+            own = system % self.stack
+            sums[system, part] = passes.fused_pass(
+                self.rows_of(own),
+                weights[own],
+                plain[own],
+                self.nothing if u is None else u[system],
+                move[system],
+                directions[system, part],
+                first,
+                last,
+            )
+
+        self.each_part(systems, work)
+        totals = sums.sum(axis=1).astype(backend.real)
+        return Pass(u, directions.sum(axis=1), totals[:, :1].copy(), totals[:, 1:].copy())
+
+    def fuses(self, systems: int) -> bool:
+        """Whether the fused pass beats two products."""
+        return True
+
+    def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
+        if not self.fuses(len(u)):
+            return super().next_pass(u, move, unit_rows)
+        move = self.backend.zeros(len(u), self.shape[1]) if move is None else move
+        return self.fused(np.ascontiguousarray(u), move, unit_rows)
+
+    def normal_product(self, x: Array, unit_rows: bool) -> Array:
+        if not self.fuses(len(x)):
+            return super().normal_product(x, unit_rows)
+        return self.fused(None, -x, unit_rows).direction
+
+    def largest(self, scores: Array, count: int) -> Array:
+        rest = scores.shape[1] - count
+        return np.sort(np.argpartition(scores, rest, axis=1)[:, rest:], axis=1)
+
+
+class KernelDense(KernelMatrix, Dense):
+    """Plain products stay with BLAS."""
+
+    def rows_of(self, system: int) -> Any:
+        return frozen(self.array[system])
+
+    def fuses(self, systems: int) -> bool:
+        return systems == 1 and self.array.flags.c_contiguous
+
+    def measure_rows(self) -> Array:
+        if not self.array.flags.c_contiguous:
+            return super().measure_rows()
+        rows = frozen(self.array.reshape(-1, self.shape[1]))
+        norms = np.empty(len(rows), self.backend.real)
+        safe = self.backend.safe_square
+        run_all(
+            lambda part: passes.dense_norms(rows, norms, safe, part.start, part.stop),
+            split_rows(len(rows), rows.size // 4, 0),
+        )
+        return norms.reshape(self.stack, -1)
+
+
+def kernel_triple(csr: Any) -> tuple[Array, Array, Array]:
+    unsigned = np.uint32 if csr.indices.itemsize == csr.indptr.itemsize == 4 else np.uint64
+    signed = np.int32 if unsigned is np.uint32 else np.int64
+    starts, columns = (
+        frozen(np.ascontiguousarray(part, signed).view(unsigned))
+        for part in (csr.indptr, csr.indices)
+    )
+    return starts, columns, frozen(np.ascontiguousarray(csr.data))
+
+
+class KernelSparse(KernelMatrix, Sparse):
+    """Entries may come in any order; only duplicates cost a copy."""
+
+    def __init__(self, backend: Backend, csr: Any) -> None:
+        super().__init__(backend, csr)
+        self._triple = kernel_triple(csr)
+        verdict = self._scan()
+        if verdict == passes.MALFORMED:
+            raise ValueError(f"A has sparse indices that do not fit its shape {csr.shape}")
+        if verdict == passes.HAS_DUPLICATES or csr.indptr[-1] != csr.data.size:
+            self.csr = csr.copy()
+            self.csr.has_canonical_format = self.csr.has_sorted_indices = False
+            self.csr.sum_duplicates()
+            self._triple = kernel_triple(self.csr)
+            self._scan()
+
+    def _scan(self) -> int:
+        (m, n), (starts, columns, values) = self.shape, self._triple
+        if starts.size != m + 1 or columns.size != values.size:
+            return passes.MALFORMED
+        self.row_norms = np.empty((1, m), self.backend.real)
+        verdicts = []
+
+        def work(system: int, part: int, first: int, last: int) -> None:
+            seen, safe = np.full(n, -1), self.backend.safe_square
+            verdicts.append(
+                passes.sparse_norms(self._triple, self.row_norms[0], seen, safe, first, last)
+            )
+
+        self.each_part(1, work)
+        return max(verdicts)
+
+    def rows_of(self, system: int) -> Any:
+        return self._triple
+
+    def _subtract(self, x: Array, b: Array | None) -> tuple[Array, Host]:
+        x = np.ascontiguousarray(x)
+        out = np.empty((len(x), self.shape[0]), self.backend.dtype)
+        squares = np.empty((len(x), len(self.parts)))
+
+        def work(system: int, part: int, first: int, last: int) -> None:
+            side = frozen(self.nothing if b is None else b[system])
+            squares[system, part] = passes.multiply(
+                self._triple, x[system], side, out[system], first, last
+            )
+
+        self.each_part(len(x), work)
+        return out, squares.sum(axis=1)
+
+    def matvec(self, x: Array) -> Array:
+        return self._subtract(x, None)[0]
+
+    def residual(self, x: Array | None, b: Array) -> tuple[Array, Host]:
+        if x is None:
+            return super().residual(x, b)
+        backend = self.backend
+        residual, squares = self._subtract(x, b)
+        safe = all(backend.safe_square < square < backend.huge for square in squares.tolist())
+        return residual, np.sqrt(squares) if safe else backend.norms(residual)
+
+    def rmatvec(self, y: Array) -> Array:
+        y = np.ascontiguousarray(y)
+        out = self.backend.zeros(len(y), len(self.parts), self.shape[1])
+        self.each_part(
+            len(y),
+            lambda system, part, first, last: passes.multiply_adjoint(
+                self._triple, y[system], out[system, part], first, last
+            ),
+        )
+        return out.sum(axis=1)
+
+    def rows(self, indices: Array) -> Array:
+        return self.csr[indices.ravel()].toarray().reshape(*indices.shape, -1)
+
+    def to_dense(self) -> Array:
+        return self.csr.toarray()[None]
+
+    @cached_property
+    def gram_work(self) -> int:
+        """Products in the sparse AAᴴ, which bound its entries."""
+        counts = np.bincount(self.csr.indices, minlength=1).astype(np.float64)
+        return int(np.square(counts).sum())
+
+    def cosines(self) -> Array:
+        (m, n), itemsize = self.shape, self.backend.itemsize
+        if self.gram_work * 100 < m * m * n and self.gram_work < 1e8:
+            unit = self.unit_csr()
+            return (unit.conj() @ unit.T).toarray()[None]
+        if m * n * itemsize <= PANEL_BYTES:
+            unit = self.unit_csr().toarray()
+            return (self.backend.conj(unit) @ unit.T)[None]
+        return super().cosines()

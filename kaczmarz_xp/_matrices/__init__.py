@@ -1,0 +1,1 @@
+"""Each kind of matrix, behind the one interface in `base`."""

@@ -1,0 +1,218 @@
+"""What the methods ask of a matrix.
+
+Vectors carry a leading axis over systems. Data that depends on A alone has that axis too, of
+length 1 unless A is a stack.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._backend import Array, Backend, Host
+
+T = TypeVar("T")
+
+PANEL_BYTES = 16 << 20
+"""Size of the temporary pieces in which a large matrix is worked through."""
+
+
+class Pass(NamedTuple):
+    """A weighted residual u and what one pass over A tells about it."""
+
+    residual: Any
+    direction: Array
+    """(WA)ᴴu, for the row weights W."""
+    square: Array
+    """‖u‖²."""
+    plain_square: Array
+    """‖W⁻¹u‖² / ‖A‖_F²."""
+
+
+class RowBlock(NamedTuple):
+    """Some rows of A scaled to unit length, and the signed distance of x to each."""
+
+    indices: Array
+    unit_rows: Array
+    distances: Array
+
+
+class RightSide(NamedTuple):
+    """b, split at the zero rows of A, which no x can match."""
+
+    reachable: Any
+    norm: Host
+    unreachable_norm: Host
+
+
+def panels(total: int, length: int) -> Iterator[slice]:
+    """Cut range(total) into slices of at most `length`."""
+    length = max(1, length)
+    return (slice(start, min(start + length, total)) for start in range(0, total, length))
+
+
+class Matrix(ABC):
+    """A matrix, or a stack of them. A new kind supplies the four abstract methods."""
+
+    kind: str
+    is_sparse = False
+    has_rows = True
+    """False where only products are available."""
+    is_local = True
+    """False where vectors of length m never come to this process."""
+
+    def __init__(self, backend: Backend, shape: tuple[int, int], stack: int = 1) -> None:
+        self.backend = backend
+        self.shape = shape
+        self.stack = stack
+        self.entries = shape[0] * shape[1]
+        self._kept: dict[Hashable, Any] = {}
+
+    @abstractmethod
+    def matvec(self, x: Array) -> Array:
+        """Ax."""
+
+    @abstractmethod
+    def rmatvec(self, y: Array) -> Array:
+        """Aᴴy."""
+
+    @abstractmethod
+    def rows(self, indices: Array) -> Array:
+        """Dense rows, (systems, q, n) for indices (systems, q), without waiting for the device."""
+
+    @abstractmethod
+    def measure_rows(self) -> Array:
+        """Row norms, (stack, m). NaN or infinity in A must show in them."""
+
+    def adjoint(self) -> "Matrix":
+        """Aᴴ with access to its rows."""
+        raise ValueError(
+            f"lstsq with this method needs the columns of A, which a {self.kind} does not give: "
+            "use method='auto'"
+        )
+
+    def select(self, systems: Host) -> "Matrix":
+        """The matrix for some systems of the batch."""
+        return self
+
+    def select_vectors(self, vectors: Any, systems: Host) -> Any:
+        """The same for b or a residual."""
+        return self.backend.select(vectors, systems)
+
+    def keep(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Build something that depends on A alone, once."""
+        if key not in self._kept:
+            self._kept[key] = build()
+        return self._kept[key]
+
+    @cached_property
+    def row_norms(self) -> Array:
+        return self.measure_rows()
+
+    @cached_property
+    def frobenius(self) -> Host:
+        return self.backend.norms(self.row_norms)
+
+    @cached_property
+    def inverse_norms(self) -> Array:
+        """1/‖aᵢ‖, and 0 for a zero row."""
+        return self.backend.divide(1.0, self.row_norms)
+
+    @cached_property
+    def inverse_frobenius(self) -> Array:
+        return self.backend.column(np.where(self.frobenius > 0, 1 / self.frobenius, 0))
+
+    @cached_property
+    def relative_norms(self) -> Array:
+        """‖aᵢ‖/‖A‖_F."""
+        return self.row_norms * self.inverse_frobenius
+
+    @cached_property
+    def shares(self) -> Array:
+        """‖aᵢ‖²/‖A‖_F²."""
+        return self.relative_norms * self.relative_norms
+
+    @cached_property
+    def has_zero_rows(self) -> bool:
+        backend = self.backend
+        smallest = backend.xp.min(self.row_norms, axis=1)
+        return bool(backend.to_host(smallest).min() < backend.tiny)
+
+    def weights(self, unit_rows: bool) -> Array:
+        """Row weights W that give WA unit rows, or else unit Frobenius norm."""
+        return self.inverse_norms if unit_rows else self.inverse_frobenius
+
+    def unit_rows(self, indices: Array) -> Array:
+        return self.rows(indices) * self.backend.pick(self.inverse_norms, indices)[..., None]
+
+    def to_dense(self) -> Array:
+        """All of A, (stack, m, n)."""
+        return self.rows(self.backend.arange(self.shape[0])[None, :])
+
+    def cosine_rows(self, indices: Array) -> Array:
+        """For one row i per system, the change in every distance per unit move along that row."""
+        moves = self.backend.conj(self.unit_rows(indices)[:, 0, :])
+        return self.matvec(moves) * self.inverse_norms
+
+    def cosines(self) -> Array:
+        """`cosine_rows` for all i, (stack, m, m): the transposed Gram matrix of the unit rows."""
+        backend, (m, n) = self.backend, self.shape
+        table = backend.zeros(1, m, m)
+        everyone = backend.arange(m)[:, None]
+        for panel in panels(m, PANEL_BYTES // (backend.itemsize * max(m, n))):
+            table[0, panel, :] = self.cosine_rows(everyone[panel, :])
+        return table
+
+    def split(self, b: Array) -> RightSide:
+        backend = self.backend
+        norm = backend.norms(b)
+        if not self.has_zero_rows:
+            return RightSide(b, norm, np.zeros(len(norm)))
+        reachable = backend.xp.where(self.inverse_norms > 0, b, 0.0)
+        return RightSide(reachable, norm, backend.norms(b - reachable))
+
+    def residual(self, x: Array | None, b: Any) -> tuple[Any, Host]:
+        """Ax − b and its norm. None stands for x = 0 and costs no pass."""
+        residual = -b if x is None else self.matvec(x) - b
+        return residual, self.backend.norms(residual)
+
+    def begin_passes(self, residual: Any, unit_rows: bool) -> tuple[Pass, Host]:
+        """The pass for u = Wr/‖Wr‖, and ‖Wr‖. The scaling keeps all squares in range."""
+        backend = self.backend
+        weighted = residual * self.weights(unit_rows)
+        scale = backend.norms(weighted)
+        unit = weighted / backend.column(np.maximum(scale, backend.tiny))
+        return self.next_pass(unit, None, unit_rows), scale
+
+    def next_pass(self, u: Any, move: Array | None, unit_rows: bool) -> Pass:
+        """The pass for u − WA·move. It may reuse the memory of u."""
+        backend, weights = self.backend, self.weights(unit_rows)
+        if move is not None:
+            u = u - weights * self.matvec(move)
+        square = backend.square(u)
+        plain_square = backend.square(u * self.relative_norms) if unit_rows else square
+        return Pass(u, self.rmatvec(weights * u), square, plain_square)
+
+    def normal_product(self, x: Array, unit_rows: bool) -> Array:
+        """(WA)ᴴ(WA)x."""
+        return self.next_pass(self.backend.zeros(x.shape[0], self.shape[0]), -x, unit_rows)[1]
+
+    def largest(self, scores: Array, count: int) -> Array:
+        """Indices of the `count` largest scores of each system, in ascending order."""
+        xp = self.backend.xp
+        return xp.sort(xp.argsort(-scores, axis=1)[:, :count], axis=1)
+
+    def worst_rows(self, residual: Any, count: int, active: Host) -> RowBlock:
+        """The rows farthest from x. Right-hand sides that share A share one block."""
+        backend, xp = self.backend, self.backend.xp
+        distances = residual * self.inverse_norms
+        scores = xp.abs(distances)
+        if scores.shape[0] > self.stack:
+            shares = backend.divide(backend.column(active), xp.max(scores, axis=1, keepdims=True))
+            scores = xp.max(scores * shares, axis=0, keepdims=True)
+        if self.has_zero_rows:
+            scores = xp.where(self.inverse_norms > 0, scores, -1.0)
+        indices = self.largest(scores, count)
+        return RowBlock(indices, self.unit_rows(indices), backend.pick(distances, indices))

@@ -1,0 +1,46 @@
+"""[A, damp·I], never formed."""
+
+from .._backend import Array
+from .base import Matrix
+
+
+class Damped(Matrix):
+    kind = "damped matrix"
+
+    def __init__(self, inner: Matrix, damp: float) -> None:
+        m, n = inner.shape
+        super().__init__(inner.backend, (m, n + m), inner.stack)
+        self.entries = inner.entries + m
+        self._inner = inner
+        self._damp = damp
+
+    def _identity_rows(self, indices: Array) -> Array:
+        backend = self.backend
+        ones = indices[..., None] == backend.arange(self.shape[0])
+        return backend.xp.astype(ones, backend.dtype)
+
+    def matvec(self, x: Array) -> Array:
+        n = self._inner.shape[1]
+        return self._inner.matvec(x[:, :n]) + self._damp * x[:, n:]
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.backend.xp.concat([self._inner.rmatvec(y), self._damp * y], axis=1)
+
+    def rows(self, indices: Array) -> Array:
+        xp, left = self.backend.xp, self._inner.rows(indices)
+        right = self._damp * self._identity_rows(indices)
+        return xp.concat([left, xp.broadcast_to(right, (*left.shape[:2], self.shape[0]))], axis=2)
+
+    def measure_rows(self) -> Array:
+        xp, norms = self.backend.xp, self._inner.row_norms
+        return xp.hypot(norms, xp.full_like(norms, self._damp))
+
+    def cosines(self) -> Array:
+        shrink = self._inner.row_norms * self.inverse_norms
+        table = self._inner.cosines()
+        table *= shrink[:, :, None]
+        table *= shrink[:, None, :]
+        diagonal = (self._damp * self.inverse_norms) ** 2
+        for row in range(self.shape[0]):
+            table[:, row, row] += diagonal[:, row]
+        return table

@@ -1,0 +1,221 @@
+"""A row-chunked Dask array, solved where it lies.
+
+Vectors of length m stay on the workers. A residual is not even stored there: it is named by its
+x and recomputed in each round, so a lost worker costs only its chunks of A and b.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+
+from .._backend import Array, Backend, Host, locate, make_backend
+from .base import Matrix, Pass, RightSide, RowBlock
+from .dense import Dense
+
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class Remote:
+    """The vectors scale·(Ax − b), for the chosen systems of a chunked b."""
+
+    chunks: list[Any]
+    systems: Host
+    x: Host
+    scale: Host
+
+
+class Distributed(Matrix):
+    kind = "Dask array"
+    is_local = False
+
+    def __init__(self, backend: Backend, array: Any) -> None:
+        super().__init__(backend, array.shape)
+        array = array.rechunk({1: -1}).astype(backend.dtype)
+        self._lengths = array.chunks[0]
+        self._offsets = np.cumsum((0, *self._lengths)).tolist()
+        self._filled = [index for index, length in enumerate(self._lengths) if length]
+        self._chunks = self._delayed(array)
+        self._norms = dask.persist(*(dask.delayed(_row_norms)(chunk) for chunk in self._chunks))
+
+    def _delayed(self, array: Any) -> list[Any]:
+        # Without a cluster, persisting would pull the whole array into this process.
+        if _on_cluster():
+            array = array.persist()
+        chunks = array.to_delayed(optimize_graph=False).ravel()
+        return [chunks[index] for index in self._filled]
+
+    def _round(
+        self, work: Callable[..., Any], merge: Callable[..., Any], u: Remote | None, *args: Any
+    ) -> Any:
+        """Run `work` beside every chunk and merge the answers in a tree."""
+        shared = dask.delayed((u and (u.systems, u.x, u.scale), args), traverse=False)
+        sides = u.chunks if u else [None] * len(self._chunks)
+        parts = [
+            dask.delayed(_beside_chunk)(work, chunk, norms, side, self._offsets[index], shared)
+            for chunk, norms, side, index in zip(
+                self._chunks, self._norms, sides, self._filled, strict=True
+            )
+        ]
+        while len(parts) > 1:
+            parts = [
+                dask.delayed(merge)(*parts[start : start + _FAN_IN])
+                for start in range(0, len(parts), _FAN_IN)
+            ]
+        return parts[0].compute()
+
+    def matvec(self, x: Array) -> Array:
+        raise TypeError("a Dask array keeps vectors of length m on its workers")
+
+    rmatvec = rows = matvec  # type: ignore[assignment]
+
+    def measure_rows(self) -> Array:
+        raise TypeError("a Dask array keeps its row norms on its workers")
+
+    @cached_property
+    def frobenius(self) -> Host:
+        return self._round(_frobenius, _merge_norms, None)
+
+    def select_vectors(self, vectors: Remote, systems: Host) -> Remote:
+        return Remote(
+            vectors.chunks, vectors.systems[systems], vectors.x[systems], vectors.scale[systems]
+        )
+
+    def split(self, b: Any) -> RightSide:
+        count = b.shape[0]
+        chunked = dask.array.asarray(b).rechunk((-1, self._lengths))
+        origin = self.backend.zeros(count, self.shape[1])
+        side = Remote(self._delayed(chunked), np.arange(count), origin, np.ones(count))
+        reachable, unreachable = self._round(_residual_norms, _merge_norms, side)
+        return RightSide(side, np.hypot(reachable, unreachable), unreachable)
+
+    def residual(self, x: Array | None, b: Remote) -> tuple[Remote, Host]:
+        residual = b if x is None else replace(b, x=x)
+        return residual, self._round(_residual_norms, _merge_norms, residual)[0]
+
+    def _weighting(self, unit_rows: bool) -> tuple[bool, float]:
+        return unit_rows, float(self.inverse_frobenius[0, 0])
+
+    def begin_passes(self, residual: Remote, unit_rows: bool) -> tuple[Pass, Host]:
+        scale = self._round(_weighted_norms, _merge_norms, residual, *self._weighting(unit_rows))
+        unit = replace(residual, scale=1 / np.maximum(scale, self.backend.tiny))
+        return self.next_pass(unit, None, unit_rows), scale
+
+    def next_pass(self, u: Remote, move: Array | None, unit_rows: bool) -> Pass:
+        if move is not None:
+            u = replace(u, x=u.x - move / self.backend.column(u.scale))
+        return Pass(u, *self._round(_pass, _merge_sums, u, *self._weighting(unit_rows)))
+
+    def normal_product(self, x: Array, unit_rows: bool) -> Array:
+        return self._round(_normal_product, _merge_sums, None, x, *self._weighting(unit_rows))[0]
+
+    def worst_rows(self, residual: Remote, count: int, active: Host) -> RowBlock:
+        shares = active / np.maximum(
+            self._round(_weighted_norms, _merge_norms, residual, True, 0.0), self.backend.tiny
+        )
+        return self._round(_offer, _merge_offers, residual, count, shares)[2]
+
+
+def _on_cluster() -> bool:
+    scheduler = dask.base.get_scheduler()
+    return hasattr(getattr(scheduler, "__self__", None), "scheduler_info")
+
+
+def _as_matrix(chunk: Array) -> Dense:
+    return Dense(make_backend(*locate(chunk), chunk.dtype.name), chunk)
+
+
+def _row_norms(chunk: Array) -> Array:
+    matrix = _as_matrix(chunk)
+    with matrix.backend.scope():
+        return matrix.row_norms
+
+
+@dataclass
+class _Piece:
+    """One worker's view of a round."""
+
+    matrix: Dense
+    offset: int
+    residual: Array = None
+    unreachable: Array = None
+
+    def weights(self, unit_rows: bool, inverse_frobenius: float) -> Array:
+        return self.matrix.inverse_norms if unit_rows else inverse_frobenius
+
+
+def _beside_chunk(
+    work: Callable[..., Any], chunk: Array, norms: Array, b: Array, offset: int, shared: Any
+) -> Any:
+    state, args = shared
+    piece = _Piece(_as_matrix(chunk), offset)
+    matrix, backend = piece.matrix, piece.matrix.backend
+    matrix.row_norms = norms
+    with backend.scope():
+        if state is not None:
+            systems, x, scale = state
+            b = backend.select(backend.xp.asarray(b, dtype=backend.dtype), systems)
+            reachable = backend.xp.where(matrix.inverse_norms > 0, b, 0.0)
+            piece.unreachable = b - reachable
+            image = matrix.matvec(backend.from_host(x))
+            piece.residual = (image - reachable) * backend.column(scale)
+        return work(piece, *args)
+
+
+def _frobenius(piece: _Piece) -> Host:
+    return piece.matrix.frobenius
+
+
+def _residual_norms(piece: _Piece) -> Host:
+    norms = piece.matrix.backend.norms
+    return np.stack([norms(piece.residual), norms(piece.unreachable)])
+
+
+def _weighted_norms(piece: _Piece, *weighting: Any) -> Host:
+    return piece.matrix.backend.norms(piece.residual * piece.weights(*weighting))
+
+
+def _pass(piece: _Piece, unit_rows: bool, inverse_frobenius: float) -> list[Host]:
+    backend, weights = piece.matrix.backend, piece.weights(unit_rows, inverse_frobenius)
+    u = piece.residual * weights
+    plain_square = backend.square(piece.residual * inverse_frobenius)
+    sums = piece.matrix.rmatvec(u * weights), backend.square(u), plain_square
+    return [backend.to_host(value) for value in sums]
+
+
+def _normal_product(piece: _Piece, x: Host, *weighting: Any) -> list[Host]:
+    matrix, weights = piece.matrix, piece.weights(*weighting)
+    image = matrix.matvec(matrix.backend.from_host(x)) * weights
+    return [matrix.backend.to_host(matrix.rmatvec(image * weights))]
+
+
+def _offer(piece: _Piece, count: int, shares: Host) -> tuple[int, Host, RowBlock]:
+    matrix, backend = piece.matrix, piece.matrix.backend
+    distances = piece.residual * matrix.inverse_norms
+    scores = backend.xp.max(abs(distances) * backend.column(shares), axis=0, keepdims=True)
+    indices = matrix.largest(scores, count)
+    block = indices + piece.offset, matrix.unit_rows(indices), backend.pick(distances, indices)
+    offered = RowBlock(*map(backend.to_host, block))
+    return count, backend.to_host(backend.pick(scores, indices)), offered
+
+
+def _merge_norms(*parts: Host) -> Host:
+    return np.hypot.reduce(parts, axis=0)
+
+
+def _merge_sums(*parts: list[Host]) -> list[Host]:
+    return [sum(terms) for terms in zip(*parts, strict=True)]
+
+
+def _merge_offers(*offers: tuple[int, Host, RowBlock]) -> tuple[int, Host, RowBlock]:
+    count = offers[0][0]
+    scores = np.concatenate([offer[1] for offer in offers], axis=1)
+    best = np.sort(np.argsort(-scores[0], kind="stable")[:count])
+    fields = zip(*map(operator.itemgetter(2), offers), strict=True)
+    return count, scores[:, best], RowBlock(*(np.concatenate(f, axis=1)[:, best] for f in fields))

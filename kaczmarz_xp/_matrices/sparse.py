@@ -1,0 +1,92 @@
+"""A CSR matrix of SciPy or cupyx, without duplicate entries."""
+
+from functools import cached_property
+from typing import Any
+
+from .._backend import Array, Backend
+from .base import Matrix
+
+
+def without_duplicates(csr: Any) -> Any:
+    """The matrix itself if it is canonical, else a canonical copy. The input is left alone."""
+    twin = type(csr)((csr.data, csr.indices, csr.indptr), shape=csr.shape)
+    if twin.has_canonical_format:
+        return twin
+    twin = twin.copy()
+    twin.sum_duplicates()
+    return twin
+
+
+class Sparse(Matrix):
+    """Beyond the array API, this uses the index assignment that NumPy and CuPy share."""
+
+    kind = "sparse matrix"
+    is_sparse = True
+
+    def __init__(self, backend: Backend, csr: Any) -> None:
+        super().__init__(backend, csr.shape)
+        self.csr = csr
+        self.entries = max(1, csr.data.shape[0])
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.csr.T
+
+    @cached_property
+    def _slots(self) -> Array:
+        """0, 1, … up to the length of the longest row."""
+        backend, starts = self.backend, self.csr.indptr
+        longest = backend.to_host(backend.xp.max(starts[1:] - starts[:-1], keepdims=True))
+        return backend.arange(int(longest[0]))
+
+    def with_values(self, values: Array) -> Any:
+        """The same pattern with other values."""
+        csr = self.csr
+        return type(csr)((values, csr.indices, csr.indptr), shape=csr.shape)
+
+    def _per_entry(self, per_row: Array) -> Array:
+        xp, csr = self.backend.xp, self.csr
+        if self.backend.is_numpy:
+            return xp.repeat(per_row, xp.diff(csr.indptr))
+        positions = xp.arange(csr.data.shape[0], dtype=csr.indptr.dtype)
+        return per_row[xp.searchsorted(csr.indptr, positions, side="right") - 1]
+
+    def unit_csr(self) -> Any:
+        """A copy with rows of unit length."""
+        return self.with_values(self.csr.data * self._per_entry(self.inverse_norms[0]))
+
+    @staticmethod
+    def _multiply(matrix: Any, vectors: Array) -> Array:
+        if vectors.shape[0] == 1:
+            return (matrix @ vectors[0])[None, :]
+        return (matrix @ vectors.T).T
+
+    def matvec(self, x: Array) -> Array:
+        return self._multiply(self.csr, x)
+
+    def rmatvec(self, y: Array) -> Array:
+        conj = self.backend.conj
+        return conj(self._multiply(self._transposed, conj(y)))
+
+    def rows(self, indices: Array) -> Array:
+        # Slicing a cupyx matrix waits for the device, so rows are gathered at a fixed width.
+        backend, xp, csr = self.backend, self.backend.xp, self.csr
+        flat, n = xp.reshape(indices, (-1, 1)), self.shape[1]
+        positions = csr.indptr[flat] + self._slots
+        stored = positions < csr.indptr[flat + 1]
+        positions = xp.where(stored, positions, 0)
+        columns = xp.where(stored, csr.indices[positions], n)
+        padded = backend.zeros(flat.shape[0], n + 1)
+        padded[backend.arange(flat.shape[0])[:, None], columns] = csr.data[positions]
+        return xp.reshape(padded[:, :n], (*indices.shape, n))
+
+    def measure_rows(self) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        ones = xp.ones(self.shape[1], dtype=backend.real)
+        sizes = xp.abs(self.csr.data)
+        sums = self.with_values(sizes) @ ones
+        shares = backend.divide(sizes, self._per_entry(sums))
+        return (sums * xp.sqrt(self.with_values(shares * shares) @ ones))[None, :]
+
+    def adjoint(self) -> Matrix:
+        return type(self)(self.backend, self.csr.T.conj().tocsr())

@@ -1,0 +1,61 @@
+"""A host or on-disk matrix, read in blocks of rows and never held whole."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Backend
+from .base import Matrix, Pass, panels
+
+BLOCK_BYTES = 32 << 20
+
+
+class Streamed(Matrix):
+    """`source` is anything that slices by rows; `load` turns such a slice into a Matrix."""
+
+    kind = "streamed matrix"
+
+    def __init__(self, backend: Backend, source: Any, load: Callable[[Any], Matrix]) -> None:
+        m, n = source.shape
+        super().__init__(backend, (int(m), int(n)))
+        self.is_sparse = hasattr(source, "nnz")
+        self.entries = max(1, source.nnz) if self.is_sparse else self.entries
+        self._source = source
+        self._load = load
+        length = max(1, BLOCK_BYTES * m // (backend.itemsize * self.entries))
+        # Whole HDF5 chunks, so that none is decompressed twice in a pass.
+        chunk = (getattr(source, "chunks", None) or (1,))[0]
+        self._length = length - length % chunk if chunk <= length else length
+
+    def _blocks(self) -> Iterator[tuple[slice, Matrix]]:
+        for panel in panels(self.shape[0], self._length):
+            yield panel, self._load(self._source[panel])
+
+    def matvec(self, x: Array) -> Array:
+        return self.backend.xp.concat([block.matvec(x) for _, block in self._blocks()], axis=1)
+
+    def rmatvec(self, y: Array) -> Array:
+        return sum(block.rmatvec(y[:, panel]) for panel, block in self._blocks())
+
+    def rows(self, indices: Array) -> Array:
+        backend = self.backend
+        wanted, order = np.unique(backend.to_host(indices).ravel(), return_inverse=True)
+        block = self._load(self._source[wanted])
+        return block.rows(backend.from_host(order.reshape(indices.shape), backend.xp.int64))
+
+    def measure_rows(self) -> Array:
+        return self.backend.xp.concat([block.row_norms for _, block in self._blocks()], axis=1)
+
+    def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
+        """Both products from one reading of each block."""
+        backend, xp = self.backend, self.backend.xp
+        weights = xp.broadcast_to(self.weights(unit_rows), (1, self.shape[0]))
+        direction = backend.zeros(u.shape[0], self.shape[1])
+        for panel, block in self._blocks():
+            if move is not None:
+                u[:, panel] -= weights[:, panel] * block.matvec(move)
+            direction += block.rmatvec(weights[:, panel] * u[:, panel])
+        square = backend.square(u)
+        plain_square = backend.square(u * self.relative_norms) if unit_rows else square
+        return Pass(u, direction, square, plain_square)

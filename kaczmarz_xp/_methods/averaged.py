@@ -1,0 +1,149 @@
+"""The averaged block projection with optimal inertia. It needs only products with A and Aᴴ."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Host
+from .._matrices.base import Matrix
+from .stepper import DRIFT, Advance, Reading, Stepper, portable_chunk
+
+ASTRAY = 8
+"""A recurrence is given up when the true gap exceeds its estimate this many times."""
+
+
+class PassStepper(Stepper):
+    """A method that makes a pass over A per step and carries a recurrence from chunk to chunk."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix)
+        self.patience = 16 + min(min(matrix.shape) // 2, 256)
+        self.most_steps = 5000 + 100 * min(matrix.shape)
+        self.systems = 1
+
+    def chunk(self, taken: int) -> int:
+        work = 2 * self.matrix.entries * self.systems
+        return max(4, portable_chunk(self.backend, taken, 8, work))
+
+
+@dataclass
+class AveragedState:
+    """The recurrence, for the change of x in units of `scale`. Numbers are (systems, 1)."""
+
+    u: Any
+    direction: Array
+    square: Array
+    previous: Array
+    """The direction of the last move."""
+    change: Array
+    smoothed: Array
+    smoothed_square: Array
+    estimate: Array
+    """‖r‖² of the iterate handed back, up to a constant."""
+
+
+class Averaged(PassStepper):
+    """Move along the sum of the one-row projections and along the previous move.
+
+    The error is already orthogonal to the previous move, and its product with the new direction
+    d = Aᴴu is ‖u‖². So the best point of their plane is known without knowing the error.
+
+    Args:
+        size: Rows in the sum, those farthest from x; None for all, which is Craig's method.
+        unit_rows: Whether rows are scaled to unit length first.
+        smooth: Hand back the mean of the iterates weighted by 1/‖u‖². Craig's residuals are
+            orthogonal, so that mean has the least residual of all their combinations.
+    """
+
+    def __init__(self, matrix: Matrix, size: int | None, unit_rows: bool, smooth: bool) -> None:
+        super().__init__(matrix)
+        self.size = size if size is not None and size < matrix.shape[0] else None
+        self.unit_rows, self.smooth = unit_rows, smooth
+        self.state: AveragedState | None = None
+        self._rows: Array = None
+
+    def _begin(self, at: Reading) -> AveragedState:
+        zeros_like = self.backend.xp.zeros_like
+        first, scale = self.matrix.begin_passes(at.residual, self.unit_rows)
+        self.systems = len(scale)
+        self._origin, self._scale = at.x, self.backend.column(scale)
+        self._estimate = self.backend.to_host(first.plain_square)[:, 0].astype(np.float64)
+        self._first_estimate, self._first_gap = self._estimate, at.gap
+        previous, change, smoothed = (zeros_like(first.direction) for _ in range(3))
+        return AveragedState(
+            u=first.residual,
+            direction=first.direction,
+            square=first.square,
+            previous=previous,
+            change=change,
+            smoothed=smoothed,
+            smoothed_square=first.square * 1,
+            estimate=first.plain_square * 1,
+        )
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        backend = self.backend
+        astray = None
+        if self.state is None:
+            self.state = self._begin(at)
+        else:
+            expected = self._first_gap * np.sqrt(self._estimate / self._first_estimate)
+            astray = (at.gap > ASTRAY * expected) & (limit > 0)
+            limit = np.where(astray, 0, limit)
+        state = self.state
+        floor = self._first_estimate * (DRIFT * backend.eps) ** 2
+        enough = np.maximum(self._estimate * at.reduction(backend) ** 2, floor)
+        steps, broken = self.iterate(state, limit, enough)
+        self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
+        spent = broken | (self._estimate <= floor)
+        x = self._origin + self._scale * (state.smoothed if self.smooth else state.change)
+        x = backend.where(steps > 0, x, at.x)
+        return Advance(x, steps, self._rows, spent=spent if astray is None else spent | astray)
+
+    def _restrict(self, state: AveragedState, size: int) -> tuple[Array, Array]:
+        """Direction and ‖u‖² over the rows farthest from x alone."""
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        scores = backend.abs2(state.u)
+        self._rows = matrix.largest(scores, size)
+        least = xp.min(backend.pick(scores, self._rows), axis=1, keepdims=True)
+        chosen = xp.where(scores >= least, state.u, 0.0)
+        return matrix.rmatvec(chosen * matrix.weights(self.unit_rows)), backend.square(chosen)
+
+    def iterate(self, state: AveragedState, limit: Host, enough: Host) -> tuple[Host, Host]:
+        """Steps taken, and where the recurrence broke down, as it does without a solution."""
+        backend, xp = self.backend, self.backend.xp
+        allowed, target = backend.from_host(limit[:, None], xp.int64), backend.column(enough)
+        steps, active = xp.zeros_like(allowed), allowed > 0
+        broken = xp.zeros_like(active)
+        for _ in range(int(limit.max())):
+            direction, square = state.direction, state.square
+            if self.size is not None:
+                direction, square = self._restrict(state, self.size)
+            previous = state.previous
+            inertia = backend.divide(backend.inner(previous, direction), backend.square(previous))
+            heading = direction - inertia * previous
+            length = backend.square(heading)
+            sound = (length > square * (DRIFT * backend.eps) ** 2) & (
+                state.square * backend.eps < state.smoothed_square
+            )
+            broken, active = broken | (active & ~sound), active & sound
+            move = xp.where(active, backend.divide(square, length), 0.0) * heading
+            state.previous = xp.where(active, heading, previous)
+            state.change = state.change - move
+            state.u, state.direction, state.square, plain_square = self.matrix.next_pass(
+                state.u, move, self.unit_rows
+            )
+
+            weight = backend.divide(state.smoothed_square, state.smoothed_square + state.square)
+            weight = xp.where(active, weight, 0.0)
+            state.smoothed = state.smoothed + weight * (state.change - state.smoothed)
+            state.smoothed_square = xp.where(active, weight * state.square, state.smoothed_square)
+            estimate = weight * plain_square if self.smooth else plain_square
+            state.estimate = xp.where(active, estimate, state.estimate)
+            steps = steps + xp.astype(active, xp.int64)
+            active = active & (steps < allowed) & (state.estimate > target)
+            if backend.all_stopped(active):
+                break
+        outcome = backend.to_host(xp.concat([steps, xp.astype(broken, xp.int64)], axis=1))
+        return outcome[:, 0], outcome[:, 1] > 0

@@ -1,0 +1,55 @@
+"""The portable engine: the factory whose products the other engines replace with kernels."""
+
+from typing import Any
+
+from .._backend import Array, Backend, Host
+from .._matrices.base import Matrix
+from .._matrices.dense import Dense
+from .._matrices.sparse import Sparse, without_duplicates
+from .averaged import Averaged
+from .columns import AveragedColumns
+from .exact import ExactBlock
+from .pseudoinverse import Pseudoinverse
+from .rows import GramStepper, SweepStepper
+from .settings import Rule
+from .stepper import Box, Stepper
+
+
+class Engine:
+    """`budget` is the Gram budget in bytes. A `required` engine refuses what it cannot run."""
+
+    name = "portable"
+    pseudoinverse = Pseudoinverse
+    averaged = Averaged
+    averaged_columns = AveragedColumns
+    has_fast_sweeps = False
+
+    def __init__(self, budget: int, required: bool) -> None:
+        self.budget, self.required = budget, required
+
+    def dense(self, backend: Backend, array: Array) -> Matrix:
+        return Dense(backend, array)
+
+    def sparse(self, backend: Backend, csr: Any) -> Matrix:
+        return Sparse(backend, without_duplicates(csr))
+
+    def product_engine(self, matrix: Matrix) -> str:
+        """The engine to report for methods that only multiply and factor."""
+        return "portable"
+
+    def decline(self, reason: str) -> None:
+        """Leave the work to the portable code, unless the user asked for this engine by name."""
+        if self.required:
+            raise ValueError(
+                f"engine={self.name!r} has no kernel for {reason}: use engine='auto' or 'portable'"
+            )
+
+    def exact_block(self, matrix: Matrix, size: int) -> Stepper:
+        return ExactBlock(matrix, size, self.pseudoinverse)
+
+    def row_stepper(
+        self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
+    ) -> Stepper:
+        if box is None and not one_sided and (rule.greedy or record):
+            return GramStepper(matrix, rule, keys, self.budget)
+        return SweepStepper(matrix, rule, keys, box, one_sided)

@@ -1,0 +1,73 @@
+"""Exact projection onto a block of rows, or onto all columns at once."""
+
+import numpy as np
+
+from .._backend import Array, Host
+from .._matrices.base import Matrix
+from .pseudoinverse import Pseudoinverse
+from .stepper import Advance, Reading, Stepper
+
+COPIES = 3
+"""A block, its factors and their workspace take about this many times the block's memory."""
+
+_LARGEST_PARTIAL_BLOCK = 1024
+
+
+def rows_that_fit(matrix: Matrix, budget: int) -> int:
+    return budget // (COPIES * matrix.stack * matrix.shape[1] * matrix.backend.itemsize)
+
+
+def default_size(matrix: Matrix, budget: int) -> int:
+    """2n rows pin x down in one step. Short of that, several smaller blocks are cheaper."""
+    m, n = matrix.shape
+    fitting = rows_that_fit(matrix, budget)
+    wanted = min(m, 2 * n)
+    return wanted if wanted <= fitting else max(1, min(fitting, _LARGEST_PARTIAL_BLOCK))
+
+
+class ExactBlock(Stepper):
+    """x moves to the nearest point that satisfies the `size` rows farthest from it."""
+
+    def __init__(self, matrix: Matrix, size: int, invert: type[Pseudoinverse]) -> None:
+        super().__init__(matrix)
+        self.size, self._invert = min(size, matrix.shape[0]), invert
+        self.patience = 2 + 8 * (min(matrix.shape) - 1) // self.size
+        self.most_steps = 500 * self.patience
+        self.steps_per_pass = 0.1
+
+    def _invert_all(self) -> Pseudoinverse:
+        matrix = self.matrix
+        return self._invert(self.backend, matrix.to_dense() * matrix.inverse_norms[..., None])
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        backend, matrix, active = self.backend, self.matrix, limit > 0
+        if self.size == matrix.shape[0] and matrix.is_local:
+            inverse = matrix.keep("inverse of unit rows", self._invert_all)
+            rows, distances = None, at.residual * matrix.inverse_norms
+        else:
+            rows, unit_rows, distances = matrix.worst_rows(at.residual, self.size, active)
+            inverse = self._invert(backend, unit_rows)
+        change = inverse.solve(distances, float(at.reduction(backend)[active].min()))
+        return Advance(backend.where(active, at.x - change, at.x), active.astype(np.int64), rows)
+
+
+class ExactColumns(Stepper):
+    """Least squares in one block: b is projected onto the range of A, and x onto that system."""
+
+    def __init__(self, matrix: Matrix, b: Array, damp: float, invert: type[Pseudoinverse]) -> None:
+        super().__init__(matrix)
+        self._b, self._damp, self._invert = b, damp, invert
+
+    def _invert_all(self) -> Pseudoinverse:
+        shrink = self.matrix.inverse_frobenius
+        damp = self._damp * shrink if self._damp else None
+        return self._invert(self.backend, self.matrix.to_dense() * shrink[..., None], damp)
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        backend, matrix, active = self.backend, self.matrix, limit > 0
+        inverse = matrix.keep(("inverse", self._damp), self._invert_all)
+        if self._damp:
+            x = inverse.solve(self._b * matrix.inverse_frobenius, 0.0)
+        else:
+            x = at.x - inverse.solve(at.residual * matrix.inverse_frobenius, 0.0)
+        return Advance(backend.where(active, x, at.x), active.astype(np.int64))

@@ -1,0 +1,81 @@
+"""Least squares by any method for consistent systems."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backend import Array, Host
+from .._matrices.base import Matrix
+from .._matrices.damped import Damped
+from .stepper import Advance, Reading, Stepper
+
+
+class _Reduction(Stepper):
+    def __init__(self, matrix: Matrix, inner: Stepper) -> None:
+        super().__init__(matrix)
+        self._inner = inner
+        self.engine, self.steps_per_pass = inner.engine, inner.steps_per_pass
+        self.patience, self.most_steps = 4 * inner.patience, 4 * inner.most_steps
+
+    def chunk(self, taken: int) -> int:
+        return self._inner.chunk(taken)
+
+    def _reading(self, x: Array, residual: Array, reduction: Host) -> Reading:
+        norm = self.backend.norms(residual)
+        return Reading(x, residual, norm, norm, reduction * norm, norm == 0)
+
+
+class Extended(_Reduction):
+    """Extended Kaczmarz: steps on Aᴴz = 0 alternate with steps on Ax − b = z.
+
+    z starts as the residual and tends to its part outside the range of A.
+    """
+
+    def __init__(self, matrix: Matrix, start: Callable[[Matrix], Stepper]) -> None:
+        super().__init__(matrix, start(matrix))
+        self._adjoint = matrix.keep("adjoint", matrix.adjoint)
+        self._columns = start(self._adjoint)
+        self._outside: Array = None
+        self._columns_next = True
+
+    def chunk(self, taken: int) -> int:
+        return min(self._inner.chunk(taken), self._columns.chunk(taken), 64 + taken // 4)
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        backend = self.backend
+        on_columns, self._columns_next = self._columns_next, not self._columns_next
+        if self._outside is None:
+            self._outside = at.residual
+        if on_columns:
+            size = np.maximum(backend.norms(self._outside), backend.tiny)
+            unit = self._outside / backend.column(size)
+            reading = self._reading(unit, self._adjoint.matvec(unit), 0 * size)
+            # At rounding level Aᴴz is noise, and steps that chase it would only disturb z.
+            unsettled = reading.norm > backend.eps * self.matrix.frobenius
+            if (limit * unsettled).any():
+                advance = self._columns.advance(reading, limit * unsettled, False)
+                self._outside = advance.x * backend.column(size)
+                return Advance(at.x, advance.steps)
+            self._columns_next = True
+        reading = self._reading(at.x, at.residual - self._outside, at.reduction(backend) / 16)
+        return self._inner.advance(reading, limit, False)
+
+
+class Augmented(_Reduction):
+    """Damping: the shortest solution (x, v) of Ax + damp·v = b. It must start from x = 0."""
+
+    def __init__(self, matrix: Matrix, damp: float, start: Callable[[Matrix], Stepper]) -> None:
+        super().__init__(matrix, start(matrix.keep(("damped", damp), lambda: Damped(matrix, damp))))
+        self._damp = damp
+        self._slack: Array = None
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
+        if self._slack is None:
+            self._slack = xp.zeros_like(at.residual)
+        both = xp.concat([at.x, self._slack], axis=1)
+        residual = at.residual + self._damp * self._slack
+        reading = self._reading(both, residual, at.reduction(backend) / 16)
+        advance = self._inner.advance(reading, limit, False)
+        self._slack = advance.x[:, n:]
+        return advance._replace(x=advance.x[:, :n])

@@ -1,0 +1,259 @@
+"""The one- and two-row methods: a row choice followed by a projection.
+
+There are two ways to carry the iterate. `GramStepper` updates the distance to every row, which a
+greedy choice needs, and forms x once per chunk. `SweepStepper` updates x itself, which is cheaper
+when the rows are scheduled and necessary when x is clipped.
+"""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, Backend, Host
+from .._matrices.base import Matrix
+from .greedy import GreedyChoice
+from .schedules import Schedule
+from .settings import Rule
+from .stepper import Advance, Box, Reading, Stepper, portable_chunk
+
+PARALLEL = 32
+"""Two rows count as parallel when 1 − |cosine|² is below this many roundings."""
+
+
+def project(
+    backend: Backend, to_row: Array, to_partner: Array, cosine: Array, paired: Array, rule: Rule
+) -> tuple[Array, Array, Array]:
+    """The moves along two unit rows that cancel the distances to both.
+
+    With the partner's distance at zero, as it is for the previous row, these are the paper's α
+    and −β. Returns both moves and whether the pair was used; if not, the step takes one row.
+    """
+    xp = backend.xp
+    sine_squared = 1 - backend.abs2(cosine)
+    paired = paired & (sine_squared > PARALLEL * backend.eps)
+    along_row = (to_row - cosine * to_partner) / xp.where(paired, sine_squared, 1.0)
+    along_partner = to_partner - backend.conj(cosine) * along_row
+    return (
+        xp.where(paired, along_row, rule.relaxation * to_row),
+        xp.where(paired, along_partner, 0.0),
+        paired,
+    )
+
+
+class Chunk(NamedTuple):
+    """The orders for a chunk, on the host."""
+
+    limit: Host
+    reduction: Host
+    rows: Host
+    """Scheduled rows, (systems, steps); with no columns when the choice is greedy."""
+    partners: Host
+    record: bool
+
+
+class RowStepper(Stepper):
+    """What both forms share: the row choice, the previous row and the count of steps."""
+
+    engine = "portable"
+
+    def __init__(self, matrix: Matrix, rule: Rule, keys: Host) -> None:
+        super().__init__(matrix)
+        self.rule, self.keys = rule, keys
+        self.taken = np.zeros(len(keys), np.int64)
+        self.previous = self.backend.from_host(np.full((len(keys), 1), -1), self.backend.xp.int64)
+        self.choice = GreedyChoice(matrix, rule, keys) if rule.greedy else None
+        self.schedule = None if rule.greedy else Schedule(matrix, rule.method, keys)
+        m, n = matrix.shape
+        self.patience = 64 + (8 * min(m, n) if rule.greedy else 4 * m)
+        self.most_steps = 100_000 + 2000 * max(m, n)
+        self.steps_per_pass = max(8.0, min(m, n) / 8)
+
+    @abstractmethod
+    def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
+        """The new x, the steps taken and the trace. This is the part that kernels replace."""
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        rows = partners = np.empty((len(limit), 0), np.int64)
+        if self.schedule:
+            rows, partners = self.schedule.draw(self.taken, limit)
+        chunk = Chunk(limit, at.reduction(self.backend), rows, partners, record)
+        x, steps, trace = self.take_steps(at, chunk)
+        self.taken += steps
+        chosen = self.schedule.commit(steps) if self.schedule else self.previous
+        return Advance(x, steps, chosen, trace)
+
+    def begin_choices(self, chunk: Chunk, distances: Array, scale: Array) -> None:
+        backend = self.backend
+        if self.choice is None:
+            self._rows = backend.from_host(chunk.rows, backend.xp.int64)
+            self._partners = backend.from_host(chunk.partners, backend.xp.int64)
+            return
+        self.choice.begin_chunk(self.taken, int(chunk.limit.max()), scale)
+        if callable(self.rule.sampling) and not self.taken.any():
+            self.choice.check_sampling(backend.abs2(distances))
+
+    def next_rows(self, scores: Array, step: int, active: Array) -> tuple[Array, Array]:
+        """The row and its partner, which is the row itself for a one-row step."""
+        xp = self.backend.xp
+        if self.choice is None:
+            return self._rows[:, step : step + 1], self._partners[:, step : step + 1]
+        row = self.choice.choose(scores, step)
+        partner = xp.where(self.previous < 0, row, self.previous) if self.rule.inertial else row
+        self.previous = xp.where(active, row, self.previous)
+        return row, partner
+
+
+def whole_gram_pays(matrix: Matrix, budget: int) -> bool:
+    """Whether to form all m² cosines, or only the rows of them that the steps ask for."""
+    m, n = matrix.shape
+    if m * m * matrix.backend.itemsize > budget:
+        return False
+    # A run visits some 6n rows. One at a time, each costs about 16 times its share of the table.
+    return m <= 1024 or m * (n + 64) <= 96 * n * n
+
+
+class GramStepper(RowStepper):
+    """Steps on the distances u, through the cosines between rows."""
+
+    traces = True
+
+    def __init__(self, matrix: Matrix, rule: Rule, keys: Host, budget: int) -> None:
+        super().__init__(matrix, rule, keys)
+        self.budget = budget
+
+    def chunk(self, taken: int) -> int:
+        step_work = 20 * self.matrix.shape[0] + (0 if self._has_table() else self.matrix.entries)
+        return portable_chunk(self.backend, taken, 64, step_work * len(self.keys))
+
+    def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
+        backend, matrix = self.backend, self.matrix
+        distances = at.residual * matrix.inverse_norms
+        scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
+        moves, steps, trace = self.iterate(distances / scale, scale, chunk)
+        return at.x - scale * matrix.rmatvec(moves * matrix.inverse_norms), steps, trace
+
+    def _has_table(self) -> bool:
+        return whole_gram_pays(self.matrix, self.budget // self.matrix.stack)
+
+    def _cosine_rows(self, rows: Array) -> Array:
+        backend, matrix, m = self.backend, self.matrix, self.matrix.shape[0]
+        if not self._has_table():
+            return matrix.cosine_rows(rows)
+        table = backend.xp.reshape(matrix.keep("cosines", matrix.cosines), (-1, m))
+        return backend.xp.take(table, rows[:, 0] + m * backend.arange(matrix.stack), axis=0)
+
+    def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host]:
+        """The total move along each unit row, the steps taken and the trace."""
+        backend, xp = self.backend, self.backend.xp
+        self.begin_choices(chunk, u, scale)
+        positions = backend.arange(u.shape[1])
+        shares = self.matrix.shares
+        limit = backend.from_host(chunk.limit[:, None], xp.int64)
+        moves, steps, totals = xp.zeros_like(u), xp.zeros_like(limit), []
+        scores = backend.abs2(u)
+        first_total = backend.inner(shares, scores)
+        enough = first_total * backend.column(chunk.reduction**2)
+        active = limit > 0
+        partner_cosines = None
+        for step in range(int(chunk.limit.max())):
+            row, partner = self.next_rows(scores, step, active)
+            if partner is row or partner_cosines is None or not self.rule.inertial:
+                partner_cosines = None if partner is row else self._cosine_rows(partner)
+            row_cosines = self._cosine_rows(row)
+            if partner_cosines is None:
+                partner_cosines = row_cosines
+            along_row, along_partner, _ = project(
+                backend,
+                xp.where(active, backend.pick(u, row), 0.0),
+                backend.pick(u, partner),
+                backend.pick(partner_cosines, row),
+                active & (partner != row),
+                self.rule,
+            )
+            u = u - along_row * row_cosines - along_partner * partner_cosines
+            moves = moves + xp.where(positions == row, along_row, 0.0)
+            moves = moves + xp.where(positions == partner, along_partner, 0.0)
+            partner_cosines = row_cosines
+
+            scores = backend.abs2(u)
+            totals.append(backend.inner(shares, scores))
+            steps = steps + xp.astype(active, xp.int64)
+            active = active & (steps < limit) & (totals[-1] > enough)
+            if backend.all_stopped(active):
+                break
+        trace = None
+        if chunk.record:
+            trace = np.sqrt(backend.to_host(backend.divide(xp.concat(totals, axis=1), first_total)))
+        return moves, backend.to_host(steps)[:, 0], trace
+
+
+class SweepStepper(RowStepper):
+    """Steps on x, within a box if one is given, for equations or for inequalities Ax ≤ b.
+
+    Clipping moves x off the previous row, so the distance to the partner is always measured and
+    never taken to be zero.
+    """
+
+    def __init__(
+        self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool
+    ) -> None:
+        super().__init__(matrix, rule, keys)
+        self.box, self.one_sided = box, one_sided
+
+    def chunk(self, taken: int) -> int:
+        # Only a refresh shows that a sweep has arrived, and a refresh costs about m steps.
+        step_work = self.matrix.entries if self.rule.greedy else 10 * self.matrix.shape[1]
+        least = 64 if self.rule.greedy else max(64, self.matrix.shape[0] // 16)
+        allowed = portable_chunk(self.backend, taken, least, step_work * len(self.keys))
+        return min(allowed, max(least, taken // 4))
+
+    def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
+        backend = self.backend
+        scale = backend.column(np.fmax(at.gap / self.matrix.frobenius, backend.tiny))
+        box = self.box and Box((self.box.lower - at.x) / scale, (self.box.upper - at.x) / scale)
+        change, steps = self.iterate(at.residual, scale, box, chunk)
+        x = at.x + scale * change
+        return self.box.clip(backend, x) if self.box else x, steps, None
+
+    def iterate(
+        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk
+    ) -> tuple[Array, Host]:
+        """The change of x in units of `scale`, and the steps taken."""
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        start = residual * matrix.inverse_norms / scale
+        self.begin_choices(chunk, start, scale)
+        limit = backend.from_host(chunk.limit[:, None], xp.int64)
+        enough = backend.column(chunk.reduction**2)
+        change, steps = backend.zeros(len(self.keys), matrix.shape[1]), xp.zeros_like(limit)
+        active, scores = limit > 0, None
+        for step in range(int(chunk.limit.max())):
+            if self.choice:
+                u = start + matrix.inverse_norms * matrix.matvec(change)
+                scores = backend.abs2(xp.where(u > 0, u, 0.0) if self.one_sided else u)
+                if step:
+                    active = active & (backend.inner(matrix.shares, scores) > enough)
+            row, partner = self.next_rows(scores, step, active)
+            pair = xp.concat([row, partner], axis=1)
+            normals = backend.conj(matrix.unit_rows(pair))
+            distances = (
+                backend.pick(start, pair) + backend.inner(normals, change[:, None, :])[..., 0]
+            )
+            to_row, to_partner = distances[:, :1], distances[:, 1:]
+            cosine = backend.inner(normals[:, 0, :], normals[:, 1, :])
+            along_row, along_partner, paired = project(
+                backend, to_row, to_partner, cosine, partner != row, self.rule
+            )
+            if self.one_sided:
+                # The corner of two half-spaces is their nearest point only if both push outward.
+                corner = paired & (along_row >= 0) & (along_partner >= 0)
+                alone = xp.where(to_row > 0, self.rule.relaxation * to_row, 0.0)
+                along_row = xp.where(corner, along_row, alone)
+                along_partner = xp.where(corner, along_partner, 0.0)
+            moved = change - along_row * normals[:, 0, :] - along_partner * normals[:, 1, :]
+            change = xp.where(active, box.clip(backend, moved) if box else moved, change)
+            steps = steps + xp.astype(active, xp.int64)
+            active = active & (steps < limit)
+            if backend.all_stopped(active):
+                break
+        return change, backend.to_host(steps)[:, 0]

@@ -1,0 +1,76 @@
+"""Ax = b on most rows."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend import Array, Host
+from .._methods.columns import Descent
+from .._methods.faces import Objective
+from .._methods.stepper import Reading
+from .base import Problem
+
+TRUST = 8
+"""Rows are trusted up to this many times the quantile of the distances."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outliers(Problem):
+    """Rows beyond the quantile pull on x only as hard as a row at the quantile does.
+
+    That is Huber's loss with a threshold that shrinks as x improves. No row is ever dropped, so
+    an early mistake about which rows are wrong corrects itself. Here `b` is whole: a zero row
+    with bᵢ ≠ 0 is one more wrong entry.
+    """
+
+    quantile: float
+
+    def read(self, x: Array, is_zero: bool = False) -> Reading:
+        matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
+        residual = -self.b if is_zero else matrix.matvec(x) - self.b
+        usable = matrix.inverse_norms > 0
+        distances = xp.where(usable, xp.abs(residual) * matrix.inverse_norms, xp.inf)
+        count = xp.astype(xp.count_nonzero(usable, axis=1, keepdims=True), backend.real)
+        rank = (
+            xp.astype(self.quantile * count, xp.int64) + 0 * xp.argmax(distances, axis=1)[:, None]
+        )
+        level = backend.pick(xp.sort(distances, axis=1), rank)
+        trusted = usable & ~(distances > TRUST * level)
+        norm = backend.norms(xp.where(trusted, residual, 0.0))
+        size = backend.norms(xp.where(trusted, self.b, 0.0))
+        goal = np.maximum(self.rtol * np.where(size > 0, size, self.scale), self.atol)
+        gap, solved = norm, norm <= goal
+        if solved.any():
+            loose = solved & ~self._determined(trusted, usable, solved)
+            if loose.any():
+                # Some direction of x is seen by distrusted rows alone: let the nearest pull.
+                nearest = xp.min(xp.where(trusted, xp.inf, distances), axis=1, keepdims=True)
+                level = backend.where(loose, nearest, level)
+                gap, solved = np.where(loose, backend.norms(residual), gap), solved & ~loose
+        pull = xp.where(distances > level, backend.divide(level, distances), 1.0)
+        distrusted = ~trusted & (xp.abs(residual) > backend.column(goal))
+        weights = xp.sqrt(xp.where(usable, pull, 0.0)) * matrix.inverse_norms
+        return Reading(x, residual, norm, gap, goal, solved, None, weights, distrusted)
+
+    def _determined(self, trusted: Array, usable: Array, asked: Host) -> Host:
+        """Whether a random combination of the distrusted rows lies in the span of the trusted."""
+        matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
+        noise = np.random.default_rng(0).standard_normal((1, matrix.shape[0]))
+        mixture = backend.from_host(noise, backend.dtype) * matrix.inverse_norms
+        sample = matrix.rmatvec(xp.where(usable & ~trusted, mixture, 0.0))
+        weights = xp.where(trusted, matrix.inverse_norms, 0.0)
+
+        def product(p: Array) -> Array:
+            return matrix.rmatvec(weights * (weights * matrix.matvec(p)))
+
+        descent = Descent(backend, product(sample), product)
+        descent.run(asked * (50 + 10 * matrix.shape[1]), np.zeros(len(asked)))
+        unseen = backend.norms(sample + descent.change)
+        return unseen <= math.sqrt(math.sqrt(backend.eps)) * backend.norms(sample)
+
+    def converged(self, at: Reading) -> Host:
+        return at.solved
+
+    def objective(self) -> Objective:
+        return Objective(lambda at: at.weights, box=self.box)

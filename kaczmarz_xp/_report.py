@@ -1,0 +1,155 @@
+"""From the state of a run to what the user sees: results, steps, messages and the progress bar."""
+
+import collections
+import math
+from typing import Any
+
+import numpy as np
+
+from ._backend import Array, Host
+from ._driver import Run
+from ._inputs import Layout
+from ._monitor import CODES, RUNNING
+from ._problems.inequalities import Inequalities
+from ._problems.least_squares import LeastSquares
+from ._problems.outliers import Outliers
+from ._result import Result, Status, Step
+
+_STATUSES = np.array(list(Status), dtype=object)
+
+_ADVICE = {
+    Status.MAXITER: "the limit on steps was reached. Raise maxiter, or try another method",
+    Status.TIMEOUT: "the time ran out. Pass x as x0 to go on",
+    Status.CALLBACK: "the run was asked to stop. Pass x as x0 to go on",
+    Status.INCONSISTENT: (
+        "the system is inconsistent, or singular to working precision. "
+        "Use kx.lstsq (--lstsq) for the least-squares solution"
+    ),
+    Status.INFEASIBLE: "the system is infeasible, since no x can lessen the violations further",
+    Status.STALLED: (
+        "progress has stalled. The system may be inconsistent (use kx.lstsq), or too "
+        "ill-conditioned for this method (try method='auto', or set maxiter to go on)"
+    ),
+    Status.PRECISION: (
+        "the residual is at rounding level and cannot fall further. "
+        "Loosen the tolerance, or use double precision"
+    ),
+}
+
+
+def _advice(run: Run, status: Status) -> str:
+    problem = run.problem
+    if isinstance(problem, Outliers) and status in (Status.INCONSISTENT, Status.STALLED):
+        return (
+            "no x fits the trusted rows and is determined by them. If they carry noise, give its "
+            "norm as noise; if many rows are wrong, lower the quantile"
+        )
+    if status is Status.INCONSISTENT and problem.box:
+        return (
+            "the system is inconsistent within the bounds. "
+            "Use kx.lstsq (--lstsq) for the best x within them"
+        )
+    if status is Status.STALLED and isinstance(problem, LeastSquares):
+        return "progress has stalled on an ill-conditioned problem. Add damp, or try method='auto'"
+    if status is Status.STALLED and isinstance(problem, Inequalities):
+        return "progress has stalled, and the system may be infeasible. Try method='auto'"
+    return _ADVICE[status]
+
+
+def _message(run: Run, batched: bool) -> str:
+    if not batched:
+        status, steps = _STATUSES[run.codes[0]], int(run.taken[0])
+        state = f"after {steps} step{'s' * (steps != 1)} with residual {run.norm[0]:.3g}"
+        if status is Status.CONVERGED:
+            return f"Converged {state}."
+        return f"Not converged {state}: {_advice(run, status)}."
+    counts = collections.Counter(run.codes.tolist())
+    sentences = [f"{counts.pop(CODES[Status.CONVERGED], 0)} of {len(run.codes)} systems converged."]
+    for code, count in counts.items():
+        first = np.argmax(run.codes == code)
+        sentences.append(f"For {count} (first: system {first}) {_advice(run, _STATUSES[code])}.")
+    return " ".join(sentences)
+
+
+def _history(run: Run, batched: bool) -> Host:
+    if run.history is None:
+        return None
+    if not batched:
+        return np.array(run.history[0])
+    longest = max(map(len, run.history))
+    return np.array(
+        [entries + entries[-1:] * (longest - len(entries)) for entries in run.history]
+    ).T
+
+
+def _distrusted(run: Run, x: Array, batched: bool) -> Any:
+    if not isinstance(run.problem, Outliers):
+        return None
+    at = run.at if len(run.systems) == len(run.codes) else run.problem.read(x)
+    indices = [np.flatnonzero(flags) for flags in run.backend.to_host(at.distrusted)]
+    return indices if batched else indices[0]
+
+
+def make_result(run: Run, layout: Layout) -> Result:
+    x, each = run.x, layout.per_system
+    return Result(
+        x=layout.restore(run.backend, x),
+        converged=each(run.codes == CODES[Status.CONVERGED]),
+        status=each(_STATUSES[run.codes]),
+        message=_message(run, layout.batched),
+        iterations=each(run.taken),
+        residual_norm=each(run.norm),
+        method=run.method,
+        engine=run.engine,
+        history=_history(run, layout.batched),
+        distrusted=_distrusted(run, x, layout.batched),
+    )
+
+
+def make_step(run: Run, layout: Layout) -> Step:
+    assert run.advance is not None
+    chosen = run.advance.rows
+    if chosen is not None and not isinstance(chosen, np.ndarray):
+        chosen = run.backend.to_host(chosen)
+    rows: list[Any] = [()] * len(run.codes)
+    for place in np.flatnonzero(run.advance.steps):
+        rows[run.systems[place]] = (
+            range(run.problem.matrix.shape[0])
+            if chosen is None
+            else tuple(chosen[place % len(chosen)].tolist())
+        )
+    return Step(
+        x=layout.restore(run.backend, run.x),
+        rows=tuple(rows) if layout.batched else rows[0],
+        iteration=layout.per_system(run.taken),
+        residual_norm=layout.per_system(run.norm),
+    )
+
+
+class ProgressBar:
+    """Shows the share of the required digits gained so far, once a run has lasted a second."""
+
+    def __init__(self, run: Run) -> None:
+        from tqdm import tqdm
+
+        self._run, self._first_gap = run, run.at.gap
+        layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+        self._bar = tqdm(total=1.0, delay=1.0, leave=False, miniters=0, bar_format=layout)
+
+    def update(self) -> None:
+        run, at = self._run, self._run.at
+        first = self._first_gap[run.systems]
+        shares = np.ones(len(run.codes))
+        with np.errstate(all="ignore"):
+            goal = np.maximum(at.goal, run.backend.eps * first)
+            gained = np.nan_to_num(np.log(first / at.gap) / np.log(first / goal))
+        shares[run.systems] = np.where(run.codes[run.systems] == RUNNING, gained, 1)
+        share = float(shares.clip(0, 1).mean())
+        if run.limits.maxiter:
+            share = max(share, int(run.taken.max()) / run.limits.maxiter)
+        text = f"step {run.taken.max()}, residual {run.norm.max():.2e}"
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(max(0.0, math.floor(share * 1024) / 1024 - self._bar.n))
+
+    def close(self) -> None:
+        self._bar.close()

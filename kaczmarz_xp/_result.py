@@ -1,0 +1,77 @@
+"""What a run hands back."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+from ._backend import Array
+
+
+class Status(enum.StrEnum):
+    """Why a run ended. Each member compares equal to its text."""
+
+    CONVERGED = "converged"
+    MAXITER = "maxiter"
+    TIMEOUT = "timeout"
+    CALLBACK = "callback"
+    INCONSISTENT = "inconsistent"
+    INFEASIBLE = "infeasible"
+    STALLED = "stalled"
+    PRECISION = "precision"
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended without meeting its tolerance."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The outcome of a run.
+
+    In a batch, `converged`, `status`, `iterations` and `residual_norm` are NumPy arrays with one
+    entry per system.
+
+    Attributes:
+        x: The solution, in the namespace, device and precision of the input.
+        converged: Whether x meets the tolerance, judged on a residual computed afresh from it.
+        status: Why the run ended.
+        message: What happened, and what to try.
+        iterations: Steps taken.
+        residual_norm: ‖Ax − b‖. For `feasible`, the norm of the violations; for the quantile
+            method, the norm over the trusted rows.
+        method: The name of the method that took the last step.
+        engine: The engine that ran it.
+        history: `residual_norm` before the first step and after each step, if asked for. In a
+            batch it has a column per system, and a finished system repeats its last value.
+        distrusted: For the quantile method, the indices of the rows it takes for wrong (in a
+            batch, a list of such arrays).
+    """
+
+    x: Array
+    converged: Any
+    status: Any
+    message: str
+    iterations: Any
+    residual_norm: Any
+    method: str
+    engine: str
+    history: Any = field(default=None, repr=False)
+    distrusted: Any = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Step:
+    """The state after a step. It is never changed later.
+
+    Attributes:
+        x: The iterate.
+        rows: The rows newly chosen at that step, as a tuple of indices (in a batch, one tuple per
+            system). A step that works on the whole matrix gives `range(m)`.
+        iteration: Steps taken so far.
+        residual_norm: As in `Result`, computed afresh.
+    """
+
+    x: Array
+    rows: Any
+    iteration: Any
+    residual_norm: Any
