@@ -1,6 +1,6 @@
 """`auto` against lsqr, lsmr and the direct solvers, on consistent systems."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,20 +9,16 @@ import numpy as np
 import kaczmarz_xp as kx
 
 from . import common
-from .common import PAPER, note_ratio, show_ratio, show_time, table, time_to, timed
+from .common import PAPER, krylov, note_ratio, show_ratio, show_time, table, times_to
 
 
-def time_auto(A: Any, b: Any, rtol: float = 1e-8) -> float:
-    return time_to(A, b, rtol, lambda: kx.solve(A, b, rtol=rtol).x)
+def auto(A: Any, b: Any, rtol: float = 1e-8) -> Callable[[], Any]:
+    return lambda: kx.solve(A, b, rtol=rtol).x
 
 
 def versus_krylov(A: Any, b: Any, rtol: float = 1e-8) -> tuple[list[str], float]:
-    ours, peers = time_auto(A, b, rtol), common.time_krylov(A, b, rtol)
-    return [show_time(ours), *map(show_time, peers.values())], min(peers.values()) / ours
-
-
-def time_normal_equations(A: Any, b: Any) -> float:
-    return time_to(A, b, 1e-8, partial(common.normal_equations, A, b))
+    ours, *peers = times_to(A, b, rtol, auto(A, b, rtol), *krylov(A, b, rtol))
+    return [*map(show_time, (ours, *peers))], min(peers) / ours
 
 
 def sparse() -> None:
@@ -64,19 +60,17 @@ def tall() -> None:
         for name, make in makers.items():
             A = make()
             b = common.consistent_side(A)
-            ours, product = time_auto(A, b), timed(partial(np.dot, A, np.ones(500)))[0]
             # By 30 iterations the normal equations have long since won.
-            peers = [
-                *common.time_krylov(A, b, 1e-8, limit=30).values(),
-                time_normal_equations(A, b),
-            ]
+            solvers = *krylov(A, b, 1e-8, limit=30), partial(common.normal_equations, A, b)
+            ours, *peers = times_to(A, b, 1e-8, auto(A, b), *solvers)
+            products = np.divide(*common.times_of(auto(A, b), partial(np.dot, A, np.ones(500))))
             ratio = note_ratio(f"auto, 200000×500 {name.split()[0]} / best peer", min(peers) / ours)
             extra = common.peak_bytes(partial(kx.solve, A, b)) / A.nbytes
             yield [
                 name,
                 *map(show_time, (ours, *peers)),
                 ratio,
-                f"{ours / product:.1f}",
+                f"{products:.1f}",
                 f"{extra:.1%}",
             ]
 
@@ -100,13 +94,11 @@ def synthetic() -> None:
             for t in (0.1, 0.5, 0.9):
                 A = kx.gallery.coherent(m, n, t)
                 b = common.consistent_side(A)
-                direct = time_to(A, b, 1e-8, lambda A=A, b=b: np.linalg.lstsq(A, b)[0])
-                peers = [
-                    *common.time_krylov(A, b, 1e-8).values(),
-                    direct,
-                    time_normal_equations(A, b),
-                ]
-                ours = time_auto(A, b)
+                direct = (
+                    lambda A=A, b=b: np.linalg.lstsq(A, b)[0],
+                    partial(common.normal_equations, A, b),
+                )
+                ours, *peers = times_to(A, b, 1e-8, auto(A, b), *krylov(A, b, 1e-8), *direct)
                 if t == 0.5 and m in (100, 1000) and n <= 1000:
                     note_ratio(f"auto, {m}×{n} / best peer", min(peers) / ours)
                 yield [
@@ -128,11 +120,10 @@ def scaling() -> None:
 
     def rows() -> Iterator[list[object]]:
         for name, (m, make) in families.items():
-            costs = []
-            for A in map(make, (m, 10 * m)):
-                b = common.consistent_side(A)
-                costs.append((time_auto(A, b), common.peak_bytes(partial(kx.solve, A, b))))
-            yield [name, f"{m} → {10 * m}", *map(show_ratio, np.divide(costs[1], costs[0]))]
+            small, large = (auto(A, common.consistent_side(A)) for A in map(make, (m, 10 * m)))
+            time = np.divide(*common.times_of(large, small))
+            memory = common.peak_bytes(large) / common.peak_bytes(small)
+            yield [name, f"{m} → {10 * m}", show_ratio(time), show_ratio(memory)]
 
     table("auto-scaling", ["family", "rows", "time", "extra memory"], rows())
 

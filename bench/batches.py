@@ -3,7 +3,7 @@
 import os
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,15 @@ from scipy.sparse.linalg import lsqr
 import kaczmarz_xp as kx
 
 from . import common
-from .common import note_ratio, show_ratio, show_time, table, timed
+from .common import note_ratio, show_ratio, show_time, table, times_of
 
 
-def time_ours(A: Any, b: Any, **keywords: Any) -> float:
-    seconds, result = timed(lambda: kx.solve(A, b, rng=0, **keywords), 2)
-    assert result.converged.all()
-    return seconds
+def ours(A: Any, b: Any, method: str = "auto", threads: str = "") -> Callable[[], None]:
+    def run() -> None:
+        with mock.patch.dict(os.environ, {"NUMBA_NUM_THREADS": threads} if threads else {}):
+            assert kx.solve(A, b, method=method, rng=0).converged.all()
+
+    return run
 
 
 def right_sides() -> None:
@@ -34,14 +36,17 @@ def right_sides() -> None:
     def rows() -> Iterator[list[object]]:
         for name, A in systems.items():
             b = A @ rng.standard_normal((500, 256))
-            ours, direct = time_ours(A, b), timed(partial(np.linalg.lstsq, A, b))[0]
-            loop = timed(lambda A=A, b=b: [lsqr(A, side, atol=0, btol=1e-8) for side in b.T])[0]
-            over_direct = note_ratio("auto, 256 right-hand sides / lstsq", direct / ours)
+            auto, direct, loop = times_of(
+                ours(A, b),
+                partial(np.linalg.lstsq, A, b),
+                lambda A=A, b=b: [lsqr(A, side, atol=0, btol=1e-8) for side in b.T],
+            )
+            over_direct = note_ratio("auto, 256 right-hand sides / lstsq", direct / auto)
             yield [
                 name,
-                *map(show_time, (ours, direct, loop)),
+                *map(show_time, (auto, direct, loop)),
                 over_direct,
-                show_ratio(loop / ours),
+                show_ratio(loop / auto),
             ]
 
     heading = ["auto", "lstsq", "loop of lsqr", "over lstsq", "over lsqr"]
@@ -52,11 +57,14 @@ def stacks() -> None:
     rng = np.random.default_rng(0)
     A = rng.standard_normal((2000, 128, 32))
     b = (A @ rng.standard_normal((2000, 32, 1)))[..., 0]
-    loop = timed(lambda: [np.linalg.lstsq(*system) for system in zip(A, b, strict=True)])[0]
-    normal = timed(lambda: np.linalg.solve(A.mT @ A, A.mT @ b[..., None]), 2)[0]
-    gmirk, auto = time_ours(A, b, method="gmirk"), time_ours(A, b)
-    with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="1"):
-        alone = time_ours(A, b, method="gmirk")
+    loop, normal, alone, gmirk, auto = times_of(
+        lambda: [np.linalg.lstsq(*system) for system in zip(A, b, strict=True)],
+        lambda: np.linalg.solve(A.mT @ A, A.mT @ b[..., None]),
+        ours(A, b, "gmirk", threads="1"),
+        ours(A, b, "gmirk"),
+        ours(A, b),
+        seconds=4,
+    )
     note_ratio("gmirk, 2000 systems / loop of lstsq", loop / gmirk)
     note_ratio("auto, 2000 systems / normal equations", normal / auto)
     times = {

@@ -18,6 +18,7 @@ from scipy.sparse.linalg import lsmr, lsqr
 import kaczmarz_xp as kx
 
 OUT = Path(__file__).parent / "out"
+ROUNDS = 3
 PAPER = ("bibd_16_8", "crew1", "WorldCities", "nemsafm", "model1", "ash958", "Franz1", "mk10-b2")
 
 
@@ -54,15 +55,25 @@ def conditioned(m: int, n: int, condition: float) -> Any:
     return rng.standard_normal((m, n)) @ (np.geomspace(1, 1 / condition, n)[:, None] * rotation)
 
 
-def timed(run: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
-    """The median time after a warm-up, of at least 3 runs, and the last result."""
-    time.sleep(0.2)  # Lets the BLAS threads of the previous contender go to sleep.
-    result, times = run(), []
-    while len(times) < 3 or (sum(times) < seconds and len(times) < 201):
-        started = time.perf_counter()
-        result = run()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times), result
+def race(*contenders: Callable[[], Any], seconds: float = 0.75) -> list[tuple[float, Any]]:
+    """The median time and the result of each, after a warm-up.
+
+    They take turns for three rounds, so that a drift in the machine's speed falls on all alike.
+    """
+    results = [run() for run in contenders]
+    times: list[list[float]] = [[] for _ in contenders]
+    for _ in range(ROUNDS):
+        for run, own in zip(contenders, times, strict=True):
+            time.sleep(0.15)  # Lets the BLAS threads of the previous contender go to sleep.
+            until = time.perf_counter() + seconds / ROUNDS
+            while (started := time.perf_counter()) < until:
+                run()
+                own.append(time.perf_counter() - started)
+    return list(zip(map(statistics.median, times), results, strict=True))
+
+
+def times_of(*contenders: Callable[[], Any], seconds: float = 0.75) -> list[float]:
+    return [median for median, _ in race(*contenders, seconds=seconds)]
 
 
 def peak_bytes(run: Callable[[], Any]) -> int:
@@ -78,19 +89,21 @@ def relative_residual(A: Any, x: Any, b: Any) -> float:
     return float(np.linalg.norm(A @ x - b) / np.linalg.norm(b))
 
 
-def time_to(A: Any, b: Any, rtol: float, run: Callable[[], Any]) -> float:
-    """The time of a solver that returns x; infinite if x misses the residual."""
-    seconds, x = timed(run)
-    return seconds if relative_residual(A, x, b) <= rtol * (1 + 1e-6) else np.inf
+def times_to(A: Any, b: Any, rtol: float, *solvers: Callable[[], Any]) -> list[float]:
+    """The times of solvers that return x; infinite where x misses the residual."""
+    return [
+        seconds if relative_residual(A, x, b) <= rtol * (1 + 1e-6) else np.inf
+        for seconds, x in race(*solvers)
+    ]
 
 
-def time_krylov(A: Any, b: Any, rtol: float, limit: int = 100_000) -> dict[str, float]:
+def krylov(A: Any, b: Any, rtol: float, limit: int = 100_000) -> list[Callable[[], Any]]:
     """lsqr and lsmr, stopping on the residual alone."""
     settings = {"atol": 0, "btol": rtol, "conlim": 0}
-    return {
-        "lsqr": time_to(A, b, rtol, lambda: lsqr(A, b, iter_lim=limit, **settings)[0]),
-        "lsmr": time_to(A, b, rtol, lambda: lsmr(A, b, maxiter=limit, **settings)[0]),
-    }
+    return [
+        lambda: lsqr(A, b, iter_lim=limit, **settings)[0],
+        lambda: lsmr(A, b, maxiter=limit, **settings)[0],
+    ]
 
 
 def normal_equations(A: Any, b: Any) -> Any:

@@ -10,7 +10,7 @@ import scipy.io
 
 import kaczmarz_xp as kx
 
-from .common import random_sparse, show_ratio, show_time, table, timed
+from .common import random_sparse, show_ratio, show_time, table, times_of
 
 
 def rows(folder: Path) -> Iterator[list[object]]:
@@ -18,7 +18,7 @@ def rows(folder: Path) -> Iterator[list[object]]:
     np.savetxt(folder / "A.csv", np.random.default_rng(0).random((20_000, 200)), delimiter=",")
     for name, peer in (("A.mtx", scipy.io.mmread), ("A.csv", partial(np.loadtxt, delimiter=","))):
         path = folder / name
-        ours, theirs = (timed(partial(read, path), 6)[0] for read in (kx.load, peer))
+        ours, theirs = times_of(partial(kx.load, path), partial(peer, path), seconds=8)
         size = f"{path.suffix}, {path.stat().st_size / 1e6:.0f} MB"
         yield [size, show_time(ours), show_time(theirs), show_ratio(ours / theirs)]
 

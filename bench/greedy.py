@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -18,10 +18,10 @@ import scipy.sparse
 import kaczmarz_xp as kx
 
 from . import common
-from .common import PAPER, show_ratio, show_time, table, timed
+from .common import PAPER, show_ratio, show_time, table, times_of
 
 
-def peer_time(A: Any, b: Any) -> float:
+def max_distance(A: Any, b: Any) -> Callable[[], Any]:
     """MaxDistance for just the steps it needs, with no stopping test, on its better input."""
     kept = np.diff(A.indptr) > 0  # It divides by the norm of a zero row.
     A, b = scipy.sparse.csr_matrix(A[kept]), b[kept]
@@ -31,8 +31,13 @@ def peer_time(A: Any, b: Any) -> float:
     def solve(form: Any, count: int) -> Any:
         return kaczmarz.MaxDistance.solve(form, b, tol=None, maxiter=count)
 
-    better = min((A, A.toarray()), key=lambda form: timed(partial(solve, form, 300), 0)[0])
-    return timed(partial(solve, better, steps), 0)[0]
+    forms = A, A.toarray()
+    better = forms[np.argmin(times_of(*(partial(solve, form, 300) for form in forms)))]
+    return partial(solve, better, steps)
+
+
+def gmirk(A: Any, b: Any, **keywords: Any) -> Callable[[], Any]:
+    return lambda: kx.solve(A, b, method="gmirk", rng=0, **keywords).x
 
 
 def peer() -> None:
@@ -41,11 +46,9 @@ def peer() -> None:
         for name in PAPER:
             A = common.load(f"paper/{name}.mat")
             b = common.consistent_side(A)
-            ours = common.time_to(
-                A, b, 1e-8, lambda A=A, b=b: kx.solve(A, b, method="gmirk", rng=0).x
-            )
-            theirs, krylov = peer_time(A, b), min(common.time_krylov(A, b, 1e-8).values())
-            ratios.append((theirs / ours, krylov / ours))
+            solvers = gmirk(A, b), max_distance(A, b), *common.krylov(A, b, 1e-8)
+            ours, theirs, *krylov = common.times_to(A, b, 1e-8, *solvers)
+            ratios.append((theirs / ours, min(krylov) / ours))
             yield [name, show_time(ours), show_time(theirs), *map(show_ratio, ratios[-1])]
         over_peer, over_krylov = map(common.geometric_mean, zip(*ratios, strict=True))
         yield [
@@ -61,15 +64,13 @@ def peer() -> None:
 
 
 def step_cost() -> None:
-    def rows() -> Iterator[list[object]]:
-        costs = []
-        for m in (10**4, 10**5, 10**6):
-            A = common.random_sparse(m, m // 2, 4)
-            run = partial(kx.solve, A, common.consistent_side(A), method="gmirk", rng=0, rtol=0)
-            costs.append(timed(partial(run, maxiter=2 * m))[0] / (2 * m))
-            yield [m, show_time(costs[-1]), show_ratio(costs[-1] / costs[0])]
-
-    table("greedy-sparse-step", ["m", "time per step", "relative"], rows())
+    """2m steps each, with set-up, so that every size is seen at the same point of its run."""
+    sizes = 10**4, 10**6
+    systems = (common.random_sparse(m, m // 2, 4) for m in sizes)
+    runs = [gmirk(A, common.consistent_side(A), rtol=0, maxiter=2 * A.shape[0]) for A in systems]
+    costs = np.divide(times_of(*runs), sizes) / 2
+    rows = [[m, show_time(c), show_ratio(c / costs[0])] for m, c in zip(sizes, costs, strict=True)]
+    table("greedy-sparse-step", ["m", "time per step", "relative"], rows)
 
 
 def dense_step() -> None:
@@ -78,7 +79,7 @@ def dense_step() -> None:
             A = common.conditioned(m, m, 1e3)
             solver, steps = kx.Solver(A, method="gmirk"), 10**8 // m
             run = partial(solver.solve, common.consistent_side(A), rng=0, rtol=0, maxiter=steps)
-            seconds, result = timed(run)
+            seconds, result = common.race(run)[0]
             seconds /= result.iterations
             yield [
                 m,
@@ -87,7 +88,7 @@ def dense_step() -> None:
                 f"{8 * m / seconds / 1e9:.1f} GB/s",
             ]
         stream = np.ones(10**8)
-        yield ["one core reading 800 MB", "", "", f"{0.8 / timed(stream.max)[0]:.1f} GB/s"]
+        yield ["one core reading 800 MB", "", "", f"{0.8 / times_of(stream.max)[0]:.1f} GB/s"]
 
     table("greedy-dense-step", ["m", "Gram matrix", "time per step", "new Gram rows read"], rows())
 

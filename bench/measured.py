@@ -13,7 +13,7 @@ from scipy.sparse.linalg import lsmr, lsqr
 import kaczmarz_xp as kx
 
 from . import common
-from .common import note_ratio, show_time, table, timed
+from .common import note_ratio, show_time, table, times_of
 
 TOLERANCES = 10 ** -np.arange(2, 14.5, 0.5)
 
@@ -22,12 +22,11 @@ def error(x: Any, reference: Any) -> float:
     return float(np.linalg.norm(x - reference) / np.linalg.norm(reference))
 
 
-def time_to_error(
+def loosest(
     solve: Callable[[float], Any], reference: Any, allowed: float, tolerances: Any = TOLERANCES
-) -> float:
-    """The time at the loosest tolerance that brings x within `allowed` of the reference."""
-    enough = next((t for t in tolerances if error(solve(t), reference) <= allowed), None)
-    return np.inf if enough is None else timed(partial(solve, enough))[0]
+) -> Callable[[], Any]:
+    """The solver at the loosest tolerance that brings x within `allowed` of the reference."""
+    return partial(solve, next(t for t in tolerances if error(solve(t), reference) <= allowed))
 
 
 def noisy_tomography() -> tuple[Any, Any]:
@@ -48,7 +47,7 @@ def least_squares_row(name: str, A: Any, b: Any, damp: float) -> list[object]:
         lambda t: lsqr(A, b, damp, atol=t, btol=t, conlim=0, iter_lim=10**5)[0],
         lambda t: lsmr(A, b, damp, atol=t, btol=t, conlim=0, maxiter=10**5)[0],
     )
-    ours, *peers = (time_to_error(solve, reference, 1e-6) for solve in solvers)
+    ours, *peers = times_of(*(loosest(solve, reference, 1e-6) for solve in solvers))
     ratio = note_ratio(f"lstsq, {name.partition(',')[0]} / lsqr, lsmr", min(peers) / ours)
     by_default = error(kx.lstsq(A, b, damp=damp).x, reference)
     return [name, *map(show_time, (ours, *peers)), ratio, f"{by_default:.0e}"]
@@ -77,15 +76,13 @@ def bounded() -> None:
     gradient = A.T @ (A @ reference - b)
     assert np.linalg.norm(np.minimum(reference, gradient)) < 1e-8  # The conditions for a minimiser.
 
-    def theirs(tolerance: float, inner: Any) -> Any:
-        return scipy.optimize.lsq_linear(
-            A, b, (0, np.inf), tol=tolerance, lsmr_tol=inner, max_iter=1000
-        ).x
+    def theirs(tolerance: float) -> Any:
+        settings = {"tol": tolerance, "lsmr_tol": "auto", "max_iter": 1000}
+        return scipy.optimize.lsq_linear(A, b, (0, np.inf), **settings).x
 
-    ours = time_to_error(lambda t: kx.lstsq(A, b, bounds=(0, None), rtol=t).x, reference, 1e-4)
-    peer = min(
-        time_to_error(partial(theirs, inner=inner), reference, 1e-4, 10.0 ** -np.arange(4, 13))
-        for inner in ("auto", 1e-4)
+    ours, peer = times_of(
+        loosest(lambda t: kx.lstsq(A, b, bounds=(0, None), rtol=t).x, reference, 1e-4),
+        loosest(theirs, reference, 1e-4, 10.0 ** -np.arange(4, 13)),
     )
     ratio = note_ratio("lstsq, non-negative tomography / lsq_linear", peer / ours)
     row = ["non-negative 64×64 tomography", show_time(ours), show_time(peer), ratio]
@@ -102,7 +99,7 @@ def inequality_system(m: int, n: int, low: float | None, slack: float) -> tuple[
 
 def feasible() -> None:
     A, b = inequality_system(20_000, 100, None, 1.0)
-    ours, result = timed(partial(kx.feasible, A, b))
+    ours, result = common.race(partial(kx.feasible, A, b))[0]
     assert result.converged
     peers = []
     for method in ("highs-ds", "highs-ipm"):

@@ -10,7 +10,7 @@ import numpy as np
 from ._job import Job, Options, Task, default_backend
 from ._methods.settings import Method, resolve
 from ._result import ConvergenceWarning, Result, Step
-from ._setup import Setup, working
+from ._setup import Setup
 
 
 class _RunKeywords(TypedDict, total=False):
@@ -205,7 +205,7 @@ class Solver:
         # An operator does not tell on which device it works; the first b will.
         if self._setup.operand.kind != "operator":
             backend = default_backend(self._setup)
-            with working(backend):
+            with backend.scope():
                 self._setup.prepare(backend)
 
     def solve(self, b: Any, **keywords: Unpack[_RunKeywords]) -> Result:

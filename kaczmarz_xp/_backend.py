@@ -1,9 +1,7 @@
 """A namespace, device and dtype, with every transfer between that device and the host."""
 
-import contextlib
 import functools
 import re
-from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -22,6 +20,10 @@ REAL_PART = {
     "complex64": "float32",
     "complex128": "float64",
 }
+
+
+_THREADED_DOT = 10_000
+"""From this length OpenBLAS wakes its threads for a dot product, and they crowd out ours."""
 
 
 class Backend:
@@ -45,11 +47,8 @@ class Backend:
         # A sum of squares below this may have lost terms to underflow.
         self.safe_square = self.tiny / self.eps**2
 
-    @contextlib.contextmanager
-    def scope(self) -> Iterator[None]:
-        """Make the device current; silence NumPy on the branches that `where` discards."""
-        with np.errstate(all="ignore"), self.device if self.is_cupy else contextlib.nullcontext():
-            yield
+    def scope(self) -> "Scope":
+        return Scope(self)
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
@@ -97,7 +96,9 @@ class Backend:
     def inner(self, left: Array, right: Array) -> Array:
         """Σ conj(left)·right along the last axis, which is kept."""
         if self.is_numpy:
-            return np.vecdot(left, right)[..., None]
+            if left.shape[-1] < _THREADED_DOT:
+                return np.vecdot(left, right, keepdims=True)
+            return np.einsum("...i,...i->...", self.conj(left), right)[..., None]
         if left.dtype != self.real:
             left = self.xp.conj(left)
         return self.xp.sum(left * right, axis=-1, keepdims=True)
@@ -111,6 +112,8 @@ class Backend:
 
     def divide(self, top: Array, bottom: Array) -> Array:
         """top / bottom for bottom ≥ 0, with 0 where bottom vanishes."""
+        if self.is_numpy and bottom.min() >= self.tiny:
+            return top / bottom
         usable = bottom >= self.tiny
         return self.xp.where(usable, top / self.xp.where(usable, bottom, 1.0), 0.0)
 
@@ -120,11 +123,16 @@ class Backend:
         largest = self.xp.max(sizes, axis=-1, keepdims=True)
         return (largest * self.xp.sqrt(self.square(self.divide(sizes, largest))))[..., 0]
 
+    def are_safe(self, squares: Host) -> bool:
+        """Whether no sum of squares can have overflowed or underflowed."""
+        if squares.size == 1:
+            return self.safe_square < squares.item() < self.huge
+        return bool(self.safe_square < squares.min() and squares.max() < self.huge)
+
     def norms(self, vectors: Array) -> Host:
         """Norms along the last axis, read to the host in double precision."""
         squares = self.to_host(self.square(vectors))[..., 0]
-        values = squares.ravel().tolist()
-        if all(self.safe_square < value < self.huge for value in values):
+        if self.are_safe(squares):
             return np.sqrt(squares, dtype=np.float64)
         return self.to_host(self.scaled_norms(vectors)).astype(np.float64)
 
@@ -143,11 +151,43 @@ class Backend:
             return batch
         return self.xp.take(batch, self.from_host(systems, self.xp.int64), axis=0)
 
+    def merge(self, batch: Array, systems: Host, part: Array) -> Array:
+        """The batch with the given systems replaced by `part`."""
+        source = np.arange(batch.shape[0])
+        source[systems] = batch.shape[0] + np.arange(len(systems))
+        return self.select(self.xp.concat([batch, part], axis=0), source)
+
     def where(self, systems: Host, chosen: Array, other: Array) -> Array:
         """`chosen` for the systems flagged on the host, `other` for the rest."""
         if systems.all():
             return chosen
+        if not systems.any():
+            return other
         return self.xp.where(self.from_host(systems[:, None]), chosen, other)
+
+
+class Scope:
+    """Around all work: the device is current, and NumPy is silent on branches `where` discards."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend, self._quiet = backend, np.errstate(all="ignore")
+
+    def __enter__(self) -> None:
+        if self._backend.is_cupy:
+            self._backend.device.__enter__()
+        self._quiet.__enter__()
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        backend = self._backend
+        self._quiet.__exit__(None, None, None)
+        if backend.is_cupy:
+            backend.device.__exit__(None, None, None)
+        if isinstance(error, MemoryError):  # CuPy's OutOfMemoryError is one too.
+            place = "memory" if backend.on_host else f"memory on {backend.device}"
+            raise MemoryError(
+                f"out of {place} ({error}): lower gram_budget (--gram-budget), "
+                "or solve fewer systems at a time"
+            ) from error
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from ._job import default_backend
 from ._matrices.base import PANEL_BYTES, Matrix, panels
 from ._methods.greedy import inverse_gammas
 from ._methods.rows import PARALLEL
-from ._setup import Setup, working
+from ._setup import Setup
 
 
 class Coherence(NamedTuple):
@@ -38,7 +38,7 @@ def open_matrix(A: Any, purpose: str) -> Matrix:
     if setup.operand.kind in ("operator", "dask") or len(setup.operand.shape) != 2:
         raise ValueError(f"{purpose} needs one matrix with its rows at hand, dense or sparse")
     backend = default_backend(setup)
-    with working(backend):
+    with backend.scope():
         return setup.prepare(backend)[0]
 
 
@@ -78,7 +78,7 @@ def coherence(A: Any) -> Coherence:
     m², the memory does not.
     """
     matrix = open_matrix(A, "coherence")
-    with working(matrix.backend):
+    with matrix.backend.scope():
         return survey(matrix).coherence
 
 
@@ -91,7 +91,7 @@ def convergence_factors(A: Any) -> ConvergenceFactors:
     backend, xp = matrix.backend, matrix.backend.xp
     if not matrix.frobenius[0]:
         raise ValueError("A must have a non-zero entry to have convergence factors")
-    with working(backend):
+    with backend.scope():
         scaled = matrix.to_dense()[0, ...] * matrix.inverse_frobenius
         values = backend.to_host(xp.linalg.svdvals(scaled)).astype(np.float64)
         least = values[values > values[0] * max(matrix.shape) * backend.eps][-1] ** 2

@@ -46,30 +46,33 @@ class Run:
         self.advance: Advance | None = None
         self._part, self._others = problem, at.x
         self._strikes = np.zeros(count, np.int64)
-        self._keys = functools.cache(lambda: new_keys(rng, count))
+        self._rng = rng
         self._product_engine = self.engine
 
     @property
     def x(self) -> Array:
-        count, xp = len(self.codes), self.backend.xp
-        if len(self.systems) == count:
+        if len(self.systems) == len(self.codes):
             return self.at.x
-        source = np.arange(count)
-        source[self.systems] = count + np.arange(len(self.systems))
-        return self.backend.select(xp.concat([self._others, self.at.x], axis=0), source)
+        return self.backend.merge(self._others, self.systems, self.at.x)
+
+    @functools.cached_property
+    def _keys(self) -> Host:
+        return new_keys(self._rng, len(self.codes))
 
     def stop(self, status: Status) -> None:
         self.codes[self.codes == RUNNING] = CODES[status]
 
     def chunks(self, stages: list[Stage]) -> Iterator[None]:
         """Run to the end, pausing after each chunk. The last stage restarts as often as needed."""
-        self._settle(self.codes == RUNNING)
-        stepper = self._start(stages[0])
-        position, allowance = 0, None
-        while self.codes.min() == RUNNING:
+        if self.at.solved.any() or self.limits.maxiter == 0:
+            self._settle(self.codes == RUNNING)
+        # Even with nothing to do, the result names a method and an engine that could do it.
+        stepper, position, allowance = self._start(stages[0]), 0, None
+        while RUNNING in (codes := self.codes.tolist()):
             last = position >= len(stages) - 1
             stage = stages[-1 if last else position]
-            if self._narrow() or position:
+            if position or max(codes) > RUNNING:
+                self._narrow()
                 stepper = self._start(stage)
             if last and allowance is None:
                 default = self.taken + stepper.most_steps
@@ -78,19 +81,18 @@ class Run:
             position += 1
 
     def _start(self, stage: Stage) -> Stepper:
-        stepper = stage.start(self._part, lambda: self._keys()[self.systems])
+        stepper = stage.start(self._part, lambda: self._keys[self.systems])
         self.method, self.engine = stage.name, stepper.engine or self._product_engine
         return stepper
 
-    def _narrow(self) -> bool:
-        """Leave the finished systems behind, and tell whether there were any."""
+    def _narrow(self) -> None:
+        """Leave the finished systems behind."""
         running = np.flatnonzero(self.codes[self.systems] == RUNNING)
         if len(running) == len(self.systems):
-            return False
+            return
         self._others = self.x
         self.systems, self._part = self.systems[running], self._part.select(running)
         self.at = self._part.read(self.backend.select(self.at.x, running))
-        return True
 
     def _chunk_length(self, stepper: Stepper, done: int) -> int:
         limits = self.limits
@@ -121,12 +123,12 @@ class Run:
             steps = int(advance.steps.max())
             done += steps
 
-            spent = ~np.isfinite(self.at.gap) | (advance.steps == 0)
-            if advance.spent is not None:
-                spent |= advance.spent
             self._record(before, advance)
             active = self._settle(active, ceiling)
             if active.any():
+                spent = ~np.isfinite(self.at.gap) | (advance.steps == 0)
+                if advance.spent is not None:
+                    spent |= advance.spent
                 window_ended = monitor.note(self.at, steps)
                 overdue = not last and done >= (stage.most_steps or stepper.most_steps)
                 leaving = self._judge(monitor, active, spent & active, window_ended, last)

@@ -10,6 +10,7 @@ import array_api_compat
 import numpy as np
 
 from ._backend import REAL_PART, Array, Backend, Host, locate
+from ._matrices.sparse import check_indices
 from ._methods.stepper import Box
 
 Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
@@ -176,7 +177,9 @@ def to_csr(value: Any, dtype: str) -> Any:
     if value.format == "coo":
         entries = value.data.astype(dtype), (value.row.copy(), value.col.copy())
         return type(value)(entries, shape=value.shape).tocsr()
-    if value.format not in ("csr", "csc"):
+    if value.format == "csc":
+        check_indices(value)
+    elif value.format != "csr":
         value = value.tocsr()
     if value.dtype != dtype:
         parts = value.data.astype(dtype), value.indices, value.indptr

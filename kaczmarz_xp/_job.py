@@ -23,7 +23,7 @@ from ._problems.least_squares import LeastSquares
 from ._problems.outliers import Outliers
 from ._report import ProgressBar, make_result, make_step
 from ._result import Result, Status, Step
-from ._setup import Setup, working
+from ._setup import Setup
 
 Task = Literal["solve", "lstsq", "feasible"]
 
@@ -83,7 +83,7 @@ class Job:
             dtype = _inputs.common_dtype(dtype, "complex64")
         self.backend, moved = setup.backend([right, *start, *sides], dtype)
         self._layout = Layout.of(setup.operand.shape, right.shape, moved)
-        with working(self.backend):
+        with self.backend.scope():
             box = _inputs.make_box(self.backend, self._layout, sides)
             matrix, engine = setup.prepare(self.backend)
             problem = self._pose(matrix, right, box)
@@ -106,12 +106,13 @@ class Job:
         else:
             b = b[None, :] if b.ndim == 1 else b.T
         side = matrix.split(b)
-        _inputs.require_finite("b", side.norm)
+        b_norm = np.hypot(side.reachable_norm, side.unreachable_norm)
+        _inputs.require_finite("b", b_norm)
         common: dict[str, Any] = {
             "matrix": matrix,
             "b": side.reachable,
             "unreachable": side.unreachable_norm,
-            "scale": side.norm,
+            "scale": b_norm,
             "rtol": default_rtol(backend.eps) if options.rtol is None else float(options.rtol),
             "atol": max(float(options.atol), float(options.noise or 0)),
             "box": box,
@@ -122,6 +123,8 @@ class Job:
             common.update(b=b, early_stop=False)
             return Outliers(**common, quantile=method.quantile)
         if self._task == "lstsq":
+            # b at zero rows says nothing about x, so it must not loosen the tolerance.
+            common["scale"] = side.reachable_norm
             return LeastSquares(**common, damp=float(options.damp))
         if self._task == "solve":
             return Equations(**common)
@@ -147,7 +150,8 @@ class Job:
         at = problem.read(x, is_zero)
         _inputs.require_finite("A @ x0", at.norm)
         if not is_zero and not problem.scale.all():
-            problem = replace(problem, scale=np.where(problem.scale > 0, problem.scale, at.norm))
+            initial = np.where(problem.unreachable > 0, at.gap, at.norm)
+            problem = replace(problem, scale=np.where(problem.scale > 0, problem.scale, initial))
             at = problem.read(x)
         return problem, at
 
@@ -161,11 +165,11 @@ class Job:
         return not on_columns or exact_blocks or not matrix.frobenius.all()
 
     def _next_chunk(self) -> bool:
-        with working(self.backend):
+        with self.backend.scope():
             return next(self._chunks, False) is None
 
     def current_x(self) -> Array:
-        with working(self.backend):
+        with self.backend.scope():
             return self._layout.restore(self.backend, self.run.x)
 
     def current_steps(self) -> Any:
@@ -175,7 +179,7 @@ class Job:
         """The state after the last chunk, unless that chunk took no step."""
         if self.run.advance is None or not self.run.advance.steps.any():
             return None
-        with working(self.backend):
+        with self.backend.scope():
             return make_step(self.run, self._layout)
 
     def steps(self) -> Iterator[Step]:
@@ -197,7 +201,7 @@ class Job:
         finally:
             if bar:
                 bar.close()
-        with working(self.backend):
+        with self.backend.scope():
             return make_result(self.run, self._layout)
 
 

@@ -64,7 +64,7 @@ class Monitor:
         wants_solution = bool(problem.rtol or problem.atol)
         asked = slow & (self.best_gap < 10 * self._reachable) & (wants_solution or may_give_up)
         if asked.any():
-            passes = 64 + int(self._elapsed / stepper.steps_per_pass)
+            passes = (64 << int(strikes[asked].max())) + int(self._elapsed / stepper.steps_per_pass)
             unsolvable, reachable = problem.diagnose(self.best_x, asked, passes)
             self._reachable = np.where(asked, reachable, self._reachable)
             codes[unsolvable] = CODES[problem.unsolvable]

@@ -18,9 +18,11 @@ from ._problems.least_squares import LeastSquares
 
 # The cost model of `auto`, in floating-point operations of a matrix-matrix product.
 _DENSE_ENTRY = 20
-_SPARSE_ENTRY = 80
-_FEW_PASSES = 24
-"""Even a well-conditioned system needs about this many averaged steps."""
+_SPARSE_ENTRY = 60
+_DENSIFIED_ENTRY = 400
+_FEW_SPARSE_PASSES = 24
+_FEW_DENSE_PASSES = 64
+"""An exact step that costs no more passes than these is taken without trying to iterate first."""
 
 _VECTORS = 10
 _VERY_TALL = 8
@@ -212,11 +214,16 @@ def _whole_fits(matrix: Matrix, engine: Engine) -> bool:
     return fits and matrix.has_rows and matrix.is_local
 
 
+def _few_passes(matrix: Matrix) -> int:
+    return _FEW_SPARSE_PASSES if matrix.is_sparse else _FEW_DENSE_PASSES
+
+
 def _cost_in_passes(matrix: Matrix, rows: int) -> int:
     """The passes over A that cost as much as an exact projection onto so many rows."""
     short, long = sorted((rows, matrix.shape[1]))
     entry = _SPARSE_ENTRY if matrix.is_sparse else _DENSE_ENTRY
-    work = short * short * (long + short) + 200 * short * long
+    handling = _DENSIFIED_ENTRY if matrix.is_sparse else _DENSE_ENTRY
+    work = short * short * (long + short) + handling * short * long
     return 1 + work // (entry * matrix.entries)
 
 
@@ -239,7 +246,7 @@ def auto_equations(matrix: Matrix, engine: Engine, early_stop: bool = False) -> 
         if size > fitting or (size > 2 * n and not matrix.is_local):
             break
         passes = _cost_in_passes(matrix, size)
-        if passes > _FEW_PASSES:
+        if passes > _few_passes(matrix):
             stages.append(scaled._replace(most_steps=passes))
         stages.append(_exact_stage(engine, size))
     # Scaling the rows usually helps and sometimes hurts, so each way gets a turn.
@@ -255,6 +262,6 @@ def _auto_least_squares(problem: LeastSquares, engine: Engine) -> list[Stage]:
         return [columns]
     stages = [_exact_columns_stage(engine, problem.damp), columns]
     passes = _cost_in_passes(matrix, matrix.shape[0])
-    if passes > _FEW_PASSES * len(problem.scale) // matrix.stack:
+    if passes > _few_passes(matrix) * len(problem.scale) // matrix.stack:
         stages.insert(0, columns._replace(most_steps=passes))
     return stages

@@ -15,7 +15,7 @@ from ._files.reading import File
 from ._job import Job, Options, Task, default_backend
 from ._methods.settings import Method, resolve
 from ._result import Result
-from ._setup import Setup, working
+from ._setup import Setup
 
 GALLERY_PREFIX = "gallery:"
 FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper")
@@ -162,7 +162,7 @@ class Request:
         """b = Ax for a standard normal x."""
         backend, shape = default_backend(setup), setup.operand.shape
         x = np.random.default_rng(self.seed).standard_normal((math.prod(shape[:-2]), shape[-1]))
-        with working(backend):
+        with backend.scope():
             b = setup.prepare(backend)[0].matvec(backend.from_host(x, backend.dtype))
             return backend.to_host(b).reshape(shape[:-1])
 

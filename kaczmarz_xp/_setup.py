@@ -1,7 +1,5 @@
 """What depends on A alone: its engine, its device and its `Matrix`."""
 
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -103,17 +101,3 @@ class Setup:
             size = size or value.shape[0] * value.shape[1] * backend.itemsize
             streamed = streamed or size > DEVICE_SHARE * free_device_memory(backend)
         return Streamed(backend, value, load) if streamed else load(value)
-
-
-@contextlib.contextmanager
-def working(backend: Backend) -> Iterator[None]:
-    """The scope of all work on a backend. CuPy's OutOfMemoryError is a MemoryError too."""
-    try:
-        with backend.scope():
-            yield
-    except MemoryError as error:
-        place = "memory" if backend.on_host else f"memory on {backend.device}"
-        raise MemoryError(
-            f"out of {place} ({error}): lower gram_budget (--gram-budget), "
-            "or solve fewer systems at a time"
-        ) from error

@@ -11,7 +11,6 @@ from .._files.common import readable_bytes
 from .._job import default_backend
 from .._matrices.base import PANEL_BYTES, panels
 from .._plans import auto_equations, working_bytes
-from .._setup import working
 from . import arguments
 from .output import Exit, print_json, print_table
 
@@ -40,7 +39,7 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
     if A.ndim != 2:
         raise ValueError(f"inspect takes one matrix, got a stack of shape {A.shape}")
     backend, (m, n) = default_backend(setup), A.shape
-    with working(backend):
+    with backend.scope():
         matrix, engine = setup.prepare(backend)
         zero_rows = int(np.count_nonzero(backend.to_host(matrix.inverse_norms) == 0))
         parallel_rows = count_parallel_rows(matrix)

@@ -4,7 +4,9 @@ SciPy's reader stops at the first character it does not know and skips the rest 
 it takes 1.5D+02 and 1,5 for other numbers. It therefore sees only text that has been checked.
 """
 
+import functools
 import io
+import itertools
 import mmap
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -18,7 +20,7 @@ from .numerals import parse_real
 _VALUES_PER_ENTRY = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _PLAIN_HEADER = re.compile(rb"%%MatrixMarket[ -~]*\r?\n(?:%[^\n\0]*\n)*[ \d]+\r?\n")
-_PIECE = 1 << 18
+_PIECE = 1 << 20
 
 
 class Header(NamedTuple):
@@ -62,33 +64,53 @@ def _split_lines(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     return [(number, words) for number, words in lines if words and words[0][0] != "%"], banner
 
 
+def _bits(mask: Any) -> Any:
+    """A flag per character, packed 64 to a word, with a word of zeros to spare."""
+    words = np.zeros(len(mask) // 64 + 2, "<u8")
+    packed = np.packbits(mask, bitorder="little")
+    words.view(np.uint8)[: len(packed)] = packed
+    return words
+
+
+def _after(flags: Any) -> Any:
+    moved = flags << np.uint64(1)
+    moved[1:] |= flags[:-1] >> np.uint64(63)
+    return moved
+
+
+def _beyond(starts: Any, run: Any) -> Any:
+    """The first character outside `run` from each start: an addition carries the flag there."""
+    total = starts + run
+    total[1:] += total[:-1] < run[:-1]
+    return total & ~run
+
+
 def _count_numerals(codes: Any, whole_only: bool) -> int:
-    """The numerals that start in codes[1:], or −1 if they are not all plain."""
-    count = np.count_nonzero
-    filled, digits = codes > 32, (codes - np.uint8(48)) < 10
-    # 43 and 45 are the signs, 46 the point, and 69 and 101 the letter of an exponent.
-    signs, dots, letters = (codes == 45) | (codes == 43), codes == 46, (codes | 32) == 101
-    marks = dots | letters
+    """The numerals in whole lines of text, or −1 if they are not all plain."""
+    filled, digits = _bits(codes > ord(" ")), _bits(codes - np.uint8(ord("0")) < 10)
+    signs = _bits(codes == ord("-")) | _bits(codes == ord("+"))
+    points, letters = _bits(codes == ord(".")), _bits(codes | 32 == ord("e"))
+    starts, marks = filled & ~_after(filled), points | letters
     faults = filled ^ (digits | signs | marks)
-    faults[1:] |= signs[1:] & (filled[:-1] ^ letters[:-1])
-    faults[1:] |= (letters[:-1] | signs[:-1]) > filled[1:]
-    numerals = count(filled[1:] > filled[:-1])
-    plain = not faults.any() and codes.min() >= 9 and not (whole_only and marks.any())
-    return int(numerals) if plain else -1
+    faults |= signs & ~(starts | _after(letters))
+    faults |= _after(letters | signs) & ~filled
+    faults |= _beyond(_after(points), digits) & points
+    faults |= _beyond(_after(letters), digits | signs) & marks
+    plain = not faults.any() and codes.min() >= ord("\t") and not (whole_only and marks.any())
+    return int(np.bitwise_count(starts).sum()) if plain else -1
 
 
 def _is_plain(data: Any, start: int, header: Header) -> bool:
-    """Whether the body holds the right count of numerals and no strange character."""
-    codes = np.frombuffer(data, np.uint8)
-    if codes[-1] != 10:
+    """Whether the body holds the right count of numerals and nothing else."""
+    codes, cuts = np.frombuffer(data, np.uint8), [start]
+    if codes[-1] != ord("\n"):
         return False
+    while cuts[-1] < len(codes):
+        cuts.append(data.find(b"\n", min(cuts[-1] + _PIECE, len(codes) - 1)) + 1)
+    pieces = [codes[first:last] for first, last in itertools.pairwise(cuts)]
+    count = functools.partial(_count_numerals, whole_only=header.field == "integer")
     with ThreadPoolExecutor(2) as pool:
-        counts = list(
-            pool.map(
-                lambda at: _count_numerals(codes[at - 1 : at + _PIECE], header.field == "integer"),
-                range(start, len(codes), _PIECE),
-            )
-        )
+        counts = list(pool.map(count, pieces))
     return min(counts, default=0) >= 0 and sum(counts) == header.entries * header.width
 
 

@@ -43,7 +43,7 @@ class RightSide(NamedTuple):
     """b, split at the zero rows of A, which no x can match."""
 
     reachable: Any
-    norm: Host
+    reachable_norm: Host
     unreachable_norm: Host
 
 
@@ -80,7 +80,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def rows(self, indices: Array) -> Array:
-        """Dense rows, (systems, q, n) for indices (systems, q), without waiting for the device."""
+        """A dense copy of rows, (systems, q, n) for indices (systems, q), with no device wait."""
 
     @abstractmethod
     def measure_rows(self) -> Array:
@@ -145,7 +145,9 @@ class Matrix(ABC):
         return self.inverse_norms if unit_rows else self.inverse_frobenius
 
     def unit_rows(self, indices: Array) -> Array:
-        return self.rows(indices) * self.backend.pick(self.inverse_norms, indices)[..., None]
+        rows = self.rows(indices)
+        rows *= self.backend.pick(self.inverse_norms, indices)[..., None]
+        return rows
 
     def to_dense(self) -> Array:
         """All of A, (stack, m, n)."""
@@ -167,11 +169,10 @@ class Matrix(ABC):
 
     def split(self, b: Array) -> RightSide:
         backend = self.backend
-        norm = backend.norms(b)
         if not self.has_zero_rows:
-            return RightSide(b, norm, np.zeros(len(norm)))
+            return RightSide(b, backend.norms(b), np.zeros(b.shape[0]))
         reachable = backend.xp.where(self.inverse_norms > 0, b, 0.0)
-        return RightSide(reachable, norm, backend.norms(b - reachable))
+        return RightSide(reachable, backend.norms(reachable), backend.norms(b - reachable))
 
     def residual(self, x: Array | None, b: Any) -> tuple[Any, Host]:
         """Ax − b and its norm. None stands for x = 0 and costs no pass."""

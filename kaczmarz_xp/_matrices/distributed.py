@@ -92,8 +92,7 @@ class Distributed(Matrix):
         chunked = dask.array.asarray(b).rechunk((-1, self._lengths))
         origin = self.backend.zeros(count, self.shape[1])
         side = Remote(self._delayed(chunked), np.arange(count), origin, np.ones(count))
-        reachable, unreachable = self._round(_residual_norms, _merge_norms, side)
-        return RightSide(side, np.hypot(reachable, unreachable), unreachable)
+        return RightSide(side, *self._round(_residual_norms, _merge_norms, side))
 
     def residual(self, x: Array | None, b: Remote) -> tuple[Remote, Host]:
         residual = b if x is None else replace(b, x=x)

@@ -7,6 +7,21 @@ from .._backend import Array, Backend
 from .base import Matrix
 
 
+def malformed(matrix: Any) -> ValueError:
+    return ValueError(f"A has sparse indices that do not fit its shape {matrix.shape}")
+
+
+def check_indices(matrix: Any) -> None:
+    """SciPy and cuSPARSE trust the indices of a CSR or CSC matrix, and crash on wrong ones."""
+    starts, indices = matrix.indptr, matrix.indices
+    width = matrix.shape[matrix.format == "csr"]
+    fits = (starts[0] == 0) & (starts[-1] <= indices.size) & (starts[1:] >= starts[:-1]).all()
+    if indices.size:
+        fits = fits & (indices.min() >= 0) & (indices.max() < width)
+    if not fits:
+        raise malformed(matrix)
+
+
 def without_duplicates(csr: Any) -> Any:
     """The matrix itself if it is canonical, else a canonical copy. The input is left alone."""
     twin = type(csr)((csr.data, csr.indices, csr.indptr), shape=csr.shape)

@@ -64,13 +64,12 @@ class Averaged(PassStepper):
         self._rows: Array = None
 
     def _begin(self, at: Reading) -> AveragedState:
-        zeros_like = self.backend.xp.zeros_like
         first, scale = self.matrix.begin_passes(at.residual, self.unit_rows)
         self.systems = len(scale)
         self._origin, self._scale = at.x, self.backend.column(scale)
         self._estimate = self.backend.to_host(first.plain_square)[:, 0].astype(np.float64)
         self._first_estimate, self._first_gap = self._estimate, at.gap
-        previous, change, smoothed = (zeros_like(first.direction) for _ in range(3))
+        previous, change, smoothed = (self.backend.zeros(*at.x.shape) for _ in range(3))
         return AveragedState(
             u=first.residual,
             direction=first.direction,
@@ -97,8 +96,9 @@ class Averaged(PassStepper):
         steps, broken = self.iterate(state, limit, enough)
         self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
         spent = broken | (self._estimate <= floor)
-        x = self._origin + self._scale * (state.smoothed if self.smooth else state.change)
-        x = backend.where(steps > 0, x, at.x)
+        # Where the recurrence broke down its own iterate has run away, and the mean has not.
+        change = backend.where(broken | self.smooth, state.smoothed, state.change)
+        x = backend.where(steps > 0, self._origin + self._scale * change, at.x)
         return Advance(x, steps, self._rows, spent=spent if astray is None else spent | astray)
 
     def _restrict(self, state: AveragedState, size: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 from .._backend import Array, Backend, Host
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
-from .._matrices.sparse import Sparse, without_duplicates
+from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .averaged import Averaged
 from .columns import AveragedColumns
 from .exact import ExactBlock
@@ -31,6 +31,7 @@ class Engine:
         return Dense(backend, array)
 
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
+        check_indices(csr)
         return Sparse(backend, without_duplicates(csr))
 
     def product_engine(self, matrix: Matrix) -> str:

@@ -1,5 +1,7 @@
 """Exact projection onto a block of rows, or onto all columns at once."""
 
+import math
+
 import numpy as np
 
 from .._backend import Array, Host
@@ -35,15 +37,21 @@ class ExactBlock(Stepper):
         self.most_steps = 500 * self.patience
         self.steps_per_pass = 0.1
 
-    def _invert_all(self) -> Pseudoinverse:
-        matrix = self.matrix
-        return self._invert(self.backend, matrix.to_dense() * matrix.inverse_norms[..., None])
+    def _invert_all(self) -> tuple[Pseudoinverse, Array]:
+        """The inverse of all rows, and their weights. Rows of like size need no scaled copy."""
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        least = backend.to_host(xp.min(matrix.row_norms, axis=1))
+        typical = matrix.frobenius / math.sqrt(matrix.shape[0])
+        if ((least > typical / 4) & (least > 1e-6) & (least < 1e6)).all():
+            return self._invert(backend, matrix.to_dense()), 1.0
+        weights = matrix.inverse_norms
+        return self._invert(backend, matrix.to_dense() * weights[..., None]), weights
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
         backend, matrix, active = self.backend, self.matrix, limit > 0
         if self.size == matrix.shape[0] and matrix.is_local:
-            inverse = matrix.keep("inverse of unit rows", self._invert_all)
-            rows, distances = None, at.residual * matrix.inverse_norms
+            inverse, weights = matrix.keep("inverse of all rows", self._invert_all)
+            rows, distances = None, at.residual * weights
         else:
             rows, unit_rows, distances = matrix.worst_rows(at.residual, self.size, active)
             inverse = self._invert(backend, unit_rows)

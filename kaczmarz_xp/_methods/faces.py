@@ -18,6 +18,8 @@ from .stepper import CHUNK_WORK, Advance, Box, Reading, Stepper
 _SHORTEST_DESCENT = 4
 _DESCENT_REDUCTION = 1e-3
 _SEARCH_HALVINGS = 40
+_SUFFICIENT = 0.01
+"""The share of the fall that the gradient promises which a step must deliver."""
 
 
 class Objective(NamedTuple):
@@ -86,10 +88,10 @@ class Faces(Stepper):
 
         descent = Descent(backend, gradient, product)
         descent.run(limit, np.full(len(limit), _DESCENT_REDUCTION))
-        return self._search(x, u, weights, descent.change, limit > 0)
+        return self._search(x, u, weights, gradient, descent.change, limit > 0)
 
     def _search(
-        self, x: Array, u: Array, weights: Array, change: Array, searching: Host
+        self, x: Array, u: Array, weights: Array, gradient: Array, change: Array, searching: Host
     ) -> tuple[Array, Array, Host]:
         """Halve the change until the objective falls; give x, u and the halvings needed."""
         backend, xp, box = self.backend, self.backend.xp, self._objective.box
@@ -106,7 +108,8 @@ class Faces(Stepper):
                 growth = xp.where((before > 0) & (after > 0), shift, after - before)
             rise = backend.real_inner(unit * growth, unit * (before + after))
             rise = rise + self._penalty * backend.real_inner(unit * move, unit * (x + trial))
-            accepted = searching & (backend.to_host(rise)[:, 0] <= 0)
+            promised = xp.abs(backend.real_inner(unit * gradient, unit * move))
+            accepted = searching & (backend.to_host(rise + _SUFFICIENT * promised)[:, 0] <= 0)
             if accepted.any():
                 x, u = backend.where(accepted, trial, x), backend.where(accepted, u + shift, u)
             searching = searching & ~accepted

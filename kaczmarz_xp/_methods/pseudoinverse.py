@@ -2,10 +2,9 @@
 
 import math
 
-from .._backend import Array, Backend
+import numpy as np
 
-TRUSTED_ERROR = 1e-4
-"""The Gram matrix is used while its condition number times one rounding stays below this."""
+from .._backend import Array, Backend, Host
 
 
 class Pseudoinverse:
@@ -13,54 +12,57 @@ class Pseudoinverse:
 
     The smaller Gram matrix serves, with refinement against B itself, where it is well
     conditioned. Elsewhere a truncated SVD does: it keeps d in the row space of B, and so keeps
-    the iteration on course for the solution nearest x₀. B must be scaled to about unit size.
+    the iteration on course for the solution nearest x₀. Squares of B must not overflow.
     """
 
     def __init__(self, backend: Backend, block: Array, damp: Array = None) -> None:
         self.backend, self.block, self.damp = backend, block, damp
         self.tall = block.shape[1] > block.shape[2]
-        self.error = self.factor_gram()
-        """The relative error expected of one solve with the Gram matrix."""
-        self._svd = None if self.error < TRUSTED_ERROR ** self._leniency() else self._factor_svd()
+        errors = self.factor_gram()
+        # Single precision has too few digits for the wider margin, and needs fewer.
+        trusted = errors < (1e-4 if backend.eps < 1e-10 else 1e-2)
+        self._error = float(errors.max(where=trusted, initial=0))
+        self._hard = np.flatnonzero(~trusted)
+        if self._hard.size:
+            self._svd = self._factor_svd()
 
-    def _leniency(self) -> float:
-        # Single precision has too few digits for that margin, and needs fewer.
-        return 0.5 if self.backend.eps > 1e-10 else 1.0
-
-    def factor_gram(self) -> float:
-        """Prepare `solve_gram`, and estimate its error."""
-        backend, xp, block = self.backend, self.backend.xp, self.block
+    def gram(self, block: Array, damp: Array) -> Array:
+        backend = self.backend
         adjoint = backend.adjoint(block)
         gram = adjoint @ block if self.tall else block @ adjoint
-        size = xp.max(xp.sum(xp.abs(gram), axis=2), axis=1)[:, None, None]
-        if self.damp is not None:
-            size = size + self.damp[..., None] ** 2
+        if damp is None:
+            return gram
+        identity = backend.xp.eye(gram.shape[1], dtype=backend.dtype, device=backend.device)
+        return gram + damp[..., None] ** 2 * identity
+
+    def factor_gram(self) -> Host:
+        """Prepare `solve_gram`, and estimate the relative error of its answers, per block."""
+        backend, xp, gram = self.backend, self.backend.xp, self.gram(self.block, self.damp)
+        size = xp.max(xp.sum(xp.abs(gram), axis=2), axis=1)
         # The shift keeps `inv` from raising on a singular block; refinement removes its effect.
-        shift = 2 * backend.eps * size + math.sqrt(backend.tiny)
-        if self.damp is not None:
-            shift = shift + self.damp[..., None] ** 2
-        identity = xp.eye(gram.shape[1], dtype=backend.dtype, device=backend.device)
-        gram = gram + shift * identity
+        shift = 2 * backend.eps * size[:, None, None] + math.sqrt(backend.tiny)
+        gram = gram + shift * xp.eye(gram.shape[1], dtype=backend.dtype, device=backend.device)
         try:
             # CuPy sends any 3-D array to a routine made for many small matrices.
             single = gram.shape[0] == 1
-            self._inverse = (
-                xp.linalg.inv(gram[0, ...])[None, ...] if single else xp.linalg.inv(gram)
-            )
+            inverse = xp.linalg.inv(gram[0, ...])[None, ...] if single else xp.linalg.inv(gram)
         except (ValueError, RuntimeError):
-            return math.inf
-        inverse_size = xp.max(xp.sum(xp.abs(self._inverse), axis=2), axis=1)
-        condition = backend.to_host(inverse_size * size[:, 0, 0]).max()
-        return 4 * backend.eps * float(condition)
+            return np.full(gram.shape[0], np.inf)
+        self._inverse = inverse
+        inverse_size = xp.max(xp.sum(xp.abs(inverse), axis=2), axis=1)
+        return 4 * backend.eps * backend.to_host(inverse_size * size)
 
     def solve_gram(self, vectors: Array) -> Array:
         return self.times(self._inverse, vectors)
 
     def _factor_svd(self) -> tuple[Array, Array, Array]:
         backend, xp = self.backend, self.backend.xp
-        left, values, right = xp.linalg.svd(self.block, full_matrices=False)
-        noise = 4 * backend.eps * math.sqrt(max(self.block.shape[1:])) * values[:, :1]
-        squares = values**2 if self.damp is None else values**2 + self.damp**2
+        blocks = backend.select(self.block, self._hard)
+        left, values, right = xp.linalg.svd(blocks, full_matrices=False)
+        noise = 4 * backend.eps * math.sqrt(max(blocks.shape[1:])) * values[:, :1]
+        squares = values * values
+        if self.damp is not None:
+            squares = squares + backend.select(self.damp, self._hard) ** 2
         return left, xp.where(values > noise, backend.divide(values, squares), 0.0), right
 
     def times(self, matrices: Array, vectors: Array) -> Array:
@@ -74,12 +76,20 @@ class Pseudoinverse:
 
     def solve(self, c: Array, accuracy: float) -> Array:
         """Solve for a batch of vectors c, refining to the given relative accuracy."""
-        if self._svd is not None:
-            left, factors, right = self._svd
-            return self.adjoint_times(right, factors * self.adjoint_times(left, c))
-        accuracy = max(accuracy, self.backend.eps)
-        rounds = max(1, math.ceil(math.log(accuracy) / math.log(self.error)))
-        block = self.block
+        backend, hard = self.backend, self._hard
+        if not hard.size:
+            return self._solve_by_gram(c, accuracy)
+        left, factors, right = self._svd
+        all_hard = hard.size == self.block.shape[0]
+        own = c if all_hard else backend.select(c, hard)
+        careful = self.adjoint_times(right, factors * self.adjoint_times(left, own))
+        return (
+            careful if all_hard else backend.merge(self._solve_by_gram(c, accuracy), hard, careful)
+        )
+
+    def _solve_by_gram(self, c: Array, accuracy: float) -> Array:
+        eps, block = self.backend.eps, self.block
+        rounds = math.ceil(math.log(max(accuracy, eps)) / math.log(max(self._error, eps)))
         unknown = self.solve_gram(self.adjoint_times(block, c) if self.tall else c)
         for _ in range(rounds - 1):
             if self.tall:

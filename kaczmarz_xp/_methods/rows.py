@@ -13,7 +13,7 @@ import numpy as np
 from .._backend import Array, Backend, Host
 from .._matrices.base import Matrix
 from .greedy import GreedyChoice
-from .schedules import Schedule
+from .schedules import Schedule, row_dtype
 from .settings import Rule
 from .stepper import Advance, Box, Reading, Stepper, portable_chunk
 
@@ -74,7 +74,7 @@ class RowStepper(Stepper):
         """The new x, the steps taken and the trace. This is the part that kernels replace."""
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
-        rows = partners = np.empty((len(limit), 0), np.int64)
+        rows = partners = np.empty((len(limit), 0), row_dtype(self.matrix.shape[0]))
         if self.schedule:
             rows, partners = self.schedule.draw(self.taken, limit)
         chunk = Chunk(limit, at.reduction(self.backend), rows, partners, record)

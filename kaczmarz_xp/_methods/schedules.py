@@ -20,21 +20,26 @@ def check_fits(method: Method, m: int) -> None:
             raise ValueError(f"sampling must hold one weight for each of {m} rows, got {count}")
 
 
+def row_dtype(m: int) -> type:
+    return np.int32 if m < 2**31 else np.int64
+
+
 class _Law:
     """The rows that a method may choose from one matrix, and their weights."""
 
     def __init__(self, method: Method, norms: Host, tiny: float) -> None:
         self._method, self._norms = method, norms
-        usable = norms >= tiny
+        usable, dtype = norms >= tiny, row_dtype(norms.size)
         if isinstance(method, RK) and not isinstance(method.sampling, str):
             usable &= np.array(method.sampling) > 0
         if isinstance(method, Cyclic) and method.order is not None:
             order = np.array(method.order)
             self.rows = order[usable[order]]
         else:
-            self.rows = np.flatnonzero(usable)
-        if not self.rows.size:
-            self.rows = np.zeros(1, np.int64)
+            self.rows = (
+                np.arange(norms.size, dtype=dtype) if usable.all() else np.flatnonzero(usable)
+            )
+        self.rows = self.rows.astype(dtype, copy=False) if self.rows.size else np.zeros(1, dtype)
 
     @cached_property
     def _edges(self) -> Host:
@@ -52,7 +57,8 @@ class _Law:
         start = first % self.rows.size
         head = self.rows[start : start + count]
         laps, rest = divmod(count - head.size, self.rows.size)
-        return np.concatenate([head, np.tile(self.rows, laps), self.rows[:rest]])
+        middle = [self.rows] * laps if laps < 16 else [np.tile(self.rows, laps)]
+        return np.concatenate([head, *middle, self.rows[:rest]])
 
     def _slot(self, points: Host) -> Host:
         return np.searchsorted(self._edges[1:-1], points, side="right")
@@ -100,7 +106,7 @@ class Schedule:
     def draw(self, taken: Host, limit: Host) -> tuple[Host, Host]:
         """Rows and partners, (systems, steps). A row that is its own partner is taken alone."""
         count = int(limit.max())
-        idle = (np.zeros(count, np.int64),) * 2
+        idle = (np.zeros(count, self._laws[0].rows.dtype),) * 2
         drawn = [
             self._draw_one(system, taken[system : system + 1], count) if allowed else idle
             for system, allowed in enumerate(limit)
@@ -126,7 +132,7 @@ class Schedule:
             return others, rows
         previous = self._previous[system]
         rows = _without_repeats(rows, others, previous)
-        return rows, np.concatenate([[rows[0] if previous < 0 else previous], rows[:-1]])
+        return rows, np.insert(rows[:-1], 0, rows[0] if previous < 0 else previous)
 
     def commit(self, steps: Host) -> Host:
         """Note how many of the drawn steps were taken, and give the rows new at the last one."""

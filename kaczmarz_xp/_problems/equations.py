@@ -10,6 +10,8 @@ from .._methods.faces import Objective
 from .._methods.stepper import Reading
 from .base import Diagnosis, Problem
 
+_CLEAR_REST = 1e-3
+
 
 class Equations(Problem):
     def read(self, x: Array, is_zero: bool = False) -> Reading:
@@ -42,14 +44,21 @@ class Equations(Problem):
         if self.box is not None:
             return super().diagnose(x, asked, passes)
         matrix, backend = self.matrix, self.matrix.backend
-        residual, gap = matrix.residual(x, self.b)
-        first, _ = matrix.begin_passes(residual, True)
-        descent = Descent(backend, first.direction, lambda p: matrix.normal_product(p, True))
         flat = backend.eps**0.7 * math.sqrt(matrix.shape[0])
-        start = backend.norms(first.direction)
-        descent.run(asked * (start > flat) * passes, flat / 1000 / start)
-        rest = matrix.next_pass(first.residual, -descent.change, True)
-        size = np.sqrt(backend.to_host(rest.square)[:, 0])
-        shrink = np.sqrt(backend.to_host(backend.divide(rest.plain_square, first.plain_square)))
-        orthogonal = backend.norms(rest.direction) <= flat * size
-        return Diagnosis(asked & orthogonal & (size > 1e-3), gap * shrink[:, 0])
+        unsolvable = np.zeros_like(asked)
+        residual, gap = matrix.residual(x, self.b)
+        while (asked := asked & (gap > np.maximum(self.tolerance, self.rounding_level(x)))).any():
+            first, scale = matrix.begin_passes(residual, True)
+            descent = Descent(backend, first.direction, lambda p: matrix.normal_product(p, True))
+            start = backend.norms(first.direction)
+            descent.run(asked * (start > flat) * passes, flat / 1000 / start)
+            rest = matrix.next_pass(first.residual, -descent.change, True)
+            size = np.sqrt(backend.to_host(rest.square)[:, 0])
+            unsolvable |= (
+                asked & (size > _CLEAR_REST) & (backend.norms(rest.direction) <= flat * size)
+            )
+            x = x + backend.column(scale) * descent.change
+            before, (residual, gap) = gap, matrix.residual(x, self.b)
+            # A rest too small to judge is looked at again, from the better x.
+            asked = asked & (size <= _CLEAR_REST) & (gap < before / 2)
+        return Diagnosis(unsolvable, gap)

@@ -22,11 +22,7 @@ class LeastSquares(Problem):
         norm = np.hypot(reachable, self.unreachable)
         first, scale = matrix.begin_passes(residual, False)
         gradient = first.direction * backend.column(scale)
-        # b at zero rows says nothing about x, so it must not loosen the tolerance.
-        objective, small = reachable, self.tolerance
-        if self.unreachable.any():
-            share = np.sqrt(np.fmax(1 - (self.unreachable / self.scale) ** 2, 0))
-            small = np.maximum(self.rtol * self.scale * share, self.atol)
+        objective = reachable
         if self.damp:
             gradient = gradient + (self.damp * matrix.inverse_frobenius) ** 2 * x
             objective = np.hypot(reachable, self.damp * backend.norms(x))
@@ -34,8 +30,8 @@ class LeastSquares(Problem):
             gradient = backend.xp.where(self.box.free(x, gradient), gradient, 0.0)
         gap = matrix.frobenius * backend.norms(gradient)
         goal = self.rtol * objective + (backend.eps * self.scale if self.rtol else 0)
-        fits = norm <= self.atol if self.early_stop else False
-        solved = (gap <= goal) | (objective <= small) | fits
+        misfit = norm if self.early_stop else np.hypot(objective, self.unreachable)
+        solved = (gap <= goal) | (objective <= self.rtol * self.scale) | (misfit <= self.atol)
         return Reading(x, residual, norm, gap, goal, solved, gradient)
 
     def converged(self, at: Reading) -> Host:

@@ -39,7 +39,8 @@ class Outliers(Problem):
         trusted = usable & ~(distances > TRUST * level)
         norm = backend.norms(xp.where(trusted, residual, 0.0))
         size = backend.norms(xp.where(trusted, self.b, 0.0))
-        goal = np.maximum(self.rtol * np.where(size > 0, size, self.scale), self.atol)
+        size = size + (size == 0) * self.scale
+        goal = np.maximum(self.rtol * size, self.atol)
         gap, solved = norm, norm <= goal
         if solved.any():
             loose = solved & ~self._determined(trusted, usable, solved)

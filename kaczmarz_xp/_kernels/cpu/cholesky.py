@@ -1,46 +1,124 @@
-"""The Gram path of `Pseudoinverse` by LAPACK: the array API has no triangular solve."""
+"""The Gram path of `Pseudoinverse` by Cholesky factors: the array API has no triangular solve.
 
-import math
+NumPy and SciPy each bring a BLAS whose threads spin for a while after a call, and two such pools
+slow each other tenfold. So only NumPy's runs on threads, and SciPy's LAPACK is held to one.
+"""
+
+import functools
+from typing import Any
 
 import numpy as np
 
-from ..._backend import Array
+from ..._backend import Array, Host
+from ..._matrices.base import panels
 from ..._methods.pseudoinverse import Pseudoinverse
+from .jit import abs2, kernel
+from .threads import run_all, single_threaded_blas
+
+_SMALL = 64
+"""Up to this order a plain loop beats the cost of calling LAPACK."""
+_LARGE = 1200
+"""From this order NumPy's threaded Cholesky beats SciPy's on one thread."""
+_SLAB = 128
+
+
+@kernel
+def _factor_small(grams: Any) -> None:
+    """Overwrite the lower triangles with L. A failure leaves NaN, which the estimate reveals."""
+    for gram in grams:
+        for row in range(len(gram)):
+            upper = gram[row]
+            for column in range(row):
+                lower, value = gram[column], upper[column]
+                for inner in range(column):
+                    value -= upper[inner] * np.conj(lower[inner])
+                upper[column] = value * (1 / lower[column].real)
+            square = upper[row].real
+            for inner in range(row):
+                square -= abs2(upper[inner])
+            upper[row] = np.sqrt(square)
+
+
+@kernel
+def _solve_small(factors: Any, vectors: Any) -> None:
+    for system in range(len(vectors)):
+        factor, vector = factors[system % len(factors)], vectors[system]
+        for row in range(vector.size):
+            entries, value = factor[row], vector[row]
+            for column in range(row):
+                value -= entries[column] * vector[column]
+            vector[row] = value * (1 / entries[row].real)
+        for row in range(vector.size - 1, -1, -1):
+            entries = factor[row]
+            value = vector[row] = vector[row] * (1 / entries[row].real)
+            for column in range(row):
+                vector[column] -= np.conj(entries[column]) * value
+
+
+@functools.lru_cache(8)
+def _probe(order: int) -> Host:
+    return np.random.default_rng(0).standard_normal((1, order))
 
 
 class CholeskyInverse(Pseudoinverse):
     """Factors in double precision, whatever the block's own."""
 
-    def factor_gram(self) -> float:
-        if len(self.block) > 1:
-            return super().factor_gram()
-        from scipy.linalg import blas, lapack
+    def factor_gram(self) -> Host:
+        self._wide = np.complex128 if self.backend.is_complex else np.float64
+        count, order = len(self.block), min(self.block.shape[1:])
+        if order <= _SMALL:
+            self._factors, traces = np.empty((count, order, order), self._wide), np.empty(count)
+
+            def factor(slab: slice) -> None:
+                self._factors[slab], traces[slab] = self._wide_gram(slab)
+                _factor_small(self._factors[slab])
+
+            with single_threaded_blas(needed=count > _SLAB):
+                run_all(factor, list(panels(count, _SLAB)))
+        else:
+            self._factors, traces = self._wide_gram(slice(None))
+            self._factor_by_lapack()
+        # For a random v, ‖G⁻¹v‖ is about the Frobenius norm of G⁻¹.
+        image = self._solve_wide(_probe(order).repeat(count, axis=0))
+        conditions = traces * np.sqrt(np.vecdot(image, image).real)
+        # The second term is the rounding of a single-precision block itself.
+        return 2**-52 * conditions + self.backend.eps * np.sqrt(conditions)
+
+    def _wide_gram(self, slab: slice) -> tuple[Array, Host]:
+        damp = None if self.damp is None else self.damp[slab]
+        grams = self.gram(self.block[slab].astype(self._wide, copy=False), damp)
+        return grams, grams.diagonal(0, 1, 2).real.sum(axis=1)
+
+    def _factor_by_lapack(self) -> None:
+        from scipy.linalg import lapack
 
         is_complex = self.backend.is_complex
-        block = self.block[0].astype(np.complex128 if is_complex else np.float64, copy=False)
-        # BLAS sees the transpose of the block, and so gives the conjugate of its Gram matrix.
-        if is_complex:
-            gram = blas.zherk(1.0, block.T, trans=0 if self.tall else 2, lower=1)
-        else:
-            gram = blas.dsyrk(1.0, block.T, trans=0 if self.tall else 1, lower=1)
-        if self.damp is not None:
-            gram[np.diag_indices_from(gram)] += float(self.damp[0, 0]) ** 2
-        factor, self._solve, estimate = (
-            (lapack.zpotrf, lapack.zpotrs, lapack.zpocon)
-            if is_complex
-            else (lapack.dpotrf, lapack.dpotrs, lapack.dpocon)
-        )
-        trace = gram.trace().real
-        self._factor, failed = factor(gram, lower=1, clean=0, overwrite_a=1)
-        reciprocal = 0.0 if failed else estimate(self._factor, trace, uplo="L")[0]
-        if not reciprocal > 0:
-            return math.inf
-        # The second term is the rounding of a single-precision block itself.
-        return 2**-52 / reciprocal + self.backend.eps / math.sqrt(reciprocal)
+        factor = lapack.zpotrf if is_complex else lapack.dpotrf
+        self._substitute = lapack.zpotrs if is_complex else lapack.dpotrs
+        # LAPACK sees each transpose, so it factors and solves with the conjugate.
+        if self._factors.shape[1] >= _LARGE:
+            for gram in self._factors:
+                try:
+                    gram[...] = np.linalg.cholesky(gram.T).T
+                except np.linalg.LinAlgError:
+                    gram[...] = np.nan
+            return
+        with single_threaded_blas():
+            for gram in self._factors:
+                if factor(gram.T, lower=1, clean=0, overwrite_a=1)[1]:
+                    gram[...] = np.nan
+
+    def _solve_wide(self, vectors: Array) -> Array:
+        factors, conj = self._factors, self.backend.conj
+        solutions = np.array(vectors, self._wide, order="C")
+        if factors.shape[1] <= _SMALL:
+            _solve_small(factors, solutions)
+            return solutions
+        groups = solutions.reshape(len(factors), -1, factors.shape[1])
+        with single_threaded_blas(needed=groups.shape[1] > 1):
+            for factor, group in zip(factors, groups, strict=True):
+                group[...] = conj(self._substitute(factor.T, conj(group).T, lower=1)[0].T)
+        return solutions
 
     def solve_gram(self, vectors: Array) -> Array:
-        if len(self.block) > 1:
-            return super().solve_gram(vectors)
-        conj = self.backend.conj
-        solution = self._solve(self._factor, conj(vectors).T, lower=1)[0]
-        return conj(solution.T).astype(self.backend.dtype, copy=False)
+        return self._solve_wide(vectors).astype(self.backend.dtype, copy=False)

@@ -72,22 +72,31 @@ def frozen(array: Any) -> Any:
 
 
 def _by_type(
-    is_first: Callable[[Any], bool], first: Callable[..., Any], second: Callable[..., Any]
+    is_first: Callable[[Any], bool],
+    first: Callable[..., Any],
+    second: Callable[..., Any],
+    **second_options: Any,
 ) -> Any:
     """A function that compiles to `first` or `second` by the type of its first argument."""
 
     def generic(*arguments: Any) -> Any:
         raise TypeError("only kernels can call this")
 
-    @overload(generic, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
-    def choose(*arguments: Any) -> Callable[..., Any]:
-        return first if is_first(arguments[0]) else second
+    def register(wanted: bool, version: Callable[..., Any], options: dict[str, Any]) -> None:
+        @overload(generic, jit_options={"forceinline": True, **_OPTIONS, **options}, strict=False)
+        def choose(*arguments: Any) -> Callable[..., Any] | None:
+            return version if is_first(arguments[0]) == wanted else None
 
+    register(True, first, {})
+    register(False, second, second_options)
     return generic
 
 
 def _by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
-    return _by_type(lambda matrix: isinstance(matrix, types.Array), dense, sparse)
+    # Free to reorder a sparse sum, LLVM would use gather instructions, which halve its speed.
+    return _by_type(
+        lambda matrix: isinstance(matrix, types.Array), dense, sparse, fastmath={"contract"}
+    )
 
 
 abs2 = _by_type(
@@ -147,11 +156,15 @@ def _dense_dot(matrix: Any, row: int, vector: Any) -> Any:
 
 def _sparse_dot(matrix: Any, row: int, vector: Any) -> Any:
     starts, columns, values = matrix
-    total, place, end = vector.dtype.type(0), np.uint64(starts[row]), np.uint64(starts[row + 1])
-    while place < end:
-        total += values[place] * vector[columns[place]]
-        place += np.uint64(1)
-    return total
+    place, end, one = np.uint64(starts[row]), np.uint64(starts[row + 1]), np.uint64(1)
+    even = odd = vector.dtype.type(0)
+    while place + one < end:
+        even += values[place] * vector[columns[place]]
+        odd += values[place + one] * vector[columns[place + one]]
+        place += one + one
+    if place < end:
+        even += values[place] * vector[columns[place]]
+    return even + odd
 
 
 def _dense_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:

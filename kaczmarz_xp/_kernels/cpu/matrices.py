@@ -9,12 +9,12 @@ import numpy as np
 from ..._backend import Array, Backend, Host
 from ..._matrices.base import PANEL_BYTES, Matrix, Pass, panels
 from ..._matrices.dense import Dense
-from ..._matrices.sparse import Sparse
+from ..._matrices.sparse import Sparse, malformed
 from . import passes
 from .jit import frozen
 from .threads import run_all
 
-THREADED_ENTRIES = 1 << 18
+THREADED_ENTRIES = 1 << 19
 """Below this a pass is over before a second thread has woken."""
 _MOST_PARTS = 64
 
@@ -23,8 +23,12 @@ def split_rows(count: int, entries: int, part_overhead: int) -> list[slice]:
     """Ranges of rows, set by size and never by the thread count, so that sums round alike."""
     if entries < THREADED_ENTRIES:
         return [slice(0, count)]
-    parts = min(_MOST_PARTS, entries // max(2 * THREADED_ENTRIES, 64 * part_overhead))
+    parts = min(_MOST_PARTS, entries // max(THREADED_ENTRIES, 32 * part_overhead))
     return list(panels(count, math.ceil(count / max(2, parts - parts % 2))))
+
+
+def _add_parts(partial: Array) -> Array:
+    return partial[:, 0] if partial.shape[1] == 1 else partial.sum(axis=1)
 
 
 class KernelMatrix(Matrix):
@@ -72,11 +76,11 @@ class KernelMatrix(Matrix):
         weights, plain = self.pass_weights(unit_rows)
         move = np.ascontiguousarray(move)
         directions = backend.zeros(systems, len(self.parts), self.shape[1])
-        sums = np.empty((systems, len(self.parts), 2))
+        sums = np.empty((2, systems, len(self.parts), 1), backend.real)
 
         def work(system: int, part: int, first: int, last: int) -> None:
             own = system % self.stack
-            sums[system, part] = passes.fused_pass(
+            sums[:, system, part, 0] = passes.fused_pass(
                 self.rows_of(own),
                 weights[own],
                 plain[own],
@@ -88,8 +92,7 @@ class KernelMatrix(Matrix):
             )
 
         self.each_part(systems, work)
-        totals = sums.sum(axis=1).astype(backend.real)
-        return Pass(u, directions.sum(axis=1), totals[:, :1].copy(), totals[:, 1:].copy())
+        return Pass(u, _add_parts(directions), _add_parts(sums[0]), _add_parts(sums[1]))
 
     def fuses(self, systems: int) -> bool:
         """Whether the fused pass beats two products."""
@@ -112,17 +115,50 @@ class KernelMatrix(Matrix):
 
 
 class KernelDense(KernelMatrix, Dense):
-    """Plain products stay with BLAS."""
+    """Plain products with one matrix stay with BLAS."""
+
+    def _multiply_stack(self, vectors: Array, adjoint: bool) -> Array:
+        stack, vectors = frozen(self.array), np.ascontiguousarray(vectors)
+        out = self.backend.zeros(self.stack, self.shape[adjoint])
+        run_all(
+            lambda part: passes.multiply_stack(stack[part], vectors[part], out[part], adjoint),
+            split_rows(self.stack, stack.size // 4, 0),
+        )
+        return out
+
+    def matvec(self, x: Array) -> Array:
+        return self._multiply_stack(x, False) if self.stack > 1 else super().matvec(x)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self._multiply_stack(y, True) if self.stack > 1 else super().rmatvec(y)
 
     def rows_of(self, system: int) -> Any:
         return frozen(self.array[system])
 
+    def rows(self, indices: Array) -> Array:
+        if not self.array.flags.c_contiguous:
+            return super().rows(indices)
+        m, n = self.shape
+        return self.array.reshape(-1, n).take(indices + m * np.arange(self.stack)[:, None], axis=0)
+
     def fuses(self, systems: int) -> bool:
         return systems == 1 and self.array.flags.c_contiguous
 
+    def _measure_strided_rows(self) -> Array:
+        """`einsum` walks any layout in the order of memory, and copies nothing."""
+        backend, array = self.backend, self.array
+        parts = (array.real, array.imag) if backend.is_complex else (array,)
+        squares = np.sum([np.einsum("sij,sij->si", part, part) for part in parts], axis=0)
+        norms = np.sqrt(squares)
+        unsafe = np.argwhere(~((squares > backend.safe_square) & (squares < backend.huge)))
+        for panel in panels(len(unsafe), PANEL_BYTES // (backend.itemsize * self.shape[1])):
+            places = tuple(unsafe[panel].T)
+            norms[places] = backend.scaled_norms(array[places])
+        return norms
+
     def measure_rows(self) -> Array:
         if not self.array.flags.c_contiguous:
-            return super().measure_rows()
+            return self._measure_strided_rows()
         rows = frozen(self.array.reshape(-1, self.shape[1]))
         norms = np.empty(len(rows), self.backend.real)
         safe = self.backend.safe_square
@@ -151,7 +187,7 @@ class KernelSparse(KernelMatrix, Sparse):
         self._triple = kernel_triple(csr)
         verdict = self._scan()
         if verdict == passes.MALFORMED:
-            raise ValueError(f"A has sparse indices that do not fit its shape {csr.shape}")
+            raise malformed(csr)
         if verdict == passes.HAS_DUPLICATES or csr.indptr[-1] != csr.data.size:
             self.csr = csr.copy()
             self.csr.has_canonical_format = self.csr.has_sorted_indices = False
@@ -190,7 +226,7 @@ class KernelSparse(KernelMatrix, Sparse):
             )
 
         self.each_part(len(x), work)
-        return out, squares.sum(axis=1)
+        return out, _add_parts(squares)
 
     def matvec(self, x: Array) -> Array:
         return self._subtract(x, None)[0]
@@ -200,8 +236,7 @@ class KernelSparse(KernelMatrix, Sparse):
             return super().residual(x, b)
         backend = self.backend
         residual, squares = self._subtract(x, b)
-        safe = all(backend.safe_square < square < backend.huge for square in squares.tolist())
-        return residual, np.sqrt(squares) if safe else backend.norms(residual)
+        return residual, np.sqrt(squares) if backend.are_safe(squares) else backend.norms(residual)
 
     def rmatvec(self, y: Array) -> Array:
         y = np.ascontiguousarray(y)
@@ -212,7 +247,7 @@ class KernelSparse(KernelMatrix, Sparse):
                 self._triple, y[system], out[system, part], first, last
             ),
         )
-        return out.sum(axis=1)
+        return _add_parts(out)
 
     def rows(self, indices: Array) -> Array:
         return self.csr[indices.ravel()].toarray().reshape(*indices.shape, -1)

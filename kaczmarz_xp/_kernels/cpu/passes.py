@@ -56,16 +56,16 @@ def sparse_norms(matrix: Any, norms: Any, seen: Any, safe: float, first: int, la
         start, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
         if start > end or end > np.uint64(values.size):
             return MALFORMED
-        total, before, ordered, place = norms.dtype.type(0), np.int64(-1), np.bool_(True), start
+        total, before, descents, place = norms.dtype.type(0), np.int64(-1), 0, start
         while place < end:
             column = np.int64(columns[place])
-            ordered &= column > before
+            descents += int(column <= before)
             before = column
             total += abs2(values[place])
             place += np.uint64(1)
         if before >= seen.size:
             return MALFORMED
-        if not ordered:
+        if descents:
             for index in columns[start:end]:
                 if index >= np.uint64(seen.size):
                     return MALFORMED
@@ -94,6 +94,17 @@ def multiply_adjoint(matrix: Any, y: Any, out: Any, first: int, last: int) -> No
     for row in range(first, last):
         if y[row] != 0:
             row_add(matrix, row, y[row], out)
+
+
+@kernel
+def multiply_stack(stack: Any, vectors: Any, out: Any, adjoint: bool) -> None:
+    for system in range(len(stack)):
+        matrix, vector, image = stack[system], vectors[system], out[system]
+        for row in range(len(matrix)):
+            if adjoint:
+                row_add(matrix, row, vector[row], image)
+            else:
+                image[row] = row_dot(matrix, row, vector)
 
 
 @kernel

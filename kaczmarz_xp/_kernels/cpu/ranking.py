@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._methods.schedules import row_dtype
 from .jit import helper, inlined, scramble, uniform
 
 _FAN_BITS = 4
@@ -36,7 +37,7 @@ class Ranking(NamedTuple):
         while width > 1 or len(levels) == 1:
             width = -(-width // _FAN)
             levels.append(levels[-1] + width * _FAN)
-        rows = np.int32 if m < 2**31 else np.int64
+        rows = row_dtype(m)
         return cls(
             tree=np.zeros(levels[-1] + 1),
             levels=np.array(levels),

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -45,8 +47,9 @@ def run_all(work: Callable[[T], Any], items: Sequence[T]) -> None:
     tickets, abandoned = itertools.count(), threading.Event()
 
     def serve() -> None:
-        while not abandoned.is_set() and (ticket := next(tickets)) < len(items):
-            work(items[ticket])
+        with np.errstate(all="ignore"):  # The caller's setting does not reach other threads.
+            while not abandoned.is_set() and (ticket := next(tickets)) < len(items):
+                work(items[ticket])
 
     futures = [_pool().submit(serve) for _ in range(helpers)]
     try:
@@ -60,10 +63,11 @@ def run_all(work: Callable[[T], Any], items: Sequence[T]) -> None:
 
 
 @functools.cache
-def _controller() -> Any:
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be found.
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 _blas_lock = threading.Lock()
@@ -71,14 +75,21 @@ _blas_users: list[Any] = []
 
 
 @contextlib.contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Keep BLAS from starting threads under ours. The last of concurrent users restores it."""
+def single_threaded_blas(needed: bool = True) -> Iterator[None]:
+    """Keep BLAS from starting threads beside ours. The last of concurrent users restores it."""
+    if not needed:
+        yield
+        return
+    libraries = _blas_libraries()
     with _blas_lock:
-        _blas_users.append(_blas_users[0] if _blas_users else _controller().limit(limits=1))
+        usual = _blas_users[0] if _blas_users else [blas.get_num_threads() for blas in libraries]
+        _blas_users.append(usual)
+        for blas in libraries:
+            blas.set_num_threads(1)
     try:
         yield
     finally:
         with _blas_lock:
-            limiter = _blas_users.pop()
-            if not _blas_users:
-                limiter.restore_original_limits()
+            _blas_users.pop()
+            for blas, count in zip(libraries, usual, strict=True):
+                blas.set_num_threads(1 if _blas_users else count)

@@ -140,7 +140,7 @@ __device__ inline int draw(const Scalar* u, const Real* shares, Real threshold, 
     return board.drawn;
 }
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) row_steps(
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
     const Scalar* tables,
     const Real* all_shares,
     const Real* all_gammas,

@@ -1,0 +1,60 @@
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from support import TARGETS, has_gpu, make_target
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+if not has_gpu():
+    sys.path.insert(0, str(Path(__file__).parent / "stand_in"))
+
+
+@pytest.fixture(params=TARGETS)
+def target(request):
+    """Every array library and engine."""
+    return make_target(request.param)
+
+
+@pytest.fixture(params=["numba", "numpy", "stand-in", "cupy", "cupy-portable"])
+def sparse_target(request):
+    """Those that have sparse matrices."""
+    return make_target(request.param)
+
+
+@pytest.fixture
+def stand_in():
+    """The stand-in for CuPy, with its meter at zero."""
+    make_target("stand-in")
+    import cupy
+
+    from kaczmarz_xp._kernels.cuda import launcher
+
+    cupy.meter.__init__()
+    yield cupy
+    cupy.meter.__init__()
+    launcher._kernel.cache_clear()
+
+
+@pytest.fixture
+def matrices():
+    folder = os.environ.get("KACZMARZ_XP_MATRICES")
+    if not folder:
+        pytest.skip("set KACZMARZ_XP_MATRICES to the folder of real matrices")
+    return Path(folder)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -1,0 +1,173 @@
+"""A stand-in for CuPy on NumPy memory, for machines without a GPU.
+
+It refuses what CuPy refuses (mixing with NumPy arrays, silent conversion to the host), counts
+whatever would wait for the device or launch a kernel, and runs raw kernels on host threads.
+"""
+
+import builtins
+import sys
+import types
+
+import numpy
+
+IS_STAND_IN = True
+__version__ = "14.2.0"
+
+
+class Meter:
+    def __init__(self):
+        self.reads, self.launches, self.raw_launches = [], 0, []
+        self.free_memory, self.shared_limit = 1 << 30, 96 << 10
+        self.sanitizer, self.current = "", 0
+
+
+meter = Meter()
+
+
+class Device:
+    def __init__(self, device=None):
+        self.id = meter.current if device is None else int(getattr(device, "id", device))
+        self._before = []
+
+    def __enter__(self):
+        self._before.append(meter.current)
+        meter.current = self.id
+        return self
+
+    def __exit__(self, *_):
+        meter.current = self._before.pop()
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and self.id == other.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    mem_info = property(lambda self: (meter.free_memory, 1 << 30))
+    attributes = property(lambda self: {"MaxSharedMemoryPerBlockOptin": meter.shared_limit})
+
+
+def unwrap(value):
+    if isinstance(value, ndarray):
+        if value.device.id != meter.current:
+            raise ValueError("the array is not on the current device")
+        return value.memory
+    if isinstance(value, numpy.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    return type(value)(map(unwrap, value)) if type(value) in (list, tuple) else value
+
+
+def wrap(value):
+    if isinstance(value, numpy.ndarray | numpy.generic):
+        return ndarray(numpy.asarray(value))
+    return tuple(map(wrap, value)) if isinstance(value, tuple) else value
+
+
+def lift(function):
+    def lifted(*arguments, **keywords):
+        operands = unwrap(arguments)
+        result = function(*operands, **{k: unwrap(v) for k, v in keywords.items()})
+        is_view = isinstance(result, numpy.ndarray) and builtins.any(
+            isinstance(operand, numpy.ndarray) and numpy.may_share_memory(result, operand)
+            for operand in operands
+        )
+        meter.launches += not is_view
+        return wrap(result)
+
+    lifted.__name__ = function.__name__
+    return lifted
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, memory):
+        self.memory, self.device = memory, Device()
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def get(self):
+        meter.reads.append(self.memory.size)
+        return self.memory.copy()
+
+    def _check_key(self, key):
+        for part in key if isinstance(key, tuple) else (key,):
+            if isinstance(part, ndarray) and part.dtype == bool:
+                meter.reads.append(1)
+
+    def __getitem__(self, key):
+        self._check_key(key)
+        return lift(numpy.ndarray.__getitem__)(self, key)
+
+    def __setitem__(self, key, value):
+        self._check_key(key)
+        lift(numpy.ndarray.__setitem__)(self, key, value)
+
+    def __len__(self):
+        return len(self.memory)
+
+    T = property(lambda self: ndarray(self.memory.T))
+
+
+for _name in ("shape", "dtype", "ndim", "size", "flags"):
+    setattr(ndarray, _name, property(lambda self, name=_name: getattr(self.memory, name)))
+for _kind in (bool, int, float, complex):
+    setattr(ndarray, f"__{_kind.__name__}__", lambda self, kind=_kind: kind(self.get().item()))
+for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+    for _form in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
+        setattr(ndarray, _form, lift(getattr(numpy.ndarray, _form)))
+for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
+    setattr(ndarray, f"__{_name}__", lift(getattr(numpy.ndarray, f"__{_name}__")))
+for _name in ("astype", "copy", "reshape", "conj", "max", "min", "all"):
+    setattr(ndarray, _name, lift(getattr(numpy.ndarray, _name)))
+
+
+def array(value, dtype=None, copy=True):
+    memory = value.memory if isinstance(value, ndarray) else value
+    return ndarray(numpy.array(memory, dtype=dtype, copy=copy or None))
+
+
+def asarray(value, dtype=None):
+    return array(value, dtype, copy=not isinstance(value, ndarray))
+
+
+def _lift_all(source, target):
+    for name in source.__all__:
+        member = getattr(source, name, None) if name[0] != "_" else None
+        if name not in target and member is not None and not isinstance(member, types.ModuleType):
+            is_function = callable(member) and not isinstance(member, type)
+            target[name] = lift(member) if is_function and hasattr(member, "__name__") else member
+
+
+def _submodule(name, **members):
+    module = sys.modules[f"cupy.{name}"] = types.ModuleType(f"cupy.{name}")
+    vars(module).update(members)
+    return module
+
+
+def get_default_memory_pool():
+    return types.SimpleNamespace(free_bytes=lambda: 0)
+
+
+def RawModule(*, code, options):
+    from cuda_host import HostKernel
+
+    return types.SimpleNamespace(get_function=lambda name: HostKernel(code, options, name, meter))
+
+
+linalg, fft = _submodule("linalg"), _submodule("fft")
+_lift_all(numpy.linalg, vars(linalg))
+_lift_all(numpy.fft, vars(fft))
+cuda = _submodule(
+    "cuda",
+    Device=Device,
+    device=_submodule("cuda.device", Device=Device),
+    runtime=types.SimpleNamespace(getDeviceCount=lambda: 2, getDevice=lambda: meter.current),
+)
+_own = {*globals(), "bool"}
+_numpy_names = dict.fromkeys(_own)
+_lift_all(numpy, _numpy_names)
+_exported = {name: member for name, member in _numpy_names.items() if name not in _own}
+globals().update(_exported)
+__all__ = [*_exported, "array", "asarray", "ndarray"]

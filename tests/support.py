@@ -1,0 +1,151 @@
+"""Array libraries, test systems and small helpers."""
+
+import functools
+import importlib.util
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import kaczmarz_xp as kx
+
+TARGETS = ["numba", "numpy", "strict", "torch", "stand-in", "cupy", "cupy-portable"]
+DTYPES = ["float32", "float64", "complex64", "complex128"]
+GREEDY = ["gmirk", "grk", "grko", "motzkin"]
+SCHEDULED = ["mirk", "rk", "cyclic", "two-subspace"]
+METHODS = [*GREEDY, *SCHEDULED, "block", "auto"]
+COMMAND = [sys.executable, "-m", "kaczmarz_xp"]
+
+
+@functools.cache
+def has_gpu():
+    """Asked in another process, so that this one stays free to import the stand-in."""
+    if importlib.util.find_spec("cupy") is None:
+        return False
+    probe = "import cupy; cupy.zeros(1)"
+    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+
+
+@dataclass
+class Target:
+    name: str
+    engine: str
+    from_numpy: Callable
+    to_numpy: Callable
+
+    def put(self, array):
+        if not scipy.sparse.issparse(array):
+            return self.from_numpy(np.array(array))
+        if self.name in ("numba", "numpy"):
+            return array
+        import cupyx.scipy.sparse
+
+        return cupyx.scipy.sparse.csr_matrix(array.tocsr(copy=True))
+
+    def call(self, function, A, b, **keywords):
+        if "x0" in keywords:
+            keywords["x0"] = self.put(keywords["x0"])
+        return function(self.put(A), self.put(b), **{"rng": 0, "engine": self.engine} | keywords)
+
+    def run(self, function, A, b, **keywords):
+        """The result and its x in NumPy, with no warning for an unconverged run."""
+        result = quietly(self.call, function, A, b, **keywords)
+        return result, self.to_numpy(result.x)
+
+    def solve(self, A, b, **keywords):
+        return self.run(kx.solve, A, b, **keywords)
+
+    def steps(self, A, b, **keywords):
+        return [(s.rows, self.to_numpy(s.x)) for s in self.call(kx.iterates, A, b, **keywords)]
+
+
+def read_only(array):
+    array.flags.writeable = False
+    return array
+
+
+def make_target(name):
+    if name in ("numba", "numpy"):
+        return Target(name, "auto" if name == "numba" else "portable", read_only, np.asarray)
+    if name == "strict":
+        import array_api_strict as xp
+
+        xp.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
+        away, home = xp.Device("device1"), xp.Device("CPU_DEVICE")
+        put = functools.partial(xp.asarray, device=away)
+        return Target(name, "auto", put, lambda a: np.from_dlpack(a.to_device(home)))
+    if name == "torch":
+        torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+        torch.set_num_threads(1)
+        return Target(name, "auto", torch.from_numpy, lambda tensor: tensor.numpy())
+    if (name == "stand-in") == has_gpu():
+        pytest.skip("real CuPy is in use" if has_gpu() else "there is no CUDA device")
+    import cupy
+
+    return Target(name, "auto" if name == "cupy" else "portable", cupy.asarray, lambda a: a.get())
+
+
+def quietly(function, *arguments, **keywords):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kx.ConvergenceWarning)
+        return function(*arguments, **keywords)
+
+
+def normal(rng, shape, dtype="float64"):
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = values + 1j * rng.standard_normal(shape)
+    return values.astype(dtype)
+
+
+def system(m, n, dtype="float64", rank=None, seed=0):
+    """A consistent system of modest condition."""
+    rng = np.random.default_rng(seed)
+    rank = rank or min(m, n)
+    left, right = (np.linalg.qr(normal(rng, (side, rank), dtype))[0] for side in (m, n))
+    A = ((left * np.linspace(1, 2, rank)) @ right.conj().T).astype(dtype)
+    return A, A @ normal(rng, n, dtype)
+
+
+def sparse_system(m, n, dtype="float64", per_row=3, seed=0):
+    rng = np.random.default_rng(seed)
+    places = np.repeat(np.arange(m), per_row), rng.integers(n, size=m * per_row)
+    A = scipy.sparse.csr_array((normal(rng, m * per_row, dtype), places), shape=(m, n))
+    return A, A @ normal(rng, n, dtype)
+
+
+def dense(A):
+    return A.toarray() if scipy.sparse.issparse(A) else np.asarray(A)
+
+
+def is_single(dtype):
+    return np.finfo(dtype).bits == 32
+
+
+def nearest_solution(A, b, x0=None):
+    A = dense(A)
+    inverse = np.linalg.pinv(
+        A.astype(np.result_type(A, float)), 1e-5 if is_single(A.dtype) else 1e-12
+    )
+    return inverse @ b if x0 is None else x0 + inverse @ (b - A @ x0)
+
+
+def distance(x, expected):
+    return np.linalg.norm(x - expected) / np.linalg.norm(expected)
+
+
+def assert_solves(result, x, expected):
+    assert np.all(result.converged), result.message
+    assert x.shape == expected.shape
+    assert distance(x, expected) < (3e-3 if is_single(x.dtype) else 1e-6)
+
+
+def command(*arguments, **keywords):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **keywords
+    )

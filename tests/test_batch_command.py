@@ -1,0 +1,216 @@
+"""`kaczmarz-xp batch`, with real processes for the faults."""
+
+import contextlib
+import csv
+import json
+import resource
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import COMMAND, command, system
+
+from kaczmarz_xp._batch import store
+from kaczmarz_xp._cli import main
+
+MANIFEST = """
+version = 1
+[defaults]
+method = "gmirk"
+[[jobs]]
+matrix = "data/A*.npy"
+rhs = "data/{stem}.txt"
+"""
+ENDLESS = """
+[[jobs]]
+id = "long"
+matrix = "data/A0.npy"
+rhs = "data/noise.txt"
+rtol = 0
+timeout = 4
+maxiter = 1_000_000_000_000
+"""
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "data").mkdir()
+    for k in range(3):
+        A = system(20, 4, seed=k)[0]
+        np.save(tmp_path / f"data/A{k}.npy", A)
+        np.savetxt(tmp_path / f"data/A{k}.txt", A @ np.full(4, k + 1))
+    np.savetxt(tmp_path / "data/noise.txt", np.cos(np.arange(20)))
+    (tmp_path / "jobs.toml").write_text(MANIFEST)
+    return tmp_path
+
+
+def words(folder, *more):
+    return ["batch", str(folder / "jobs.toml"), "-o", str(folder / "out"), *more]
+
+
+def summary(folder):
+    with (folder / "out/summary.csv").open(newline="") as stream:
+        return {row["id"]: row for row in csv.DictReader(stream)}
+
+
+def runs(folder):
+    return [row["run"] for row in summary(folder).values()]
+
+
+def snapshot(folder):
+    return {p.name: (p.read_bytes(), p.stat().st_mtime_ns) for p in folder.glob("out/A*.npz")}
+
+
+def assert_results(folder):
+    for k in range(3):
+        with np.load(folder / f"out/A{k}.result.npz") as stored:
+            assert_allclose(stored["x"], k + 1, atol=1e-6)
+            assert stored["version"] == 1
+            assert json.loads(str(stored["record"]))["converged"] is True
+
+
+@contextlib.contextmanager
+def in_mid_batch(folder):
+    (folder / "jobs.toml").write_text(
+        MANIFEST + ENDLESS + '[[jobs]]\nmatrix = "gallery:bibd:6,3"\nrandom_rhs = true'
+    )
+    arguments = [*COMMAND, *words(folder, "--checkpoint-every", "0")]
+    with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as process:
+        try:
+            while not (folder / "out/.long.checkpoint.npz").exists():
+                assert process.poll() is None
+                time.sleep(0.01)
+            yield
+        finally:
+            process.kill()
+
+
+def test_only_changed_jobs_run_again(folder, capsys):
+    assert main(words(folder)) == 0
+    assert_results(folder)
+    assert "A2" in capsys.readouterr().out
+    (folder / "data/A0.npy").touch()
+    np.savetxt(folder / "data/A1.txt", np.zeros(20))
+    (folder / "out/A2.result.npz").write_bytes(b"PK")
+    assert main(words(folder)) == 0
+    assert runs(folder) == ["skipped", "solved", "solved"]
+    moved = folder.rename(folder.with_name(folder.name + " [moved]"))
+    assert main(words(moved)) == 0
+    assert runs(moved) == ["skipped"] * 3
+    (moved / "jobs.toml").write_text(MANIFEST + "maxiter = 1")
+    assert main(words(moved)) == 3
+    assert runs(moved) == ["solved"] * 3
+
+
+def test_bad_jobs_are_reported_and_the_others_go_on(folder):
+    bad = {
+        'matrix = "missing.npy"': "No such file",
+        'matrix = "none*.npy"': "no file matches",
+        'matrix = "data/A0.npy"\nmethd = "rk"': "unknown key 'methd'",
+        'matrix = "data/A0.npy"\nrtol = "small"': "rtol must be",
+        'matrix = "data/A0.npy"\nrhs = "data/A1.npy"\nx0 = "data/A0.txt"': "x0 must have shape",
+        "matrix = 3": "matrix must be text",
+    }
+    (folder / "jobs.toml").write_text(
+        "".join(f"[[jobs]]\nid = 'bad{k}'\n{job}\n" for k, job in enumerate(bad))
+        + MANIFEST.split('"gmirk"')[1]
+    )
+    assert main(words(folder)) == 2
+    assert_results(folder)
+    for row, message in zip(summary(folder).values(), bad.values(), strict=False):
+        assert message in row["message"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[[jobs]", "line 1"),
+        ("version = 2", "reads version 1"),
+        ("[job]", "unknown key"),
+        ("jobs = [1]", "tables"),
+    ],
+)
+def test_bad_manifests(folder, capsys, text, message):
+    (folder / "jobs.toml").write_text(text + "\n")
+    assert main(words(folder)) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_names_stay_text_and_stay_in_the_folder(folder):
+    job = '[[jobs]]\nmatrix = "gallery:bibd:5,3"\nrandom_rhs = true\nid = "{}"\n'
+    (folder / "jobs.toml").write_text(
+        "".join(map(job.format, ["../up", "+SUM(A1)", "same", "same"]))
+    )
+    assert main(words(folder)) == 0
+    assert (
+        len(list(folder.glob("out/*.result.npz"))) == len(list(folder.rglob("*.result.npz"))) == 4
+    )
+    assert "'+SUM_A1_" in summary(folder)
+
+
+def test_sigkill_in_mid_batch_loses_nothing(folder):
+    with in_mid_batch(folder):
+        before = snapshot(folder)
+    with np.load(folder / "out/.long.checkpoint.npz") as checkpoint:
+        saved_steps = json.loads(str(checkpoint["record"]))["iterations"]
+    assert main(words(folder)) == 3
+    assert runs(folder) == ["skipped"] * 3 + ["resumed", "solved"]
+    assert snapshot(folder) == before
+    assert int(summary(folder)["long"]["steps"]) > saved_steps > 0
+    assert [path.name for path in folder.glob("out/.*")] == [".lock"]
+    assert_results(folder)
+
+
+def test_a_job_resumes_from_its_checkpoint(folder):
+    main(words(folder))
+    with np.load(folder / "out/A1.result.npz") as stored:
+        record = json.loads(str(stored["record"])) | {"iterations": 1234}
+    (folder / "out/A1.result.npz").unlink()
+    store.save(folder / "out/.A1.checkpoint.npz", np.full(4, 2.0), record)
+    assert main(words(folder)) == 0
+    assert summary(folder)["A1"]["steps"] == "1234"
+
+
+def test_a_result_from_a_later_format_is_left_alone(folder):
+    (folder / "out").mkdir()
+    np.savez(folder / "out/A0.result.npz", version=2)
+    before = snapshot(folder)
+    assert main(words(folder)) == 2
+    assert before.items() <= snapshot(folder).items()
+
+
+def test_two_runs_on_one_folder(folder, capsys):
+    with in_mid_batch(folder):
+        assert main(words(folder)) == 2
+    assert "another run is writing" in capsys.readouterr().err
+    assert_results(folder)
+
+
+def test_a_full_or_unwritable_folder(folder, capsys):
+    main(words(folder))
+    before = snapshot(folder)
+    (folder / "jobs.toml").write_text(MANIFEST + "rtol = 1e-10")
+    run = command(
+        *words(folder), preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+    )
+    assert run.returncode == 2
+    assert "A0.result.npz: cannot write here" in run.stderr
+    assert snapshot(folder) == before
+    assert not list(folder.glob("out/.*.partial"))
+    assert main([*words(folder)[:3], str(folder / "jobs.toml/out")]) == 2
+    assert "cannot write here" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_the_same_jobs_on_a_dask_cluster(folder):
+    from distributed import LocalCluster
+
+    (folder / "jobs.toml").write_text(MANIFEST + '[[jobs]]\nmatrix = "data/noise.txt"')
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, local_directory=folder, **settings) as cluster:
+        run = command(*words(folder, "--scheduler", cluster.scheduler_address))
+    assert run.returncode == 2, run.stderr
+    assert runs(folder) == ["solved"] * 3 + ["failed"]
+    assert_results(folder)

@@ -1,0 +1,329 @@
+"""Least squares, damping, bounds, noise, outliers and inequalities."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import aslinearoperator, lsqr
+from support import (
+    METHODS,
+    assert_solves,
+    dense,
+    distance,
+    nearest_solution,
+    normal,
+    quietly,
+    sparse_system,
+    system,
+)
+
+import kaczmarz_xp as kx
+
+FAMILIES = ["auto", "gmirk", "cyclic", kx.Block(averaged=True), kx.Block(size=3)]
+
+
+def damped_solution(A, b, damp):
+    n = A.shape[1]
+    return np.linalg.lstsq(np.vstack([dense(A), damp * np.eye(n)]), np.r_[b, np.zeros(n)])[0]
+
+
+def bounded_solution(A, b, bounds, damp=0):
+    n = A.shape[1]
+    stacked = np.vstack([dense(A), damp * np.eye(n)]), np.r_[b, np.zeros(n)]
+    return scipy.optimize.lsq_linear(*stacked, bounds, method="bvls", tol=1e-14).x
+
+
+@pytest.mark.parametrize("method", FAMILIES, ids=str)
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize("shape", [(12, 5), (5, 12)])
+def test_lstsq_gives_the_minimiser_nearest_x0(target, method, dtype, shape, rng):
+    A, b, x0 = (
+        system(*shape, dtype, rank=3)[0],
+        normal(rng, shape[0], dtype),
+        normal(rng, shape[1], dtype),
+    )
+    result, x = target.run(kx.lstsq, A, b, method=method, x0=x0)
+    assert_solves(result, x, nearest_solution(A, b, x0))
+    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ x - b), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", FAMILIES, ids=str)
+@pytest.mark.parametrize("shape", [(9, 4), (4, 9)])
+def test_damp_penalises_x_whatever_x0_is(target, method, shape, rng):
+    A, b = system(*shape, "complex128")[0], normal(rng, shape[0], "complex128")
+    A[0] = 0
+    result, x = target.run(kx.lstsq, A, b, damp=0.8, method=method, x0=np.full(shape[1], 5.0))
+    assert_solves(result, x, damped_solution(A, b, 0.8))
+    assert result.residual_norm == pytest.approx(np.linalg.norm(A @ x - b))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [*METHODS, kx.Cyclic(order=range(39, -1, -1)), kx.RK(sampling=[1] * 40)],
+    ids=lambda m: str(m)[:12],
+)
+@pytest.mark.parametrize("damp", [0, 0.5])
+@pytest.mark.parametrize("consistent", [False, True])
+def test_every_method_on_a_sparse_matrix(method, damp, consistent, rng):
+    A, b = sparse_system(40, 12)
+    b = b if consistent else rng.standard_normal(40)
+    result = kx.lstsq(A, b, damp=damp, method=method, rng=0, history=method == "auto")
+    assert_solves(result, result.x, damped_solution(A, b, damp))
+
+
+@pytest.mark.parametrize("method", ["auto", "gmirk", kx.Block(averaged=True)], ids=str)
+@pytest.mark.parametrize("damp", [0, 0.5])
+def test_sparse_lstsq_on_every_backend(sparse_target, method, damp, rng):
+    A, b = sparse_system(20, 4, "complex128")[0], rng.standard_normal(20)
+    result, x = sparse_target.run(kx.lstsq, A, b, damp=damp, method=method)
+    assert_solves(result, x, damped_solution(A, b, damp))
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"damp": 0.5}, {"bounds": True}, {"method": "gmirk"}], ids=str
+)
+@pytest.mark.parametrize(
+    ("of_A", "of_b"), [(1e150, 1), (1e-150, 1), (1, 1e150), (1e-150, 1e-150), (1e150, 1e150)]
+)
+def test_scaling_does_not_change_the_minimiser(keywords, of_A, of_b, rng):
+    A, b = system(12, 5)[0], rng.standard_normal(12)
+    damp, bounds = keywords.get("damp", 0), (0 if "bounds" in keywords else -np.inf, np.inf)
+    result = kx.lstsq(A * of_A, b * of_b, **keywords | {"damp": damp * of_A, "bounds": bounds})
+    assert_solves(result, result.x * (of_A / of_b), bounded_solution(A, b, bounds, damp))
+
+
+def test_b_at_a_zero_row_does_not_loosen_the_tolerance():
+    A, b = system(12, 5)
+    A[0], b[0] = 0, 1e12
+    assert_solves(
+        result := kx.lstsq(A, b, method="gmirk"), result.x, nearest_solution(A[1:], b[1:])
+    )
+
+
+def test_a_zero_matrix_damps_x_to_zero():
+    assert not kx.lstsq(np.zeros((3, 2)), np.ones(3), damp=1, x0=np.ones(2)).x.any()
+
+
+@given(
+    data=st.data(),
+    m=st.integers(1, 7),
+    n=st.integers(1, 7),
+    damp=st.sampled_from([0, 0.1, 30]),
+    method=st.sampled_from(["auto", "gmirk", "mirk", kx.Block(averaged=True)]),
+)
+def test_lstsq_agrees_with_numpy(data, m, n, damp, method):
+    A, b = (data.draw(arrays(float, shape, elements=st.integers(-2, 2))) for shape in ((m, n), m))
+    assert_allclose(
+        kx.lstsq(A, b, damp=damp, method=method, rng=0).x, damped_solution(A, b, damp), atol=1e-4
+    )
+
+
+@given(data=st.data(), m=st.integers(1, 9), n=st.integers(1, 9), damp=st.sampled_from([0, 0.3]))
+def test_bounded_lstsq_reaches_the_least_objective(data, m, n, damp):
+    A, b = (data.draw(arrays(float, shape, elements=st.integers(-3, 3))) for shape in ((m, n), m))
+    ours, theirs = (
+        kx.lstsq(A, b, damp=damp, bounds=(-0.2, 1)).x,
+        bounded_solution(A, b, (-0.2, 1), damp),
+    )
+    objectives = [np.sum((A @ x - b) ** 2) + damp**2 * x @ x for x in (ours, theirs)]
+    assert -0.2 <= ours.min() <= ours.max() <= 1
+    assert objectives[0] <= objectives[1] + 1e-10
+
+
+@pytest.mark.parametrize("damp", [0, 0.5])
+def test_bounded_lstsq(target, damp, rng):
+    A, b = kx.gallery.coherent(30, 12, 0.2), rng.standard_normal(30)
+    lower, upper = np.r_[-np.inf, np.zeros(11)], 0.4
+    result, x = target.run(
+        kx.lstsq, A, b, damp=damp, bounds=(target.put(lower), upper), x0=np.ones(12)
+    )
+    assert_solves(result, x, bounded_solution(A, b, (lower, upper), damp))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_solve_within_bounds(target, method):
+    A = system(4, 9)[0]
+    b = A @ np.r_[3.0, 2, 1, 0.2, 0.2, 0.2, 0.2, 0.2, 0.2]
+    assert nearest_solution(A, b).min() < -0.05
+    result, x = target.solve(A, b, method=method, bounds=(0, None))
+    assert result.converged
+    assert x.min() >= 0
+    assert distance(A @ x, b) <= 1e-8
+
+
+@pytest.mark.parametrize("method", ["gmirk", "mirk"])
+def test_after_clipping_the_step_still_projects_onto_both_rows(target, method):
+    A, b = system(6, 9)
+    x, previous = np.zeros(9), ()
+    for rows, after in target.steps(A, b, method=method, bounds=(0, 0.3), maxiter=10):
+        block = list({*rows, *previous})
+        x, previous = nearest_solution(A[block], b[block], x).clip(0, 0.3), rows
+        assert_allclose(after, x, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["auto", "gmirk", "cyclic"])
+def test_no_solution_within_the_bounds(method):
+    A, b = system(10, 4)
+    with pytest.warns(kx.ConvergenceWarning, match="inconsistent within the bounds.*lstsq"):
+        kx.solve(A, b, method=method, bounds=(5, 6), rng=0)
+
+
+def test_operators_serve_every_problem(rng):
+    A, b = system(60, 5)
+    operator, noisy = aslinearoperator(A), b + rng.standard_normal(60)
+    assert distance(kx.lstsq(operator, noisy, damp=0.3).x, damped_solution(A, noisy, 0.3)) < 1e-6
+    assert (
+        distance(
+            kx.lstsq(operator, noisy, bounds=(0, None)).x, bounded_solution(A, noisy, (0, np.inf))
+        )
+        < 1e-6
+    )
+    assert (A @ kx.feasible(operator, b + 0.1).x <= b + 0.1 + 1e-7).all()
+
+
+@pytest.mark.parametrize("method", ["auto", "gmirk"])
+@pytest.mark.parametrize("name", ["well1033", "Maragal_2"])
+def test_real_least_squares(matrices, name, method):
+    if name == "well1033":
+        A, b = (kx.load(matrices / f"field/well1033{part}.mtx") for part in ("", "_b"))
+    else:
+        A, b = (kx.load(matrices / "field/Maragal_2.mat", part) for part in "Ab")
+    result = kx.lstsq(A, b.ravel(), method=method, rng=0)
+    assert_solves(result, result.x, np.linalg.lstsq(A.toarray(), b.ravel())[0])
+    assert name != "well1033" or result.residual_norm == pytest.approx(0.752158, abs=1e-6)
+
+
+@pytest.mark.parametrize(("method", "share"), [("auto", 1e-6), ("auto", 1e-3), ("gmirk", 1e-2)])
+def test_measured_complex_data(matrices, method, share):
+    S, b = kx.load(matrices / "field/mpi_S.mat"), kx.load(matrices / "field/mpi_b1.mat").ravel()
+    damp = share * np.linalg.norm(S)
+    result = kx.lstsq(S, b, damp=damp, method=method, rng=0)
+    assert_solves(result, result.x, damped_solution(S, b, damp))
+
+
+def test_real_bounded_least_squares(matrices):
+    A, b = (kx.load(matrices / f"field/well1033{part}.mtx") for part in ("", "_b"))
+    x = kx.lstsq(A, b.ravel(), bounds=(0, None)).x
+    assert distance(x, bounded_solution(A, b.ravel(), (0, np.inf))) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("run", "keywords"),
+    [
+        (kx.solve, {}),
+        (kx.lstsq, {}),
+        (kx.lstsq, {"bounds": (0, None)}),
+        (kx.solve, {"bounds": (0, None)}),
+    ],
+)
+def test_the_discrepancy_principle_stops_before_the_noise_is_fitted(run, keywords, rng):
+    A, b, phantom = kx.gallery.tomography(20, 24)
+    noise = 0.1 * b.mean() * rng.standard_normal(len(b))
+    level = 1.05 * np.linalg.norm(noise)
+    result = run(A, b + noise, noise=level, history=True, **keywords)
+    assert result.history[-1] <= level < result.history[-2]
+    assert run(A, b + noise, noise=level, **keywords).iterations == result.iterations
+    assert (
+        distance(result.x, phantom) < distance(lsqr(A, b + noise, atol=0, btol=0)[0], phantom) / 2
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("size", [1, 1e6])
+def test_quantile_recovers_x_and_names_the_wrong_rows(target, dtype, size, rng):
+    A, b = system(200, 10, dtype)
+    expected, wrong = nearest_solution(A, b), np.sort(rng.choice(200, 20, replace=False))
+    b[wrong] += size * rng.uniform(1, 2, 20).astype(dtype)
+    result, x = target.solve(A, b, method="quantile")
+    assert_solves(result, x, expected)
+    assert_array_equal(result.distrusted, wrong)
+
+
+@pytest.mark.parametrize("kind", ["coherent", "sparse", "sparse x", "clean"])
+def test_quantile_on_other_matrices(kind, rng):
+    A = kx.gallery.coherent(600, 30, 0.5) if kind == "coherent" else sparse_system(1500, 60)[0]
+    x = rng.standard_normal(A.shape[1]) * (
+        np.arange(A.shape[1]) < (2 if kind == "sparse x" else 99)
+    )
+    b, wrong = A @ x, np.arange(0, A.shape[0] * (kind != "clean"), 10)
+    b[wrong] += 20
+    result = kx.solve(A, b, method="quantile")
+    assert_solves(result, result.x, x)
+    assert_array_equal(result.distrusted, wrong)
+
+
+def test_quantile_with_noise_on_the_trusted_rows(rng):
+    A, b = system(400, 10)
+    expected, noise = nearest_solution(A, b), 1e-3 * rng.standard_normal(400)
+    b = b + noise + 5 * (np.arange(400) < 30)
+    with pytest.warns(kx.ConvergenceWarning, match="noise"):
+        assert distance(kx.solve(A, b, method="quantile").x, expected) < 0.01
+    result = kx.solve(A, b, method="quantile", noise=1.5 * np.linalg.norm(noise))
+    assert_array_equal(result.distrusted, np.arange(30))
+
+
+def test_quantile_does_not_vouch_for_what_no_trusted_row_sees():
+    A = scipy.sparse.block_diag([system(100, 3)[0], np.ones((2, 1))]).tocsr()
+    b = A @ np.ones(4) + np.r_[np.zeros(100), 50, -70]
+    assert not quietly(kx.solve, A, b, method="quantile").converged
+    with pytest.raises(ValueError, match="needs a tall A"):
+        kx.solve(*system(5, 5), method="quantile")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_feasible(target, method, rng):
+    A = rng.standard_normal((25, 4))
+    A[3] = 0
+    b = A @ np.full(4, 3.0) + rng.uniform(0.2, 1, 25)
+    result, x = target.run(kx.feasible, A, b, method=method)
+    assert result.converged
+    assert result.residual_norm == pytest.approx(np.linalg.norm((A @ x - b).clip(0)), abs=1e-13)
+    assert (A @ x - b).max() <= 1e-8 * np.linalg.norm(b)
+
+
+@pytest.mark.parametrize("method", ["gmirk", "mirk"])
+def test_a_step_is_the_nearest_point_of_one_or_two_half_spaces(target, method, rng):
+    A = rng.standard_normal((12, 3))
+    b = A @ np.full(3, 3.0) + 1e-3
+    x, previous, corners = np.zeros(3), None, 0
+
+    seen = []
+    target.run(kx.feasible, A, b, method=method, callback=seen.append, check_every=1, maxiter=25)
+    for step in seen:
+        (row,), after = step.rows, target.to_numpy(step.x)
+        pair = [row] if previous in (None, row) else [row, previous]
+        pulls = np.linalg.solve(A[pair] @ A[pair].T, A[pair] @ x - b[pair])
+        if len(pair) == 2 and pulls.min() >= 0:
+            x, corners = x - pulls @ A[pair], corners + 1
+        else:
+            x = x - max(A[row] @ x - b[row], 0) / (A[row] @ A[row]) * A[row]
+        assert_allclose(after, x, atol=1e-9)
+        previous = row
+    assert 0 < corners < len(seen)
+
+
+@given(
+    data=st.data(),
+    m=st.integers(1, 8),
+    n=st.integers(1, 3),
+    method=st.sampled_from(["auto", "gmirk", "rk"]),
+    bounded=st.booleans(),
+)
+def test_feasible_agrees_with_linprog(data, m, n, method, bounded):
+    A, b = (data.draw(arrays(float, shape, elements=st.integers(-2, 2))) for shape in ((m, n), m))
+    bounds = (0, 2) if bounded else (None, None)
+    result = quietly(kx.feasible, A, b, method=method, bounds=bounds, rng=0)
+    exists = scipy.optimize.linprog(np.zeros(n), A, b, bounds=bounds).success
+    assert result.status == ("converged" if exists else "infeasible")
+
+
+@pytest.mark.parametrize("method", ["auto", "gmirk", "cyclic"])
+def test_an_infeasible_system_says_so(method, rng):
+    with pytest.warns(kx.ConvergenceWarning, match="is infeasible"):
+        kx.feasible(rng.standard_normal((200, 10)), -rng.random(200), method=method, rng=0)
+    with pytest.raises(TypeError, match="real"):
+        kx.feasible(*system(4, 2, "complex64"))
