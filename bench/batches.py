@@ -123,7 +123,9 @@ def on_dask() -> None:
     import dask.array
     from distributed import Client
 
-    def rows(client: Any) -> Iterator[list[object]]:
+    from kaczmarz_xp._matrices.distributed import Distributed
+
+    def rows() -> Iterator[list[object]]:
         for per_worker in (10_000, 100_000, 1_000_000):
             source = dask.array.random.default_rng(0)
             A = source.uniform(0.5, 1, (2 * per_worker, 100), chunks=(per_worker, 100)).persist()
@@ -132,7 +134,9 @@ def on_dask() -> None:
             row: list[object] = [per_worker]
             for method in ("auto", kx.Block(averaged=True)):
                 before, started = loopback_bytes(), time.perf_counter()
-                with mock.patch.object(client, "get", wraps=client.get) as rounds:
+                with mock.patch.object(
+                    Distributed, "_round", autospec=True, side_effect=Distributed._round
+                ) as rounds:
                     result = kx.solve(A, b, method=method)
                 seconds, moved = time.perf_counter() - started, loopback_bytes() - before
                 assert result.converged
@@ -151,8 +155,8 @@ def on_dask() -> None:
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with Client(**settings) as client:
-        table("batches-dask", ["rows per worker, n = 100", *heading], rows(client))
+    with Client(**settings):
+        table("batches-dask", ["rows per worker, n = 100", *heading], rows())
 
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ class Backend:
         """Σ conj(left)·right along the last axis, which is kept."""
         if self.is_numpy:
             if left.shape[-1] < _THREADED_DOT:
-                return np.vecdot(left, right, keepdims=True)
+                return np.vecdot(left, right)[..., None]
             return np.einsum("...i,...i->...", self.conj(left), right)[..., None]
         if left.dtype != self.real:
             left = self.xp.conj(left)

@@ -8,7 +8,7 @@ import dask.array
 import h5py
 import numpy as np
 import pytest
-from distributed import Client, wait
+from distributed import Client, futures_of, wait
 from distributed.sizeof import sizeof
 from support import assert_solves, nearest_solution, quietly, system
 
@@ -110,7 +110,7 @@ def test_what_a_worker_sends_does_not_grow_with_its_rows(monkeypatch):
 
         def spy(*arguments, m=m):
             answer = original(*arguments)
-            sent.setdefault(m, []).append(sizeof(arguments[-1]) + sizeof(answer))
+            sent.setdefault(m, []).append(sizeof(vars(arguments[-1])) + sizeof(answer))
             return answer
 
         monkeypatch.setattr(distributed, "_beside_chunk", spy)
@@ -133,6 +133,8 @@ def test_a_worker_killed_in_mid_solve(tmp_path):
                 os.kill(victims.pop(), signal.SIGKILL)
 
         x = np.arange(20.0)
+        assert_solves(result := kx.solve(A, (A @ x).compute()), result.x, x)
+        assert sum(map(len, client.who_has(futures_of(A)).values())) == 4
         result = kx.solve(A, A @ x, method=kx.Block(averaged=True), callback=kill)
     assert not victims
     assert result.iterations > 2

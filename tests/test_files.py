@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import dense
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._files import matrix_market
 
 A = np.array([[1.5, 0, -2.25], [0, 4.0, 0.5], [300.0, 0, 0], [0, -1.0, 7.0]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -257,6 +258,26 @@ def test_matrix_market_that_scipy_would_misread(tmp_path):
         assert_array_equal(dense(kx.load(tmp_path / "A.mtx")), np.diag([150, 1e-100]))
 
 
+@pytest.mark.parametrize(
+    "numeral", ["-.5e+1", "-5.", "-0.5D1", "1.5.2", "1e2e3", "1-2", "1e", "-", "1,5", "1 2", "\0"]
+)
+@pytest.mark.parametrize("line", [0, 26_214, 104_857, 119_999])
+def test_the_kernel_checks_large_matrix_market_files_alike(tmp_path, monkeypatch, numeral, line):
+    monkeypatch.setattr(matrix_market, "_WORTH_A_KERNEL", 0)
+    lines, tidied = ["0.25"] * 120_000, []
+    lines[line] = numeral
+    monkeypatch.setattr(matrix_market, "_tidy", lambda text: tidied.append(text) or 1 / 0)
+    (tmp_path / "A.mtx").write_text(
+        BANNER.replace("coordinate", "array") + "120000 1\n" + "\n".join([*lines, ""])
+    )
+    loaded = load_or_refuse(tmp_path / "A.mtx")
+    if numeral in ("-.5e+1", "-5."):
+        assert (loaded[line, 0], loaded.sum()) == (-5, 119_999 / 4 - 5)
+    else:
+        assert loaded is None
+        assert tidied or numeral == "\0"
+
+
 def npy_header(shape):
     stream = io.BytesIO()
     np.lib.format.write_array_header_1_0(
@@ -273,6 +294,7 @@ def npy_header(shape):
         ("A.csv", "x,y,z\n1,2,\n4,5,", "line 2, column 3: the cell is empty"),
         ("A.tsv", "1\t\t3\n4\t\t6", "line 1, column 2: the cell is empty"),
         ("A.csv", "x,2,3\n4,5,6", "line 1, column 1: 'x' is not a number"),
+        ("A.csv", "about 1.5\n4\n5", "line 1 has 2"),
         ("A.csv", "NA\n4\n5", "line 1, column 1: 'NA' is not a number"),
         ("A.csv", "1_0,2,3\n4,5,6", "'1_0' is not a number"),
         ("A.csv", "1,2,3\n4,5", "line 2: it has 2 cells, but line 1 has 3"),

@@ -4,15 +4,9 @@ SciPy's reader stops at the first character it does not know and skips the rest 
 it takes 1.5D+02 and 1,5 for other numbers. It therefore sees only text that has been checked.
 """
 
-import functools
 import io
-import itertools
-import mmap
 import re
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from .common import Contents, Entry, Hints, Source, decode, require_memory, require_sparse_memory
 from .numerals import parse_real
@@ -20,7 +14,9 @@ from .numerals import parse_real
 _VALUES_PER_ENTRY = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _PLAIN_HEADER = re.compile(rb"%%MatrixMarket[ -~]*\r?\n(?:%[^\n\0]*\n)*[ \d]+\r?\n")
-_PIECE = 1 << 20
+_LONGEST_HEADER = 1 << 18
+_WORTH_A_KERNEL = 8 << 20
+"""Bytes from which loading Numba costs less than checking with a regular expression."""
 
 
 class Header(NamedTuple):
@@ -64,54 +60,17 @@ def _split_lines(text: str) -> tuple[list[tuple[int, list[str]]], str]:
     return [(number, words) for number, words in lines if words and words[0][0] != "%"], banner
 
 
-def _bits(mask: Any) -> Any:
-    """A flag per character, packed 64 to a word, with a word of zeros to spare."""
-    words = np.zeros(len(mask) // 64 + 2, "<u8")
-    packed = np.packbits(mask, bitorder="little")
-    words.view(np.uint8)[: len(packed)] = packed
-    return words
+def _is_plain(source: Source, start: int, header: Header) -> bool:
+    """Whether the body holds the right count of plain numerals and nothing else."""
+    expected, whole_only = header.entries * header.width, header.field == "integer"
+    if source.size() > _WORTH_A_KERNEL:
+        from .._kernels.cpu.scanning import count_numerals
 
-
-def _after(flags: Any) -> Any:
-    moved = flags << np.uint64(1)
-    moved[1:] |= flags[:-1] >> np.uint64(63)
-    return moved
-
-
-def _beyond(starts: Any, run: Any) -> Any:
-    """The first character outside `run` from each start: an addition carries the flag there."""
-    total = starts + run
-    total[1:] += total[:-1] < run[:-1]
-    return total & ~run
-
-
-def _count_numerals(codes: Any, whole_only: bool) -> int:
-    """The numerals in whole lines of text, or −1 if they are not all plain."""
-    filled, digits = _bits(codes > ord(" ")), _bits(codes - np.uint8(ord("0")) < 10)
-    signs = _bits(codes == ord("-")) | _bits(codes == ord("+"))
-    points, letters = _bits(codes == ord(".")), _bits(codes | 32 == ord("e"))
-    starts, marks = filled & ~_after(filled), points | letters
-    faults = filled ^ (digits | signs | marks)
-    faults |= signs & ~(starts | _after(letters))
-    faults |= _after(letters | signs) & ~filled
-    faults |= _beyond(_after(points), digits) & points
-    faults |= _beyond(_after(letters), digits | signs) & marks
-    plain = not faults.any() and codes.min() >= ord("\t") and not (whole_only and marks.any())
-    return int(np.bitwise_count(starts).sum()) if plain else -1
-
-
-def _is_plain(data: Any, start: int, header: Header) -> bool:
-    """Whether the body holds the right count of numerals and nothing else."""
-    codes, cuts = np.frombuffer(data, np.uint8), [start]
-    if codes[-1] != ord("\n"):
-        return False
-    while cuts[-1] < len(codes):
-        cuts.append(data.find(b"\n", min(cuts[-1] + _PIECE, len(codes) - 1)) + 1)
-    pieces = [codes[first:last] for first, last in itertools.pairwise(cuts)]
-    count = functools.partial(_count_numerals, whole_only=header.field == "integer")
-    with ThreadPoolExecutor(2) as pool:
-        counts = list(pool.map(count, pieces))
-    return min(counts, default=0) >= 0 and sum(counts) == header.entries * header.width
+        return count_numerals(source.open, start, source.size(), whole_only) == expected
+    body = source.whole()[start:]
+    numeral = rb"\d++" if whole_only else rb"(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+"
+    plain = re.fullmatch(rb"[ \t\r\n]*+(?:[+-]?+%s[ \t\r\n]++)*+" % numeral, body)
+    return bool(plain) and body.endswith(b"\n") and len(body.split()) == expected
 
 
 def _tidy(text: str) -> tuple[bytes, Header]:
@@ -154,13 +113,11 @@ def _parse(stream_or_path: Any, header: Header) -> Any:
 
 def _read_plain(source: Source) -> Any:
     """The matrix, or None if the text needs tidying."""
-    with source.open() as stream:
-        data = source.data or mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-    opening = _PLAIN_HEADER.match(data)
+    opening = _PLAIN_HEADER.match(source.head(_LONGEST_HEADER))
     if opening is None:
         return None
     header = _header(*_split_lines(opening[0].decode("latin-1")))
-    if not _is_plain(data, opening.end(), header):
+    if not _is_plain(source, opening.end(), header):
         return None
     try:
         return _parse(io.BytesIO(source.data) if source.data else source.path, header)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from .common import Contents, Hints, Source
-from .formats import read_contents
 
 _RIGHT_SIDES = ("b", "rhs")
 _BESIDE_A = (*_RIGHT_SIDES, "x", "x0")
@@ -40,6 +39,8 @@ class File:
     """The arrays in a file."""
 
     def __init__(self, path: str | os.PathLike[str], hints: Hints) -> None:
+        from .formats import read_contents  # The readers would slow every import of the package.
+
         self._path = Path(path)
         with _blaming(self._path):
             self._contents: Contents = read_contents(Source(self._path), hints)

@@ -90,6 +90,8 @@ def _looks_numeric(cell: str) -> bool:
 
 def _is_heading(line: Line, width: int, delimiter: str | None) -> bool:
     first, *others = line.cells
+    if width == 1 and re.fullmatch(r"\S* ?[+-]?\d+[.,]\d+", " ".join(line.cells)):
+        return False  # "about 1.5" is a botched entry sooner than a title.
     if not any(map(_looks_numeric, line.cells)):
         return any(line.cells)
     counts = others == [str(column) for column in range(len(others))]

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import dask
 import dask.array
 import numpy as np
 
 from .._backend import Array, Backend, Host, locate, make_backend
-from .base import Matrix, Pass, RightSide, RowBlock
+from .base import Matrix, Pass, RightSide, RowBlock, panels
 from .dense import Dense
+from .placement import place
 
 _FAN_IN = 8
 
@@ -41,13 +41,9 @@ class Distributed(Matrix):
         self._lengths = array.chunks[0]
         self._offsets = np.cumsum((0, *self._lengths)).tolist()
         self._filled = [index for index, length in enumerate(self._lengths) if length]
-        self._chunks = self._delayed(array)
-        self._norms = dask.persist(*(dask.delayed(_row_norms)(chunk) for chunk in self._chunks))
+        self._placement = place(self._delayed(array))
 
     def _delayed(self, array: Any) -> list[Any]:
-        # Without a cluster, persisting would pull the whole array into this process.
-        if _on_cluster():
-            array = array.persist()
         chunks = array.to_delayed(optimize_graph=False).ravel()
         return [chunks[index] for index in self._filled]
 
@@ -55,20 +51,26 @@ class Distributed(Matrix):
         self, work: Callable[..., Any], merge: Callable[..., Any], u: Remote | None, *args: Any
     ) -> Any:
         """Run `work` beside every chunk and merge the answers in a tree."""
-        shared = dask.delayed((u and (u.systems, u.x, u.scale), args), traverse=False)
-        sides = u.chunks if u else [None] * len(self._chunks)
-        parts = [
-            dask.delayed(_beside_chunk)(work, chunk, norms, side, self._offsets[index], shared)
-            for chunk, norms, side, index in zip(
-                self._chunks, self._norms, sides, self._filled, strict=True
-            )
-        ]
-        while len(parts) > 1:
+        placement = self._placement
+        shared = placement.constant(_Orders(work, u and (u.systems, u.x, u.scale), args))
+
+        def build() -> Any:
+            norms = placement.kept(_row_norms, placement.chunks)
+            sides = placement.kept(_copy, u.chunks) if u else [None] * len(norms)
+            offsets = [self._offsets[index] for index in self._filled]
             parts = [
-                dask.delayed(merge)(*parts[start : start + _FAN_IN])
-                for start in range(0, len(parts), _FAN_IN)
+                placement.task(_beside_chunk, *own, shared, beside=position)
+                for position, own in enumerate(
+                    zip(placement.chunks, norms, sides, offsets, strict=True)
+                )
             ]
-        return parts[0].compute()
+            while len(parts) > 1:
+                parts = [
+                    placement.task(merge, *parts[group]) for group in panels(len(parts), _FAN_IN)
+                ]
+            return parts[0]
+
+        return placement.compute(build)
 
     def matvec(self, x: Array) -> Array:
         raise TypeError("a Dask array keeps vectors of length m on its workers")
@@ -91,7 +93,10 @@ class Distributed(Matrix):
         count = b.shape[0]
         chunked = dask.array.asarray(b).rechunk((-1, self._lengths))
         origin = self.backend.zeros(count, self.shape[1])
-        side = Remote(self._delayed(chunked), np.arange(count), origin, np.ones(count))
+        self._placement.forget(_copy)
+        side = Remote(
+            self._placement.hold(self._delayed(chunked)), np.arange(count), origin, np.ones(count)
+        )
         return RightSide(side, *self._round(_residual_norms, _merge_norms, side))
 
     def residual(self, x: Array | None, b: Remote) -> tuple[Remote, Host]:
@@ -121,9 +126,9 @@ class Distributed(Matrix):
         return self._round(_offer, _merge_offers, residual, count, shares)[2]
 
 
-def _on_cluster() -> bool:
-    scheduler = dask.base.get_scheduler()
-    return hasattr(getattr(scheduler, "__self__", None), "scheduler_info")
+def _copy(side: Array) -> Array:
+    """Run beside a chunk of A, this brings its part of b there once."""
+    return side.copy()
 
 
 def _as_matrix(chunk: Array) -> Dense:
@@ -149,22 +154,28 @@ class _Piece:
         return self.matrix.inverse_norms if unit_rows else inverse_frobenius
 
 
-def _beside_chunk(
-    work: Callable[..., Any], chunk: Array, norms: Array, b: Array, offset: int, shared: Any
-) -> Any:
-    state, args = shared
+@dataclass
+class _Orders:
+    """What every worker is sent in a round."""
+
+    work: Callable[..., Any]
+    state: Any
+    arguments: tuple[Any, ...]
+
+
+def _beside_chunk(chunk: Array, norms: Array, b: Array, offset: int, orders: _Orders) -> Any:
     piece = _Piece(_as_matrix(chunk), offset)
     matrix, backend = piece.matrix, piece.matrix.backend
     matrix.row_norms = norms
     with backend.scope():
-        if state is not None:
-            systems, x, scale = state
+        if orders.state is not None:
+            systems, x, scale = orders.state
             b = backend.select(backend.xp.asarray(b, dtype=backend.dtype), systems)
             reachable = backend.xp.where(matrix.inverse_norms > 0, b, 0.0)
             piece.unreachable = b - reachable
             image = matrix.matvec(backend.from_host(x))
             piece.residual = (image - reachable) * backend.column(scale)
-        return work(piece, *args)
+        return orders.work(piece, *orders.arguments)
 
 
 def _frobenius(piece: _Piece) -> Host:

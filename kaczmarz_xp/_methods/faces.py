@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, Host
-from .._matrices.base import Matrix
+from .._matrices.base import PANEL_BYTES, Matrix
+from .._matrices.dense import Dense
 from .columns import Descent
 from .stepper import CHUNK_WORK, Advance, Box, Reading, Stepper
 
@@ -75,12 +76,26 @@ class Faces(Stepper):
         self._length = min(max(grown, _SHORTEST_DESCENT), self._longest)
         return Advance(x, active.astype(np.int64))
 
+    def _counted_rows(self, u: Array, weights: Array) -> tuple[Matrix, Array]:
+        """A and the weights of the rows that count; of a few violated rows, those alone."""
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        if not self._objective.one_sided:
+            return matrix, weights
+        weights = xp.where(u > 0, weights, 0.0)
+        count = max(1, int(backend.to_host(xp.count_nonzero(weights, axis=1)).max()))
+        size = u.shape[0] * count * matrix.shape[1]
+        small = size <= min(matrix.stack * matrix.entries / 2, PANEL_BYTES / backend.itemsize)
+        if not (small and matrix.has_rows):
+            return matrix, weights
+        violated = matrix.largest(u, count)
+        return Dense(backend, matrix.rows(violated)), backend.pick(weights, violated)
+
     def _descend(
         self, x: Array, u: Array, weights: Array, limit: Host
     ) -> tuple[Array, Array, Host]:
-        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        backend, xp = self.backend, self.backend.xp
         gradient, free = self._gradient(x, u, weights)
-        counted = xp.where(u > 0, weights, 0.0) if self._objective.one_sided else weights
+        matrix, counted = self._counted_rows(u, weights)
 
         def product(p: Array) -> Array:
             bent = matrix.rmatvec(counted * (counted * matrix.matvec(p))) + self._penalty * p

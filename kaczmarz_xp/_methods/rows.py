@@ -74,6 +74,8 @@ class RowStepper(Stepper):
         """The new x, the steps taken and the trace. This is the part that kernels replace."""
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        rows: Host
+        partners: Host
         rows = partners = np.empty((len(limit), 0), row_dtype(self.matrix.shape[0]))
         if self.schedule:
             rows, partners = self.schedule.draw(self.taken, limit)

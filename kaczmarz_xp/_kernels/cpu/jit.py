@@ -4,6 +4,7 @@ A matrix reaches a kernel as a 2-D array or as the triple (indptr, indices, data
 indices, which spares the check for negative ones. The row operations compile to either.
 """
 
+import contextlib
 import functools
 import zlib
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, overload, register_jitable
 
 from ..._methods import draws
@@ -45,11 +47,27 @@ def _shared_digest() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
 
 
+def _loading_lightly(dispatcher: Any) -> Any:
+    """Load cached code without first importing all that Numba needs to compile, which takes as
+    long as the rest of start-up. Where Numba's cache has another form, it loads the usual way.
+    """
+    cache: Any = getattr(dispatcher, "_cache", None)
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with contextlib.suppress(OSError):
+            return cache._load_overload(signature, context)
+
+    if hasattr(cache, "_load_overload"):
+        cache.load_overload = load
+    return dispatcher
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     function.__qualname__ += f"_{_shared_digest():08x}"
     try:
-        return numba.njit(function, cache=True, nogil=True, **_OPTIONS)
+        return _loading_lightly(numba.njit(function, cache=True, nogil=True, **_OPTIONS))
     except RuntimeError:  # No folder for the cache is writable.
         return numba.njit(function, nogil=True, **_OPTIONS)
 
