@@ -44,7 +44,7 @@ class Run:
         self.systems, self.at = np.arange(count), at
         """The systems of the current stage and their latest reading."""
         self.advance: Advance | None = None
-        self._part, self._others = problem, at.x
+        self._part, self._origin, self._others = problem, at.x, at.x
         self._strikes = np.zeros(count, np.int64)
         self._rng = rng
         self._product_engine = self.engine
@@ -77,7 +77,12 @@ class Run:
             if last and allowance is None:
                 default = self.taken + stepper.most_steps
                 allowance = default if self.limits.maxiter is None else None
+            earlier = self.at
+            if stage.afresh:
+                self.at = self._part.read(self.backend.select(self._origin, self.systems))
             yield from self._run_stage(stage, stepper, last, allowance)
+            if stage.afresh:
+                self._return_to(earlier.x, earlier.gap, ~self.at.solved)
             position += 1
 
     def _start(self, stage: Stage) -> Stepper:
@@ -133,7 +138,7 @@ class Run:
                 overdue = not last and done >= (stage.most_steps or stepper.most_steps)
                 leaving = self._judge(monitor, active, spent & active, window_ended, last)
                 leaving |= active & overdue
-                self._return_to_best(monitor, leaving)
+                self._return_to(monitor.best_x, monitor.best_gap, leaving)
                 active &= ~leaving
             yield
             if self.limits.deadline is not None and time.monotonic() >= self.limits.deadline:
@@ -178,11 +183,12 @@ class Run:
             monitor.next_window(double=last or bool(self.at.gradient is not None))
         return leaving
 
-    def _return_to_best(self, monitor: Monitor, leaving: Host) -> None:
-        worse = leaving & ~(self.at.gap <= monitor.best_gap)
+    def _return_to(self, x: Array, gap: Host, leaving: Host) -> None:
+        """Give the leaving systems an earlier x where that was better."""
+        worse = leaving & ~(self.at.gap <= gap)
         if not worse.any():
             return
-        self.at = self._part.read(self.backend.where(worse, monitor.best_x, self.at.x))
+        self.at = self._part.read(self.backend.where(worse, x, self.at.x))
         self.norm[self.systems[worse]] = self.at.norm[worse]
         if self.history is not None:
             for system in self.systems[worse]:

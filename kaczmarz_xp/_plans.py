@@ -43,6 +43,8 @@ class Stage(NamedTuple):
     form: str = ""
     block_rows: int = 0
     """Rows held as a dense block."""
+    afresh: bool = False
+    """Whether to begin again from x₀. The better of the old x and the new is kept."""
 
     @property
     def label(self) -> str:
@@ -249,10 +251,16 @@ def auto_equations(matrix: Matrix, engine: Engine, early_stop: bool = False) -> 
         if passes > _few_passes(matrix):
             stages.append(scaled._replace(most_steps=passes))
         stages.append(_exact_stage(engine, size))
-    # Scaling the rows usually helps and sometimes hurts, so each way gets a turn.
+    # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can lead
+    # x far astray, so the unscaled iteration gets a turn from the start.
     turn = 100 + 4 * min(m, n)
-    turns = [scaled._replace(most_steps=turn), plain._replace(most_steps=turn)]
-    return [*stages, *turns, scaled._replace(most_steps=8 * turn), plain]
+    return [
+        *stages,
+        scaled._replace(most_steps=turn),
+        plain._replace(most_steps=12 * turn, progress=1.0, afresh=True),
+        scaled._replace(most_steps=12 * turn),
+        plain,
+    ]
 
 
 def _auto_least_squares(problem: LeastSquares, engine: Engine) -> list[Stage]:

@@ -11,6 +11,8 @@ from .stepper import DRIFT, Advance, Reading, Stepper, portable_chunk
 
 ASTRAY = 8
 """A recurrence is given up when the true gap exceeds its estimate this many times."""
+RUNAWAY = 1.5
+"""Without a solution ‖u‖² grows without end. It may pass its smoothed value by (1/ε)^RUNAWAY."""
 
 
 class PassStepper(Stepper):
@@ -125,7 +127,7 @@ class Averaged(PassStepper):
             heading = direction - inertia * previous
             length = backend.square(heading)
             sound = (length > square * (DRIFT * backend.eps) ** 2) & (
-                state.square * backend.eps < state.smoothed_square
+                state.square * backend.eps**RUNAWAY < state.smoothed_square
             )
             broken, active = broken | (active & ~sound), active & sound
             move = xp.where(active, backend.divide(square, length), 0.0) * heading

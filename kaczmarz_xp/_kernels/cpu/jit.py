@@ -36,7 +36,9 @@ _SHARED_SOURCES = (
     "passes.py",
     "ranking.py",
     "../law.py",
+    "../../_methods/averaged.py",
     "../../_methods/draws.py",
+    "../../_methods/stepper.py",
     "../../_version.py",
 )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backend import Array, Host
 from ..._matrices.base import Matrix
-from ..._methods.averaged import Averaged, AveragedState
+from ..._methods.averaged import RUNAWAY, Averaged, AveragedState
 from ..._methods.columns import AveragedColumns, Descent
 from ..._methods.stepper import CHUNK_WORK, DRIFT
 from .jit import abs2, helper, kernel, scaled
@@ -49,7 +49,7 @@ def averaged_steps(
             length += abs2(move[place])
         if not (length > square[0] * (DRIFT * eps) * (DRIFT * eps)):
             return step, True
-        if not square[0] * eps < smoothed_square[0]:
+        if not square[0] * eps**RUNAWAY < smoothed_square[0]:
             return step, True
         stride = weights.dtype.type(square[0] / length)
         for place in range(move.size):
