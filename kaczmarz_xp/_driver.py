@@ -1,8 +1,9 @@
 """The one loop: advance a chunk of steps, measure x afresh, decide which systems go on."""
 
 import functools
+import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,16 @@ class Limits:
     check_every: int | None
     ramp: bool
     """Whether chunks start at one step and grow, so that a callback sees the early steps."""
+
+
+def _with_last_repeated(plan: Iterable[Stage]) -> Iterator[tuple[Stage, bool]]:
+    """Each stage and whether it is the last, which then comes without end."""
+    stages = iter(plan)
+    stage = next(stages)
+    for following in stages:
+        yield stage, False
+        stage = following
+    yield from itertools.repeat((stage, True))
 
 
 class Run:
@@ -62,28 +73,26 @@ class Run:
     def stop(self, status: Status) -> None:
         self.codes[self.codes == RUNNING] = CODES[status]
 
-    def chunks(self, stages: list[Stage]) -> Iterator[None]:
+    def chunks(self, plan: Iterable[Stage]) -> Iterator[None]:
         """Run to the end, pausing after each chunk. The last stage restarts as often as needed."""
         if self.at.solved.any() or self.limits.maxiter == 0:
             self._settle(self.codes == RUNNING)
-        # Even with nothing to do, the result names a method and an engine that could do it.
-        stepper, position, allowance = self._start(stages[0]), 0, None
-        while RUNNING in (codes := self.codes.tolist()):
-            last = position >= len(stages) - 1
-            stage = stages[-1 if last else position]
-            if position or max(codes) > RUNNING:
-                self._narrow()
-                stepper = self._start(stage)
-            if last and allowance is None:
-                default = self.taken + stepper.most_steps
-                allowance = default if self.limits.maxiter is None else None
+            self._narrow()
+        allowance = None
+        for stage, last in _with_last_repeated(plan):
+            # Even with nothing to do, the result names a method and an engine that could do it.
+            stepper = self._start(stage)
+            if last and allowance is None and self.limits.maxiter is None:
+                allowance = self.taken + stepper.most_steps
             earlier = self.at
             if stage.afresh:
                 self.at = self._part.read(self.backend.select(self._origin, self.systems))
             yield from self._run_stage(stage, stepper, last, allowance)
             if stage.afresh:
                 self._return_to(earlier.x, earlier.gap, ~self.at.solved)
-            position += 1
+            if self.codes.min() > RUNNING:
+                return
+            self._narrow()
 
     def _start(self, stage: Stage) -> Stepper:
         stepper = stage.start(self._part, lambda: self._keys[self.systems])
@@ -93,7 +102,7 @@ class Run:
     def _narrow(self) -> None:
         """Leave the finished systems behind."""
         running = np.flatnonzero(self.codes[self.systems] == RUNNING)
-        if len(running) == len(self.systems):
+        if len(running) in (0, len(self.systems)):
             return
         self._others = self.x
         self.systems, self._part = self.systems[running], self._part.select(running)

@@ -73,6 +73,8 @@ def _from_python(name: str, value: Any) -> Array:
     if value is None or isinstance(value, str | bytes | os.PathLike):
         hint = "" if value is None else ": read a file with kx.load"
         raise TypeError(f"{name} must be an array, got {value!r}{hint}")
+    if isinstance(value, list | tuple) and value and _is_sparse(value[0]):
+        raise TypeError(f"{name} must be one matrix or a dense stack, got a list of sparse ones")
     try:
         return np.asarray(value)
     except (TypeError, ValueError) as error:

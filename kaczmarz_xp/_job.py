@@ -206,15 +206,16 @@ class Job:
 
 
 def _check_quantile(matrix: Matrix, method: Quantile, task: Task) -> None:
-    m, n = matrix.shape
+    n = matrix.shape[1]
     if task != "solve":
         raise ValueError(f"method 'quantile' serves solve, not {task}")
     if not matrix.is_local:
         raise ValueError(f"method 'quantile' is not available on a {matrix.kind}")
+    m = matrix.backend.to_host(matrix.backend.xp.count_nonzero(matrix.inverse_norms, axis=1)).min()
     if method.quantile * m <= n:
         raise ValueError(
             f"method 'quantile' needs a tall A, with more than n/quantile = "
-            f"{n / method.quantile:.0f} rows, got shape {matrix.shape}"
+            f"{n / method.quantile:.0f} non-zero rows, got {m}"
         )
 
 

@@ -1,10 +1,11 @@
 """Which steppers serve a method on a problem, including the rule of `auto`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ._backend import Host
 from ._matrices.base import Matrix
+from ._matrices.sparse import Sparse
 from ._methods import exact
 from ._methods.engine import Engine
 from ._methods.faces import Faces
@@ -20,7 +21,7 @@ from ._problems.least_squares import LeastSquares
 _DENSE_ENTRY = 20
 _SPARSE_ENTRY = 60
 _DENSIFIED_ENTRY = 400
-_FEW_SPARSE_PASSES = 24
+_FEW_SPARSE_PASSES = 32
 _FEW_DENSE_PASSES = 64
 """An exact step that costs no more passes than these is taken without trying to iterate first."""
 
@@ -58,12 +59,13 @@ def working_bytes(matrix: Matrix, stages: list[Stage]) -> int:
     return (_VECTORS * (m + n) + block) * matrix.backend.itemsize
 
 
-def plan(problem: Problem, method: Method | None, engine: Engine, record: bool) -> list[Stage]:
+def plan(problem: Problem, method: Method | None, engine: Engine, record: bool) -> Iterable[Stage]:
     """The stages to run, or a ValueError that says why the method cannot serve."""
     if method is None and engine.required and engine.name == "cuda":
         method = GMIRK()
     if method is not None and not isinstance(method, Block | Quantile):
-        return [_row_stage(problem, method, engine, record)]
+        _check_row_method(problem, method)
+        return [_row_stage(method, engine, record)]
     if engine.product_engine(problem.matrix) != engine.name:
         engine.decline(f"method {method.name if method else 'auto'!r} on a {problem.matrix.kind}")
     if problem.box or isinstance(problem, Inequalities) or isinstance(method, Quantile):
@@ -107,7 +109,7 @@ def _reduced(name: str, start: Callable[[Matrix, Problem, Callable[[], Host]], S
     return Stage(name, begin)
 
 
-def _row_stage(problem: Problem, method: Method, engine: Engine, record: bool) -> Stage:
+def _check_row_method(problem: Problem, method: Method) -> None:
     matrix, what = problem.matrix, f"method {method.name!r}"
     _require_rows(matrix, what)
     _require_local(matrix, what)
@@ -117,11 +119,12 @@ def _row_stage(problem: Problem, method: Method, engine: Engine, record: bool) -
             f"{what} cannot minimise within bounds, since clipped sweeps stop short of the "
             "minimiser: use method='auto' or 'block'"
         )
-    one_sided = isinstance(problem, Inequalities)
 
+
+def _row_stage(method: Method, engine: Engine, record: bool) -> Stage:
     def start(target: Matrix, part: Problem, keys: Callable[[], Host]) -> Stepper:
-        settings = method
-        if target is not part.matrix and target.shape[0] != part.matrix.shape[0]:
+        settings, one_sided = method, isinstance(part, Inequalities)
+        if target is not part.matrix and target.shape == part.matrix.shape[::-1]:
             settings = _for_columns(method)
         return engine.row_stepper(target, Rule.of(settings), keys(), part.box, one_sided, record)
 
@@ -229,38 +232,34 @@ def _cost_in_passes(matrix: Matrix, rows: int) -> int:
     return 1 + work // (entry * matrix.entries)
 
 
-def auto_equations(matrix: Matrix, engine: Engine, early_stop: bool = False) -> list[Stage]:
+def auto_equations(matrix: Matrix, engine: Engine, early_stop: bool = False) -> Iterator[Stage]:
     """The cheapest likely method first. An iteration gets the time that an exact step costs."""
-    scaled, plain = _averaged_stage(engine, True), _averaged_stage(engine, False)
     if early_stop or not matrix.has_rows:
-        return [plain]
+        yield _averaged_stage(engine, unit_rows=False)
+        return
     m, n = matrix.shape
-    stages = []
     tall_and_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
-    if tall_and_large and engine.has_fast_sweeps and hasattr(matrix, "csr"):
-
-        def sweep(part: Problem, keys: Callable[[], Host]) -> Stepper:
-            return engine.row_stepper(part.matrix, Rule.of(Cyclic()), keys(), None, False, False)
-
-        stages.append(Stage(Cyclic.name, sweep, progress=0.01, patience=_VERY_TALL * n))
-    fitting = exact.rows_that_fit(matrix, engine.budget)
+    if tall_and_large and engine.has_fast_sweeps and isinstance(matrix, Sparse):
+        sweeps = _row_stage(Cyclic(), engine, record=False)
+        yield sweeps._replace(progress=0.01, patience=_VERY_TALL * n)
+    scaled, fitting = (
+        _averaged_stage(engine, unit_rows=True),
+        exact.rows_that_fit(matrix, engine.budget),
+    )
     for size in sorted({min(m, 2 * n), m}):
         if size > fitting or (size > 2 * n and not matrix.is_local):
             break
         passes = _cost_in_passes(matrix, size)
         if passes > _few_passes(matrix):
-            stages.append(scaled._replace(most_steps=passes))
-        stages.append(_exact_stage(engine, size))
+            yield scaled._replace(most_steps=passes)
+        yield _exact_stage(engine, size)
     # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can lead
     # x far astray, so the unscaled iteration gets a turn from the start.
-    turn = 100 + 4 * min(m, n)
-    return [
-        *stages,
-        scaled._replace(most_steps=turn),
-        plain._replace(most_steps=12 * turn, progress=1.0, afresh=True),
-        scaled._replace(most_steps=12 * turn),
-        plain,
-    ]
+    plain, turn = _averaged_stage(engine, unit_rows=False), 100 + 4 * min(m, n)
+    yield scaled._replace(most_steps=turn)
+    yield plain._replace(most_steps=12 * turn, progress=1.0, afresh=True)
+    yield scaled._replace(most_steps=12 * turn)
+    yield plain
 
 
 def _auto_least_squares(problem: LeastSquares, engine: Engine) -> list[Stage]:

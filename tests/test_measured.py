@@ -327,3 +327,10 @@ def test_an_infeasible_system_says_so(method, rng):
         kx.feasible(rng.standard_normal((200, 10)), -rng.random(200), method=method, rng=0)
     with pytest.raises(TypeError, match="real"):
         kx.feasible(*system(4, 2, "complex64"))
+
+
+@pytest.mark.parametrize("shape", [(5, 90), (20, 60), (60, 60)])
+def test_bounds_on_ill_conditioned_systems_do_not_zigzag(shape, rng):
+    left, right = (np.linalg.qr(rng.standard_normal((side, min(shape))))[0] for side in shape)
+    A = (left * np.geomspace(1, 1e-3, min(shape))) @ right.T
+    assert kx.solve(A, A @ rng.random(shape[1]).round(1), bounds=(0, 1)).iterations < 500

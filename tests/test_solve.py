@@ -257,3 +257,11 @@ def test_the_paper_s_matrices(matrices, name, method, rng):
     result = kx.solve(A, b, method=method, rng=0)
     assert result.engine == "numba"
     assert_solves(result, result.x, nearest_solution(A, b))
+
+
+def test_auto_is_not_led_astray_by_noise_on_short_rows(rng):
+    """Scaled to unit length, these rows and their noise would swamp the others."""
+    A = system(40, 30, rank=20)[0] * np.geomspace(1, 1e-9, 40)[:, None]
+    b = A @ rng.standard_normal(30)
+    b += 5e-10 * np.linalg.norm(b) * rng.standard_normal(40)
+    assert distance(A @ kx.solve(A, b).x, b) <= 1e-8

@@ -43,7 +43,7 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         matrix, engine = setup.prepare(backend)
         zero_rows = int(np.count_nonzero(backend.to_host(matrix.inverse_norms) == 0))
         parallel_rows = count_parallel_rows(matrix)
-        stages = auto_equations(matrix, engine)
+        stages = list(auto_equations(matrix, engine))
     count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
     sample = np.sort(np.random.default_rng(request.seed or 0).choice(m, count, replace=False))
     nonzeros, index_bytes = _count_nonzeros(A), 4 * matrix.is_sparse

@@ -18,7 +18,8 @@ from .stepper import CHUNK_WORK, Advance, Box, Reading, Stepper
 
 _SHORTEST_DESCENT = 4
 _DESCENT_REDUCTION = 1e-3
-_SEARCH_HALVINGS = 40
+_SEARCH_HALVINGS = 60
+_SETTLED = 4
 _SUFFICIENT = 0.01
 """The share of the fall that the gradient promises which a step must deliver."""
 
@@ -43,38 +44,45 @@ class Faces(Stepper):
         self._objective = objective
         self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
         self._length = _SHORTEST_DESCENT
+        self._face_done: Host = True
         longest = min(4 * matrix.shape[1], int(5 * CHUNK_WORK / matrix.entries))
         self._longest = _SHORTEST_DESCENT if gentle else max(16, longest)
 
     def _counted(self, u: Array) -> Array:
         return self.backend.xp.where(u > 0, u, 0.0) if self._objective.one_sided else u
 
-    def _gradient(self, x: Array, u: Array, weights: Array) -> tuple[Array, Array]:
-        """The gradient over the free entries, and which those are."""
+    def _gradient(self, x: Array, u: Array, weights: Array) -> Array:
+        """The gradient, less the entries that a bound holds."""
         box, xp = self._objective.box, self.backend.xp
         gradient = self.matrix.rmatvec(weights * self._counted(u)) + self._penalty * x
-        if box is None:
-            return gradient, None
-        free = box.free(x, gradient)
-        return xp.where(free, gradient, 0.0), free
+        return gradient if box is None else xp.where(box.free(x, gradient), gradient, 0.0)
 
     def slope(self, at: Reading) -> Host:
-        """The free gradient relative to its largest possible size: 0 at a minimiser."""
+        """The gradient relative to its largest possible size: 0 at a minimiser."""
         norms, weights = self.backend.norms, self._objective.weigh(at)
         u = weights * at.residual
         size = norms(weights * self.matrix.row_norms) * norms(self._counted(u))
-        return norms(self._gradient(at.x, u, weights)[0]) / size
+        return norms(self._gradient(at.x, u, weights)) / size
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
-        weights = self._objective.weigh(at)
+        weights, box = self._objective.weigh(at), self._objective.box
         x, u, active = at.x, weights * at.residual, limit > 0
-        if self._objective.box is not None:
-            # A plain gradient step first settles the entries that are all but on their bounds.
-            x, u, _ = self._descend(x, u, weights, active.astype(np.int64))
-        x, u, halvings = self._descend(x, u, weights, active * self._length)
-        grown = self._length * 2 if np.median(halvings[active]) < 2 else self._length * 2 // 3
+        gradient = self._gradient(x, u, weights)
+        if box is not None and (releasing := active & self._should_release(box, x, gradient)).any():
+            x, u, _ = self._descend(x, u, weights, gradient, gradient != 0, releasing * 1)
+            gradient = self._gradient(x, u, weights)
+        inside = box and box.inside(x)
+        x, u, shares = self._descend(x, u, weights, gradient, inside, active * self._length)
+        self._face_done = shares == 1
+        grown = self._length * 2 if np.median(shares[active]) > 0.3 else self._length * 2 // 3
         self._length = min(max(grown, _SHORTEST_DESCENT), self._longest)
         return Advance(x, active.astype(np.int64))
+
+    def _should_release(self, box: Box, x: Array, gradient: Array) -> Host:
+        """Entries leave their bounds only once the others have settled; else they zigzag."""
+        norms = self.backend.norms
+        inner = norms(self.backend.xp.where(box.inside(x), gradient, 0.0))
+        return self._face_done | (norms(gradient) > _SETTLED * inner)
 
     def _counted_rows(self, u: Array, weights: Array) -> tuple[Matrix, Array]:
         """A and the weights of the rows that count; of a few violated rows, those alone."""
@@ -91,29 +99,35 @@ class Faces(Stepper):
         return Dense(backend, matrix.rows(violated)), backend.pick(weights, violated)
 
     def _descend(
-        self, x: Array, u: Array, weights: Array, limit: Host
+        self, x: Array, u: Array, weights: Array, gradient: Array, free: Array, limit: Host
     ) -> tuple[Array, Array, Host]:
-        backend, xp = self.backend, self.backend.xp
-        gradient, free = self._gradient(x, u, weights)
+        """Descend over the free entries, or over all if that is None."""
         matrix, counted = self._counted_rows(u, weights)
 
-        def product(p: Array) -> Array:
-            bent = matrix.rmatvec(counted * (counted * matrix.matvec(p))) + self._penalty * p
-            return bent if free is None else xp.where(free, bent, 0.0)
+        def restrict(vectors: Array) -> Array:
+            return vectors if free is None else self.backend.xp.where(free, vectors, 0.0)
 
-        descent = Descent(backend, gradient, product)
+        def product(p: Array) -> Array:
+            return restrict(
+                matrix.rmatvec(counted * (counted * matrix.matvec(p))) + self._penalty * p
+            )
+
+        descent = Descent(self.backend, restrict(gradient), product)
         descent.run(limit, np.full(len(limit), _DESCENT_REDUCTION))
         return self._search(x, u, weights, gradient, descent.change, limit > 0)
 
     def _search(
         self, x: Array, u: Array, weights: Array, gradient: Array, change: Array, searching: Host
     ) -> tuple[Array, Array, Host]:
-        """Halve the change until the objective falls; give x, u and the halvings needed."""
+        """Shorten the change until the objective falls; give x, u and the share taken."""
         backend, xp, box = self.backend, self.backend.xp, self._objective.box
         unit = backend.column(1 / np.maximum(backend.norms(change), backend.tiny))
-        halvings = np.zeros(len(searching))
+        shares = np.ones(len(searching))
+        # Up to the first bound nothing is clipped. Stopping just there lets that bound take hold.
+        first_bound = 0 * shares if box is None else box.reach(backend, x, change) * (1 + 1e-6)
         for _ in range(_SEARCH_HALVINGS):
-            trial = box.clip(backend, x + change) if box else x + change
+            trial = x + backend.column(shares) * change
+            trial = box.clip(backend, trial) if box else trial
             move = trial - x
             shift = weights * self.matrix.matvec(move)
             before, after = self._counted(u), self._counted(u + shift)
@@ -130,6 +144,8 @@ class Faces(Stepper):
             searching = searching & ~accepted
             if not searching.any():
                 break
-            halvings += searching
-            change = change / 2
-        return x, u, halvings
+            shorter = np.where(
+                shares > first_bound, np.maximum(shares / 2, first_bound), shares / 2
+            )
+            shares = np.where(searching, shorter, shares)
+        return x, u, shares

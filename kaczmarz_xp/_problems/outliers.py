@@ -32,9 +32,7 @@ class Outliers(Problem):
         usable = matrix.inverse_norms > 0
         distances = xp.where(usable, xp.abs(residual) * matrix.inverse_norms, xp.inf)
         count = xp.astype(xp.count_nonzero(usable, axis=1, keepdims=True), backend.real)
-        rank = (
-            xp.astype(self.quantile * count, xp.int64) + 0 * xp.argmax(distances, axis=1)[:, None]
-        )
+        rank = xp.broadcast_to(xp.astype(self.quantile * count, xp.int64), (x.shape[0], 1))
         level = backend.pick(xp.sort(distances, axis=1), rank)
         trusted = usable & ~(distances > TRUST * level)
         norm = backend.norms(xp.where(trusted, residual, 0.0))

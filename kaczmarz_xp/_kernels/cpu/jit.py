@@ -167,6 +167,9 @@ def project(
     return relaxation * to_row, 0.0 * to_row
 
 
+_OFFSETS = tuple(np.arange(1, 5, dtype=np.uint64))
+
+
 def _dense_dot(matrix: Any, row: int, vector: Any) -> Any:
     entries, total = matrix[row], vector.dtype.type(0)
     for column in range(entries.size):
@@ -176,15 +179,22 @@ def _dense_dot(matrix: Any, row: int, vector: Any) -> Any:
 
 def _sparse_dot(matrix: Any, row: int, vector: Any) -> Any:
     starts, columns, values = matrix
-    place, end, one = np.uint64(starts[row]), np.uint64(starts[row + 1]), np.uint64(1)
-    even = odd = vector.dtype.type(0)
-    while place + one < end:
-        even += values[place] * vector[columns[place]]
-        odd += values[place + one] * vector[columns[place + one]]
-        place += one + one
-    if place < end:
-        even += values[place] * vector[columns[place]]
-    return even + odd
+    place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    one, two, three, four = _OFFSETS
+    total = sum1 = sum2 = sum3 = vector.dtype.type(0)
+    if place + four <= end:
+        # Four sums, so that no addition waits for the one before it.
+        while place + four <= end:
+            total += values[place] * vector[columns[place]]
+            sum1 += values[place + one] * vector[columns[place + one]]
+            sum2 += values[place + two] * vector[columns[place + two]]
+            sum3 += values[place + three] * vector[columns[place + three]]
+            place += four
+        total = (total + sum1) + (sum2 + sum3)
+    while place < end:
+        total += values[place] * vector[columns[place]]
+        place += one
+    return total
 
 
 def _dense_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
@@ -197,9 +207,16 @@ def _sparse_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
     starts, columns, values = matrix
     weight = vector.dtype.type(factor)
     place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    one, two, three, four = _OFFSETS
+    while place + four <= end:
+        vector[columns[place]] += weight * np.conj(values[place])
+        vector[columns[place + one]] += weight * np.conj(values[place + one])
+        vector[columns[place + two]] += weight * np.conj(values[place + two])
+        vector[columns[place + three]] += weight * np.conj(values[place + three])
+        place += four
     while place < end:
         vector[columns[place]] += weight * np.conj(values[place])
-        place += np.uint64(1)
+        place += one
 
 
 row_dot = _by_layout(_dense_dot, _sparse_dot)

@@ -101,7 +101,7 @@ class KernelMatrix(Matrix):
     def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
         if not self.fuses(len(u)):
             return super().next_pass(u, move, unit_rows)
-        move = self.backend.zeros(len(u), self.shape[1]) if move is None else move
+        move = self.backend.zeros(len(u), 0) if move is None else move
         return self.fused(np.ascontiguousarray(u), move, unit_rows)
 
     def normal_product(self, x: Array, unit_rows: bool) -> Array:

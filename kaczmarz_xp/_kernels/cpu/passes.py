@@ -111,10 +111,12 @@ def multiply_stack(stack: Any, vectors: Any, out: Any, adjoint: bool) -> None:
 def fused_pass(
     matrix: Any, weights: Any, plain: Any, u: Any, move: Any, direction: Any, first: int, last: int
 ) -> tuple[float, float]:
-    """`Matrix.next_pass`, with each row used twice while it is in cache. An empty u is zero."""
+    """`Matrix.next_pass`, using each row twice while it is in cache. Empty vectors are zero."""
     square = plain_square = 0.0
     for row in range(first, last):
-        value = -scaled(row_dot(matrix, row, move), weights[row])
+        value = move.dtype.type(0)
+        if move.size:
+            value -= scaled(row_dot(matrix, row, move), weights[row])
         if u.size:
             value += u[row]
             u[row] = value

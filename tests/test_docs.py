@@ -1,0 +1,88 @@
+"""The examples in the manual run, and its table of combinations is true."""
+
+import itertools
+import re
+import shlex
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+from support import DTYPES, METHODS, assert_solves, has_gpu, make_target, normal, system
+
+import kaczmarz_xp as kx
+from kaczmarz_xp._cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+KINDS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "toml":
+            Path("jobs.toml").write_text(text)
+        elif language == "sh":
+            for line in re.findall(r"(?:^|&& )kaczmarz-xp (.*)", text, re.M):
+                if "--device" not in line or has_gpu():
+                    assert main(shlex.split(line, comments=True)) == 0, line
+
+
+def test_links_lead_somewhere():
+    links = [
+        page.parent / link
+        for page in PAGES
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert set(PAGES[1:]) <= set(links)
+    assert not [link for link in links if not link.exists()]
+
+
+def test_ci_runs_the_readme_s_test_command():
+    (command,) = re.findall(r"^pip.*pytest.*", PAGES[0].read_text(encoding="utf-8"), re.M)
+    assert command in (ROOT / ".ci/run").read_text().splitlines()
+
+
+def as_operator(target, A):
+    products = {"matvec": target.put(A).__matmul__, "rmatvec": target.put(A.conj().T).__matmul__}
+    return types.SimpleNamespace(shape=A.shape, dtype=A.dtype, **products)
+
+
+def documented_engines(method, kind):
+    page = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
+    table = page.partition("## What runs where")[2]
+    (row,) = re.findall(rf"^\|[^|]*`{method}`[^|]*\|(.*)\|$", table, re.M)
+    return re.findall(r"portable|numba|cuda", row.split("|")[list(KINDS).index(kind)])
+
+
+@pytest.mark.parametrize("engine", ["portable", "numba", "cuda"])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", [*METHODS, "quantile"])
+def test_every_combination_solves_or_refuses_as_documented(method, kind, engine, rng):
+    target = make_target("numba" if engine != "cuda" else "cupy" if has_gpu() else "stand-in")
+    for dtype, batch in itertools.product(DTYPES, ("single", "sides", "stack")):
+        A = system(9, 2, dtype)[0]
+        x = normal(rng, (2, 2) if batch != "single" else 2, dtype)
+        given = as_operator(target, A) if kind == "operator" else target.put(KINDS[kind](A))
+        b = target.put(A @ x)
+        if batch == "stack":
+            given = target.put(np.array([A, -A])) if kind == "dense" else [KINDS[kind](A)] * 2
+            b = target.put(np.array([A @ x[0], -A @ x[1]]))
+        if engine in documented_engines(method, kind) and (batch != "stack" or kind == "dense"):
+            result = kx.solve(given, b, method=method, engine=engine, rng=0)
+            assert_solves(result, target.to_numpy(result.x), x)
+            assert (result.engine, result.x.dtype) == (engine, dtype)
+        else:
+            with pytest.raises((ValueError, TypeError), match=r"needs the rows|no kernel|A must"):
+                kx.solve(given, b, method=method, engine=engine)
