@@ -64,11 +64,11 @@ def peer() -> None:
 
 
 def step_cost() -> None:
-    """2m steps each, with set-up, so that every size is seen at the same point of its run."""
+    """m steps each, with set-up, so that every size is seen at the same point of its run."""
     sizes = 10**4, 10**6
     systems = (common.random_sparse(m, m // 2, 4) for m in sizes)
-    runs = [gmirk(A, common.consistent_side(A), rtol=0, maxiter=2 * A.shape[0]) for A in systems]
-    costs = np.divide(times_of(*runs), sizes) / 2
+    runs = [gmirk(A, common.consistent_side(A), rtol=0, maxiter=A.shape[0]) for A in systems]
+    costs = np.divide(times_of(*runs), sizes)
     rows = [[m, show_time(c), show_ratio(c / costs[0])] for m, c in zip(sizes, costs, strict=True)]
     table("greedy-sparse-step", ["m", "time per step", "relative"], rows)
 

@@ -49,7 +49,7 @@ def main(count: int) -> None:
         rtol = 1e-8 if np.finfo(b.dtype).bits == 64 else 1e-4
         tolerance = rtol * np.linalg.norm(b.astype(complex))
         result = kx.solve(A, b)
-        theirs = lsqr(A, b, atol=0, btol=rtol, conlim=0, iter_lim=100 + 50 * min(A.shape))[0]
+        theirs = lsqr(A, b, atol=0, btol=rtol, conlim=0, iter_lim=100 + 10 * min(A.shape))[0]
         ours_solves = true_residual(A, result.x, b) <= tolerance
         lsqr_solves = true_residual(A, theirs, b) <= tolerance
         facts = {

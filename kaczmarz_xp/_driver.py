@@ -189,7 +189,7 @@ class Run:
         else:
             leaving = spent | (judged & monitor.slow())
         if window_ended:
-            monitor.next_window(double=last or bool(self.at.gradient is not None))
+            monitor.next_window(last)
         return leaving
 
     def _return_to(self, x: Array, gap: Host, leaving: Host) -> None:

@@ -43,8 +43,10 @@ class Monitor:
     def slow(self, factor: float | None = None) -> Host:
         return ~(self.best_gap < (factor or self._stage.progress) * self._opening_gap)
 
-    def next_window(self, double: bool) -> None:
-        self._length = 2 * self._elapsed if double else self._length
+    def next_window(self, last: bool) -> None:
+        """Windows double where any progress will do, so that long plateaus are sat out."""
+        if last or self._stage.progress == 1:
+            self._length = 2 * self._elapsed
         self._opening_gap, self._elapsed = self.best_gap, 0
 
     def verdicts(

@@ -206,12 +206,13 @@ def _columns_stage(engine: Engine, damp: float) -> Stage:
     )
 
 
-def _exact_columns_stage(engine: Engine, damp: float) -> Stage:
-    return Stage(
-        Block.name,
-        lambda part, keys: exact.ExactColumns(part.matrix, part.b, damp, engine.pseudoinverse),
-        progress=0.1,
-    )
+def _exact_columns_stage(engine: Engine, damp: float, whole: bool = True) -> Stage:
+    def start(part: Problem, keys: Callable[[], Host]) -> Stepper:
+        if whole:
+            return exact.ExactColumns(part.matrix, part.b, damp, engine.pseudoinverse)
+        return exact.GramColumns(part.matrix, damp, engine.pseudoinverse)
+
+    return Stage(Block.name, start, progress=0.1)
 
 
 def _whole_fits(matrix: Matrix, engine: Engine) -> bool:
@@ -265,9 +266,10 @@ def auto_equations(matrix: Matrix, engine: Engine, early_stop: bool = False) -> 
 def _auto_least_squares(problem: LeastSquares, engine: Engine) -> list[Stage]:
     matrix = problem.matrix
     columns = _columns_stage(engine, problem.damp)
-    if problem.early_stop or not _whole_fits(matrix, engine):
+    fitting = exact.rows_that_fit(matrix, engine.budget) * (matrix.has_rows and matrix.is_local)
+    if problem.early_stop or fitting < min(matrix.shape[0], 2 * matrix.shape[1]):
         return [columns]
-    stages = [_exact_columns_stage(engine, problem.damp), columns]
+    stages = [_exact_columns_stage(engine, problem.damp, _whole_fits(matrix, engine)), columns]
     passes = _cost_in_passes(matrix, matrix.shape[0])
     if passes > _few_passes(matrix) * len(problem.scale) // matrix.stack:
         stages.insert(0, columns._replace(most_steps=passes))

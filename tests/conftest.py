@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 from support import TARGETS, has_gpu, make_target
 
@@ -16,6 +17,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
+    threadpoolctl.threadpool_limits(1)
 
 if not has_gpu():
     sys.path.insert(0, str(Path(__file__).parent / "stand_in"))

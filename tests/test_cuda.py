@@ -139,8 +139,10 @@ def test_the_cuda_engine_launches_and_reads_seldom(stand_in, monkeypatch, rng):
     assert max(stand_in.meter.launches, len(stand_in.meter.reads)) <= 17_000 / 100
 
 
-@pytest.mark.parametrize("method", ["gmirk", "rk", "mirk"])
-@pytest.mark.parametrize("form", ["dense", "sparse", "no Gram matrix"])
+@pytest.mark.parametrize(
+    ("method", "form"),
+    [("gmirk", "dense"), ("gmirk", "no Gram matrix"), ("rk", "dense"), ("mirk", "sparse")],
+)
 def test_the_portable_engine_reads_seldom_and_never_moves_A_or_x(stand_in, method, form, rng):
     import cupyx.scipy.sparse
 

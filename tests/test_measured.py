@@ -334,3 +334,12 @@ def test_bounds_on_ill_conditioned_systems_do_not_zigzag(shape, rng):
     left, right = (np.linalg.qr(rng.standard_normal((side, min(shape))))[0] for side in shape)
     A = (left * np.geomspace(1, 1e-3, min(shape))) @ right.T
     assert kx.solve(A, A @ rng.random(shape[1]).round(1), bounds=(0, 1)).iterations < 500
+
+
+@pytest.mark.parametrize("damp", [0, 0.01])
+def test_lstsq_on_a_matrix_too_tall_for_the_budget(target, damp, rng):
+    left, right = (np.linalg.qr(normal(rng, (side, 16), "complex128"))[0] for side in (2000, 20))
+    A, b = (left * np.geomspace(1, 1e-3, 16)) @ right.conj().T, normal(rng, 2000)
+    result, x = target.run(kx.lstsq, A, b, damp=damp, gram_budget=50_000)
+    assert_solves(result, x, damped_solution(A, b, damp))
+    assert result.iterations <= 2

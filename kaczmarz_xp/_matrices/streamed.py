@@ -41,7 +41,8 @@ class Streamed(Matrix):
     def rows(self, indices: Array) -> Array:
         backend = self.backend
         wanted, order = np.unique(backend.to_host(indices).ravel(), return_inverse=True)
-        block = self._load(self._source[wanted])
+        is_range = wanted[-1] - wanted[0] + 1 == len(wanted)
+        block = self._load(self._source[slice(wanted[0], wanted[-1] + 1) if is_range else wanted])
         return block.rows(backend.from_host(order.reshape(indices.shape), backend.xp.int64))
 
     def measure_rows(self) -> Array:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._backend import Array, Host
-from .._matrices.base import Matrix
+from .._matrices.base import PANEL_BYTES, Matrix, panels
 from .pseudoinverse import Pseudoinverse
 from .stepper import Advance, Reading, Stepper
 
@@ -79,3 +79,30 @@ class ExactColumns(Stepper):
         else:
             x = at.x - inverse.solve(at.residual * matrix.inverse_frobenius, 0.0)
         return Advance(backend.where(active, x, at.x), active.astype(np.int64))
+
+
+class GramColumns(Stepper):
+    """The same for an A too tall to hold as a block: AᴴA is summed over panels of rows.
+
+    That squares the condition number, so it may take a few steps, each from a fresh gradient.
+    """
+
+    def __init__(self, matrix: Matrix, damp: float, invert: type[Pseudoinverse]) -> None:
+        super().__init__(matrix)
+        self._damp, self._invert = damp, invert
+
+    def _invert_gram(self) -> Pseudoinverse:
+        backend, matrix, (m, n) = self.backend, self.matrix, self.matrix.shape
+        shrink = matrix.inverse_frobenius[..., None]
+        identity = backend.xp.eye(n, dtype=backend.dtype, device=backend.device)
+        gram, everyone = (self._damp * shrink) ** 2 * identity, backend.arange(m)[None, :]
+        for panel in panels(m, PANEL_BYTES // (backend.itemsize * n * matrix.stack)):
+            rows = matrix.rows(everyone[:, panel])
+            rows *= shrink
+            gram += backend.adjoint(rows) @ rows
+        return self._invert(backend, gram)
+
+    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+        inverse = self.matrix.keep(("inverse of Gram", self._damp), self._invert_gram)
+        x, active = at.x - inverse.solve(at.gradient, 0.0), limit > 0
+        return Advance(self.backend.where(active, x, at.x), active.astype(np.int64))

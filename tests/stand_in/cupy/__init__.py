@@ -163,7 +163,16 @@ cuda = _submodule(
     "cuda",
     Device=Device,
     device=_submodule("cuda.device", Device=Device),
-    runtime=types.SimpleNamespace(getDeviceCount=lambda: 2, getDevice=lambda: meter.current),
+    runtime=types.SimpleNamespace(
+        getDeviceCount=lambda: 2,
+        getDevice=lambda: meter.current,
+        getDeviceProperties=lambda _: {
+            "name": b"stand-in",
+            "major": 8,
+            "minor": 0,
+            "totalGlobalMem": 1 << 30,
+        },
+    ),
 )
 _own = {*globals(), "bool"}
 _numpy_names = dict.fromkeys(_own)
