@@ -25,14 +25,14 @@ def max_distance(A: Any, b: Any) -> Callable[[], Any]:
     """MaxDistance for just the steps it needs, with no stopping test, on its better input."""
     kept = np.diff(A.indptr) > 0  # It divides by the norm of a zero row.
     A, b = scipy.sparse.csr_matrix(A[kept]), b[kept]
-    run = kaczmarz.MaxDistance.iterates(A, b, tol=None, maxiter=10**7)
-    steps = next(k for k, x in enumerate(run) if common.relative_residual(A, x, b) <= 1e-8)
 
     def solve(form: Any, count: int) -> Any:
         return kaczmarz.MaxDistance.solve(form, b, tol=None, maxiter=count)
 
     forms = A, A.toarray()
     better = forms[np.argmin(times_of(*(partial(solve, form, 300) for form in forms)))]
+    run = kaczmarz.MaxDistance.iterates(better, b, tol=None, maxiter=10**7)
+    steps = next(k for k, x in enumerate(run) if common.relative_residual(A, x, b) <= 1e-8)
     return partial(solve, better, steps)
 
 

@@ -42,7 +42,7 @@ def test_gmirk_follows_algorithm_1(target, dtype, budget):
 
 
 @COMPLEX_AND_REAL
-@pytest.mark.parametrize("budget", [None, 100_000, 0], ids=["gram", "factored", "by-rows"])
+@pytest.mark.parametrize("budget", [None, 0], ids=["factored", "by-rows"])
 def test_sparse_gmirk_follows_algorithm_1(sparse_target, dtype, budget):
     assert_follows_algorithm_1(
         sparse_target, *sparse_system(700, 350, dtype), 60, gram_budget=budget
@@ -243,3 +243,13 @@ def test_the_paper_s_counts_reach_its_error(matrices, name, published, rng):
         x = quietly(kx.solve, A, b, method="gmirk", rng=0, rtol=0, maxiter=int(share * published)).x
         errors = np.sum((x - solution) ** 2, axis=0) / np.sum(solution**2, axis=0)
         assert (np.median(errors) <= 1e-12) == arrived
+
+
+@COMPLEX_AND_REAL
+def test_long_sparse_rows_follow_algorithm_1_on_the_sparse_gram_matrix(dtype, rng):
+    blocks = [normal(rng, (3, 10), dtype) for _ in range(300)]
+    A = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    b = A @ (normal(rng, 3000, dtype) * (np.arange(3000) < 100))
+    result = quietly(kx.solve, A, b, method=kx.GMIRK(sampling="max"), maxiter=40)
+    *_, (_, expected) = reference.greediest(A.toarray(), b, np.zeros(3000), 40)
+    assert_allclose(result.x, expected, atol=1e-10)

@@ -12,16 +12,19 @@ from ..._methods.settings import Rule
 from ..._methods.stepper import CHUNK_WORK
 from ..law import Law
 from .dense_steps import GROUP, dense_steps
+from .jit import frozen
 from .matrices import KernelDense, KernelSparse, kernel_triple
 from .orders import Orders
 from .ranking import Ranking
-from .sparse_steps import sparse_steps
+from .sparse_steps import factor_cosines, sparse_steps
 from .threads import run_all, single_threaded_blas, thread_count
 
 _SLAB_BYTES = 2 << 20
 """Tables of a stack are made a few at a time, and used while they are still in cache."""
 _TOUCH_COST = 24
 """Updating a distance through the ranking costs as much as this many in a dense pass."""
+_SHORT_ROW = 8
+"""Rows this short seldom share two columns, so their Gram rows cost as much to read as to make."""
 _LARGEST_SPARSE_GRAM = 1 << 24
 """Beyond this, forming the sparse Gram matrix takes longer than its rows save."""
 
@@ -136,16 +139,20 @@ class _SparseRows(_KernelGram):
         return _TOUCH_COST * self.matrix.gram_work / self.matrix.shape[0] * 4 + 500
 
     def _factors(self) -> tuple[Any, Any]:
-        import scipy.sparse
-
-        matrix, unit = self.matrix, self.matrix.unit_csr()
+        matrix, (m, n) = self.matrix, self.matrix.shape
         size = matrix.gram_work * (self.backend.itemsize + 4)
-        if matrix.gram_work > _LARGEST_SPARSE_GRAM or size > self.budget:
-            left, right = unit.conj(copy=False), unit.conj(copy=False).T.tocsr()
-        else:
-            left = scipy.sparse.eye_array(matrix.shape[0], dtype=unit.dtype, format="csr")
-            right = (unit @ unit.conj(copy=False).T).tocsr()
-        return kernel_triple(left), kernel_triple(right)
+        affordable = matrix.gram_work <= _LARGEST_SPARSE_GRAM and size <= self.budget
+        if affordable and matrix.entries > _SHORT_ROW * m:
+            import scipy.sparse
+
+            unit = matrix.unit_csr()
+            identity = scipy.sparse.eye_array(m, dtype=unit.dtype, format="csr")
+            return kernel_triple(identity), kernel_triple((unit @ unit.conj(copy=False).T).tocsr())
+        starts, columns, values = triple = matrix.rows_of(0)
+        left_values = np.empty_like(values)
+        right = np.zeros(n + 1, starts.dtype), np.empty_like(columns), np.empty_like(values)
+        factor_cosines(triple, matrix.inverse_norms[0], left_values, right)
+        return (starts, columns, frozen(left_values)), tuple(map(frozen, right))
 
     def launch(self, u: Array, moves: Array, law: Law, orders: Orders) -> None:
         left, right = self.matrix.keep("sparse cosines", self._factors)

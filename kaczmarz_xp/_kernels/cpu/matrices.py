@@ -267,6 +267,7 @@ class KernelSparse(KernelMatrix, Sparse):
             unit = self.unit_csr()
             return (unit.conj() @ unit.T).toarray()[None]
         if m * n * itemsize <= PANEL_BYTES:
-            unit = self.unit_csr().toarray()
+            unit = self.csr.toarray()
+            unit *= self.inverse_norms.T
             return (self.backend.conj(unit) @ unit.T)[None]
         return super().cosines()

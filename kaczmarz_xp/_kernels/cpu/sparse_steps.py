@@ -1,7 +1,7 @@
 """`GramStepper.iterate` on sparse rows of cosines. A step costs what it touches.
 
 The cosines come as a product of two CSR matrices: the identity and the Gram matrix itself, or,
-where that is too large, conj(N) and Nᵀ for the unit rows N.
+where that is too large or saves nothing, conj(N) and Nᵀ for the unit rows N.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..law import FARTHEST, RESIDUAL, SCHEDULED, Law
-from .jit import abs2, helper, kernel, project, row_add
+from .jit import abs2, helper, kernel, project, row_add, scaled
 from .orders import Orders
 from .ranking import Ranking, build_tree, draw, farthest, set_score
 
@@ -114,3 +114,20 @@ def sparse_steps(
             orders.trace[system, step] = np.sqrt(total / first_total)
         if not total > enough:
             break
+
+
+@kernel
+def factor_cosines(matrix: Any, inverse_norms: Any, left_values: Any, right: Any) -> None:
+    """Fill in the values of conj(N), and all of its transpose, whose starts must be zero."""
+    starts, columns, values = matrix
+    right_starts, right_rows, right_values = right
+    for column in columns:
+        right_starts[column] += 1
+    for column in range(1, right_starts.size):
+        right_starts[column] += right_starts[column - 1]
+    for row in range(inverse_norms.size - 1, -1, -1):
+        for place in range(starts[row], starts[row + 1]):
+            left_values[place] = scaled(np.conj(values[place]), inverse_norms[row])
+            right_starts[columns[place]] -= 1
+            slot = right_starts[columns[place]]
+            right_rows[slot], right_values[slot] = row, left_values[place]
