@@ -8,7 +8,7 @@ from ..law import FARTHEST, RESIDUAL, SCHEDULED, Law
 from .jit import abs2, helper, inlined, kernel, larger, project, uniform
 from .orders import Orders
 
-GROUP = 32
+GROUP = 64
 """Rows whose weights are summed together, so that a draw scans one group and not all rows."""
 
 
@@ -57,25 +57,24 @@ def _draw(
     """The row at `number` of the cumulative weights over the set, or −1 if they vanish."""
     total = 0.0
     for group in range(sums.size):
-        own_scores, own_shares = scores[group * GROUP :], shares[group * GROUP :]
+        own_scores = scores[group * GROUP : (group + 1) * GROUP]
+        own_shares = shares[group * GROUP : (group + 1) * GROUP]
         weight = scores.dtype.type(0)
-        if own_scores.size >= GROUP:  # A fixed count compiles to straight vector code.
-            for place in range(GROUP):
-                weight += _weight(own_scores[place], own_shares[place], threshold, by_residual)
-        else:
-            for place in range(own_scores.size):
-                weight += _weight(own_scores[place], own_shares[place], threshold, by_residual)
+        for place in range(own_scores.size):
+            weight += _weight(own_scores[place], own_shares[place], threshold, by_residual)
         total += weight
         sums[group] = total
     point, group, chosen = number * total, 0, -1
     while group < sums.size - 1 and sums[group] <= point:
         group += 1
     reached = sums[group - 1] if group else 0.0
-    own_scores, own_shares = scores[group * GROUP :], shares[group * GROUP :]
-    for place in range(min(GROUP, own_scores.size)):
-        weight = _weight(own_scores[place], own_shares[place], threshold, by_residual)
-        chosen = group * GROUP + place if (weight > 0) & (reached <= point) else chosen
-        reached += weight
+    for row in range(group * GROUP, min((group + 1) * GROUP, scores.size)):
+        weight = _weight(scores[row], shares[row], threshold, by_residual)
+        if weight > 0:
+            chosen = row
+            reached += weight
+            if reached > point:
+                break
     return chosen
 
 
