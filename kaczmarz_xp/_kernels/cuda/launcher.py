@@ -19,7 +19,7 @@ _BOARD_BYTES = 512
 _ROWS_PER_THREAD = 4
 _PLAIN_SHARED_BYTES = 48 << 10
 _CHUNK = 8192
-"""A refresh costs some fifty small launches, which this many steps make negligible."""
+"""A refresh costs some 25 small launches, which this many steps make negligible."""
 
 
 def source() -> str:
