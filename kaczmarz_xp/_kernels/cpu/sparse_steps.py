@@ -25,6 +25,7 @@ def _cosine(left: Any, right: Any, mover: int, row: int) -> Any:
         for inner in range(right[0][middle], right[0][middle + 1]):
             if np.int64(right[1][inner]) == row:
                 total += left[2][outer] * np.conj(right[2][inner])
+                break  # There is no second match, and LLVM 15 fails to vectorize the full loop.
     return total
 
 
