@@ -1,7 +1,7 @@
 """The Gram path of `Pseudoinverse` by Cholesky factors: the array API has no triangular solve.
 
 NumPy and SciPy each bring a BLAS whose threads spin for a while after a call, and two such pools
-slow each other tenfold. So only NumPy's runs on threads, and SciPy's LAPACK is held to one.
+slow each other severalfold. So only NumPy's runs on threads; SciPy's LAPACK is held to one.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""Counting the plain numerals in a large text, in a tenth of the time that parsing them takes."""
+"""Counting the plain numerals in a large text, in far less time than parsing them takes."""
 
 from collections.abc import Callable
 from typing import IO, Any
@@ -10,7 +10,7 @@ from .threads import run_all
 
 _PIECE = 1 << 19
 _PIECES_PER_TASK = 16
-_LONGEST_NUMERAL = 1 << 10
+_LONGEST_LINE = 1 << 10
 _SPACES, _DIGITS = b" \t\r\n", b"0123456789"
 
 # A state is the offset of its row in the table. Only the state after a numeral is above 2¹².
@@ -75,7 +75,7 @@ def count_numerals(
     table, counts = _automaton(whole_only), []
 
     def serve(first: int) -> None:
-        buffer = bytearray(_PIECE + _LONGEST_NUMERAL)
+        buffer = bytearray(_PIECE + _LONGEST_LINE)
         codes = np.frombuffer(buffer, np.uint8)
         stream: Any
         with open_text() as stream:
