@@ -47,6 +47,27 @@ class Backend:
         # A sum of squares below this may have lost terms to underflow.
         self.safe_square = self.tiny / self.eps**2
 
+    @functools.cached_property
+    def wide(self) -> "Backend":
+        """The same in double precision, where the device has it."""
+        name = "complex128" if self.is_complex else "float64"
+        if name == self.dtype_name:
+            return self
+        known = self.is_numpy or self.is_cupy
+        if known or name in self.xp.__array_namespace_info__().dtypes(device=self.device):
+            return make_backend(self.xp, self.device, name)
+        return self
+
+    def cast(self, array: Array) -> Array:
+        """In this backend's dtype, uncopied if it has that already."""
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def cast_real(self, array: Array) -> Array:
+        return array if array.dtype == self.real else self.xp.astype(array, self.real)
+
+    def identity(self, order: int) -> Array:
+        return self.xp.eye(order, dtype=self.dtype, device=self.device)
+
     def scope(self) -> "Scope":
         return Scope(self)
 
@@ -87,6 +108,33 @@ class Backend:
     def adjoint(self, matrices: Array) -> Array:
         return self.conj(self.xp.matrix_transpose(matrices))
 
+    def times(self, matrices: Array, vectors: Array) -> Array:
+        """Each system's matrix times its vector; one matrix may serve them all."""
+        if matrices.shape[0] == 1:
+            return vectors @ self.xp.matrix_transpose(matrices[0, ...])
+        return (matrices @ vectors[..., None])[..., 0]
+
+    def adjoint_times(self, matrices: Array, vectors: Array) -> Array:
+        return self.conj(self.times(self.xp.matrix_transpose(matrices), self.conj(vectors)))
+
+    def inverse(self, matrices: Array) -> Array:
+        # CuPy sends any 3-D array to a routine made for many small matrices.
+        if matrices.shape[0] == 1:
+            return self.xp.linalg.inv(matrices[0, ...])[None, ...]
+        return self.xp.linalg.inv(matrices)
+
+    def triangle(self, matrices: Array) -> Array:
+        """R of the QR factorization. The array API cannot leave out Q, which doubles the work."""
+        if self.is_numpy:
+            return np.linalg.qr(matrices, mode="r")
+        return self.xp.linalg.qr(matrices)[1]
+
+    def median(self, norms: Array) -> Array:
+        """The lower median of the positive entries along the last axis, which is kept."""
+        xp = self.xp
+        count = xp.astype(xp.count_nonzero(norms, axis=1, keepdims=True), xp.int64)
+        return self.pick(xp.sort(norms, axis=1), norms.shape[1] - 1 - count // 2)
+
     def abs2(self, array: Array) -> Array:
         if self.dtype == array.dtype and self.is_complex:
             real, imag = self.xp.real(array), self.xp.imag(array)
@@ -96,7 +144,8 @@ class Backend:
     def inner(self, left: Array, right: Array) -> Array:
         """Σ conj(left)·right along the last axis, which is kept."""
         if self.is_numpy:
-            if left.shape[-1] < _THREADED_DOT:
+            # Over many short vectors a call to BLAS for each costs more than its sum.
+            if left.shape[-1] < _THREADED_DOT and (left.shape[-1] > 32 or left.size < 4096):
                 return np.vecdot(left, right)[..., None]
             return np.einsum("...i,...i->...", self.conj(left), right)[..., None]
         if left.dtype != self.real:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._job import default_backend
-from ._matrices.base import PANEL_BYTES, Matrix, panels
+from ._matrices.base import Matrix
+from ._matrices.panels import PANEL_BYTES, panels
 from ._methods.greedy import inverse_gammas
 from ._methods.rows import PARALLEL
 from ._setup import Setup

@@ -9,7 +9,7 @@ import numpy as np
 from .._diagnostics import coherence, count_parallel_rows
 from .._files.common import readable_bytes
 from .._job import default_backend
-from .._matrices.base import PANEL_BYTES, panels
+from .._matrices.panels import PANEL_BYTES, panels
 from .._plans import auto_equations, working_bytes
 from . import arguments
 from .output import Exit, print_json, print_table

@@ -6,17 +6,20 @@ length 1 unless A is a stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._backend import Array, Backend, Host
+from .panels import PANEL_BYTES, panels
+from .sketch import SignSketch
 
 T = TypeVar("T")
 
-PANEL_BYTES = 16 << 20
-"""Size of the temporary pieces in which a large matrix is worked through."""
+HEAVY = 16
+"""A row is heavy if its norm is more than this many times the median."""
 
 
 class Pass(NamedTuple):
@@ -45,12 +48,6 @@ class RightSide(NamedTuple):
     reachable: Any
     reachable_norm: Host
     unreachable_norm: Host
-
-
-def panels(total: int, length: int) -> Iterator[slice]:
-    """Cut range(total) into slices of at most `length`."""
-    length = max(1, length)
-    return (slice(start, min(start + length, total)) for start in range(0, total, length))
 
 
 class Matrix(ABC):
@@ -125,6 +122,30 @@ class Matrix(ABC):
         return self.backend.column(np.where(self.frobenius > 0, 1 / self.frobenius, 0))
 
     @cached_property
+    def frobenius_column(self) -> Array:
+        return self.backend.column(self.frobenius)
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return self.measure_columns()
+
+    @cached_property
+    def row_cap(self) -> Array:
+        """The norm to which heavy rows are cut down, (stack, 1), or None if there are none."""
+        backend, xp, norms = self.backend, self.backend.xp, self.row_norms
+        largest = xp.max(norms, axis=1)
+        if backend.to_host(largest <= HEAVY * xp.min(norms, axis=1)).all():
+            return None
+        median = backend.median(norms)
+        return 2 * median if backend.to_host(largest > HEAVY * median[:, 0]).any() else None
+
+    @cached_property
+    def capped_weights(self) -> Array:
+        """Row weights of at most 1 that leave no row heavy."""
+        xp = self.backend.xp
+        return xp.where(self.row_norms > self.row_cap, self.row_cap * self.inverse_norms, 1.0)
+
+    @cached_property
     def relative_norms(self) -> Array:
         """‖aᵢ‖/‖A‖_F."""
         return self.row_norms * self.inverse_frobenius
@@ -153,6 +174,63 @@ class Matrix(ABC):
         """All of A, (stack, m, n)."""
         return self.rows(self.backend.arange(self.shape[0])[None, :])
 
+    def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
+        """A in dense panels of at least so many rows, (stack, q, n), which must not be changed."""
+        everyone = self.backend.arange(self.shape[0])[None, :]
+        for panel in self.row_panels(least):
+            yield panel, self.rows(everyone[:, panel])
+
+    def row_panels(self, least: int = 1) -> Iterator[slice]:
+        m, n = self.shape
+        return panels(m, max(least, PANEL_BYTES // (self.backend.wide.itemsize * n * self.stack)))
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+        """Column norms, (stack, n), of A, or of WA for unit rows or the given row weights."""
+        backend, xp = self.backend, self.backend.xp
+        weights = self.inverse_norms if unit_rows and weights is None else weights
+        norms = xp.zeros((self.stack, self.shape[1]), dtype=backend.real, device=backend.device)
+        for panel, rows in self.blocks():
+            rows = rows if weights is None else rows * weights[:, panel, None]
+            norms = xp.hypot(norms, backend.scaled_norms(xp.matrix_transpose(rows)))
+        return norms
+
+    def measure_scaled_rows(self, scales: Array) -> Array:
+        """Row norms after each column is multiplied by its scale."""
+        pieces = [self.backend.scaled_norms(rows * scales[:, None, :]) for _, rows in self.blocks()]
+        return self.backend.xp.concat(pieces, axis=1)
+
+    def gram(self, scales: Array) -> Array:
+        """BᴴB in double precision, (stack, n, n), for B = A·diag(scales)."""
+        wide = self.backend.wide
+        total, scales = wide.zeros(self.stack, *self.shape[1:] * 2), wide.cast_real(scales)
+        for _, rows in self.blocks():
+            rows = wide.cast(rows) * scales[:, None, :]
+            total += wide.adjoint(rows) @ rows
+        return total
+
+    def sketch(self, buckets: int, seed: int, weights: Array) -> Array:
+        """SWA in double precision, for a sign sketch S and row weights W, which may be None."""
+        total = 0.0
+        for panel, rows in self.blocks(buckets):
+            rows = rows[0, ...] if weights is None else rows[0, ...] * weights[0, panel, None]
+            signs = SignSketch.draw(rows.shape[0], buckets, seed + panel.start)
+            total = total + signs.apply(self.backend.wide, rows)
+        return total
+
+    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Array:
+        """R with ‖Rx‖ ≈ ‖Ax‖, from a sketch; without `buckets`, with ‖Rx‖ = ‖Ax‖.
+
+        `capped` first cuts the heavy rows down.
+        """
+        wide, weights = self.backend.wide, self.capped_weights if capped else None
+        if buckets is not None:
+            return wide.triangle(self.sketch(buckets, seed, weights)[None, ...])
+        triangle = wide.zeros(self.stack, 0, self.shape[1])
+        for panel, rows in self.blocks(2 * self.shape[1]):
+            rows = wide.cast(rows if weights is None else rows * weights[:, panel, None])
+            triangle = wide.triangle(wide.xp.concat([triangle, rows], axis=1))
+        return triangle
+
     def cosine_rows(self, indices: Array) -> Array:
         """For one row i per system, the change in every distance per unit move along that row."""
         moves = self.backend.conj(self.unit_rows(indices)[:, 0, :])
@@ -176,8 +254,38 @@ class Matrix(ABC):
 
     def residual(self, x: Array | None, b: Any) -> tuple[Any, Host]:
         """Ax − b and its norm. None stands for x = 0 and costs no pass."""
-        residual = -b if x is None else self.matvec(x) - b
+        if x is None:
+            residual = -b
+        else:
+            residual = self.matvec(x)
+            residual -= b
         return residual, self.backend.norms(residual)
+
+    def capped_norms(self, residual: Any) -> Host:
+        """The norm of a residual, or of b, with the heavy rows cut down."""
+        return self.backend.norms(residual * self.capped_weights)
+
+    def image_norms(self, x: Array, capped: bool) -> Host:
+        """‖Ax‖ and, if asked for, the same with the heavy rows cut down, in two rows."""
+        image = self.matvec(x)
+        plain = self.backend.norms(image)
+        return np.stack([plain, self.capped_norms(image) if capped else plain])
+
+    def residual_and_gradient(self, x: Array, b: Any) -> tuple[Any, Host, Array]:
+        """`residual`, and `gradient` if the same reading of A gives it; otherwise None."""
+        return *self.residual(x, b), None
+
+    def gradient(self, residual: Any, norm: Host, product: Array = None) -> Array:
+        """Aᴴr/‖A‖_F for a residual of the given norm. `product` is Aᴴr, if that is at hand."""
+        backend, size = self.backend, norm * self.frobenius
+        if self.is_local and ((size > backend.tiny**0.3) & (size < backend.huge**0.5)).all():
+            return (self.rmatvec(residual) if product is None else product) * self.inverse_frobenius
+        first, scale = self.begin_passes(residual, False)
+        return first.direction * backend.column(scale * self.frobenius)
+
+    def making_passes(self, systems: int) -> AbstractContextManager[None]:
+        """Around a loop of passes with small products between them."""
+        return nullcontext()
 
     def begin_passes(self, residual: Any, unit_rows: bool) -> tuple[Pass, Host]:
         """The pass for u = Wr/‖Wr‖, and ‖Wr‖. The scaling keeps all squares in range."""

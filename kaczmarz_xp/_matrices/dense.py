@@ -1,7 +1,12 @@
 """A dense matrix, or a stack of them, in any array library."""
 
+import functools
+import operator
+from collections.abc import Iterator
+
 from .._backend import Array, Backend, Host
-from .base import PANEL_BYTES, Matrix, panels
+from .base import Matrix
+from .panels import PANEL_BYTES
 
 
 class Dense(Matrix):
@@ -31,11 +36,26 @@ class Dense(Matrix):
             return self.array[systems, indices]
         return self.array[systems[..., None], indices[..., None], backend.arange(self.shape[1])]
 
+    def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
+        return ((panel, self.array[:, panel, :]) for panel in self.row_panels(least))
+
     def measure_rows(self) -> Array:
-        backend, (m, n) = self.backend, self.shape
-        length = PANEL_BYTES // (backend.itemsize * n * self.stack)
-        pieces = [backend.scaled_norms(self.array[:, panel, :]) for panel in panels(m, length)]
-        return backend.xp.concat(pieces, axis=1)
+        pieces = [self.backend.scaled_norms(rows) for _, rows in self.blocks()]
+        return self.backend.xp.concat(pieces, axis=1)
+
+    def gram(self, scales: Array) -> Array:
+        """Where no square can leave the range, the product needs no scaled copy of A."""
+        wide, xp = self.backend.wide, self.backend.xp
+        scales, limit = wide.cast_real(scales), wide.huge**0.3
+        safe = (scales == 0) | ((scales > 1 / limit) & (scales < limit))
+        if not wide.to_host(xp.all(safe, axis=1)).all():
+            return super().gram(scales)
+        needs_copy = wide is not self.backend or wide.is_complex
+        blocks = (wide.cast(rows) for _, rows in self.blocks()) if needs_copy else [self.array]
+        gram = functools.reduce(operator.iadd, (wide.adjoint(rows) @ rows for rows in blocks))
+        gram *= scales[:, :, None]
+        gram *= scales[:, None, :]
+        return gram
 
     def to_dense(self) -> Array:
         return self.array

@@ -14,9 +14,11 @@ import dask.array
 import numpy as np
 
 from .._backend import Array, Backend, Host, locate, make_backend
-from .base import Matrix, Pass, RightSide, RowBlock, panels
+from .base import HEAVY, Matrix, Pass, RightSide, RowBlock
 from .dense import Dense
+from .panels import panels
 from .placement import place
+from .sketch import LAYERS
 
 _FAN_IN = 8
 
@@ -81,8 +83,37 @@ class Distributed(Matrix):
         raise TypeError("a Dask array keeps its row norms on its workers")
 
     @cached_property
+    def _row_survey(self) -> Host:
+        """Per chunk: the Frobenius, largest and median norm of its rows, and how many count."""
+        return self._round(_survey_rows, _merge_rows, None)
+
+    @cached_property
     def frobenius(self) -> Host:
-        return self._round(_frobenius, _merge_norms, None)
+        return np.hypot.reduce(self._row_survey[:, :1], axis=0)
+
+    @cached_property
+    def row_cap(self) -> Array:
+        _, largest, medians, counts = self._row_survey[np.argsort(self._row_survey[:, 2])].T
+        median = medians[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
+        return (
+            self.backend.column(np.array([2 * median])) if largest.max() > HEAVY * median else None
+        )
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+        return self._round(_column_norms, _merge_norms, None, unit_rows)
+
+    def gram(self, scales: Array) -> Array:
+        return self._round(_gram, _merge_sums, None, scales)[0]
+
+    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Array:
+        cap = self.row_cap if capped else None
+        return self._round(_triangle, _merge_triangles, None, buckets, cap)
+
+    def capped_norms(self, residual: Remote) -> Host:
+        return self._round(_capped_norms, _merge_norms, residual, self.row_cap)
+
+    def image_norms(self, x: Array, capped: bool) -> Host:
+        return self._round(_image_norms, _merge_norms, None, x, self.row_cap if capped else None)
 
     def select_vectors(self, vectors: Remote, systems: Host) -> Remote:
         return Remote(
@@ -153,6 +184,11 @@ class _Piece:
     def weights(self, unit_rows: bool, inverse_frobenius: float) -> Array:
         return self.matrix.inverse_norms if unit_rows else inverse_frobenius
 
+    def capped_at(self, cap: Host) -> Dense:
+        """The chunk, told the cap of the whole matrix."""
+        self.matrix.row_cap = None if cap is None else self.matrix.backend.from_host(cap)
+        return self.matrix
+
 
 @dataclass
 class _Orders:
@@ -178,8 +214,34 @@ def _beside_chunk(chunk: Array, norms: Array, b: Array, offset: int, orders: _Or
         return orders.work(piece, *orders.arguments)
 
 
-def _frobenius(piece: _Piece) -> Host:
-    return piece.matrix.frobenius
+def _survey_rows(piece: _Piece) -> Host:
+    backend, norms = piece.matrix.backend, piece.matrix.row_norms
+    facts = backend.xp.max(norms), backend.median(norms), backend.xp.count_nonzero(norms)
+    return np.array([[piece.matrix.frobenius[0], *(backend.to_host(f).item() for f in facts)]])
+
+
+def _column_norms(piece: _Piece, unit_rows: bool) -> Host:
+    return piece.matrix.backend.to_host(piece.matrix.measure_columns(unit_rows))
+
+
+def _gram(piece: _Piece, scales: Host) -> list[Host]:
+    backend = piece.matrix.backend
+    return [backend.to_host(piece.matrix.gram(backend.from_host(scales)))]
+
+
+def _triangle(piece: _Piece, buckets: int | None, cap: Host) -> Host:
+    matrix = piece.capped_at(cap)
+    shrinks = buckets is not None and matrix.shape[0] > LAYERS * buckets
+    triangle = matrix.triangle(buckets if shrinks else None, cap is not None, piece.offset)
+    return matrix.backend.to_host(triangle)
+
+
+def _capped_norms(piece: _Piece, cap: Host) -> Host:
+    return piece.capped_at(cap).capped_norms(piece.residual)
+
+
+def _image_norms(piece: _Piece, x: Host, cap: Host) -> Host:
+    return piece.capped_at(cap).image_norms(piece.matrix.backend.from_host(x), cap is not None)
 
 
 def _residual_norms(piece: _Piece) -> Host:
@@ -217,6 +279,14 @@ def _offer(piece: _Piece, count: int, shares: Host) -> tuple[int, Host, RowBlock
 
 def _merge_norms(*parts: Host) -> Host:
     return np.hypot.reduce(parts, axis=0)
+
+
+def _merge_rows(*parts: Host) -> Host:
+    return np.concatenate(parts)
+
+
+def _merge_triangles(*parts: Host) -> Host:
+    return np.linalg.qr(np.concatenate(parts, axis=1), mode="r")
 
 
 def _merge_sums(*parts: list[Host]) -> list[Host]:

@@ -1,5 +1,7 @@
 """A matrix known only through its products."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,9 @@ import numpy as np
 from .._backend import Array, Backend
 from .base import Matrix
 
-_NORM_SAMPLES = 4
+_PROBES = 8
+_SCATTER = 8
+"""Estimates from so few probes stray by up to this factor, so only larger ones tell rows apart."""
 
 
 class Operator(Matrix):
@@ -41,14 +45,65 @@ class Operator(Matrix):
         except NotImplementedError as error:
             raise TypeError("A must define rmatvec, the product with its adjoint") from error
 
+    @cached_property
+    def _entries(self) -> Array:
+        """All of A, from a product with each unit vector of the shorter side."""
+        backend, (m, n) = self.backend, self.shape
+        if n <= m:
+            entries = backend.xp.matrix_transpose(self.matvec(backend.identity(n)))
+        else:
+            entries = backend.conj(self.rmatvec(backend.identity(m)))
+        return backend.xp.where(self.column_norms > 0, entries, 0.0)[None, ...]
+
+    def to_dense(self) -> Array:
+        return self._entries
+
+    def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
+        return ((panel, self._entries[:, panel, :]) for panel in self.row_panels(least))
+
     def rows(self, indices: Array) -> Array:
         raise TypeError("a linear operator has no rows to read")
 
+    def _probe(self, product: Any, length: int, scales: Array) -> Array:
+        """For random v, the root mean square of an entry of Av is about the norm of its row."""
+        backend, xp = self.backend, self.backend.xp
+        samples = np.random.default_rng(0).standard_normal((_PROBES, length))
+        samples *= np.sqrt(length) / np.linalg.norm(samples, axis=1, keepdims=True)
+        images = product(backend.from_host(samples, backend.dtype) * scales)
+        return backend.scaled_norms(xp.matrix_transpose(images))[None, :] / _PROBES**0.5
+
+    def measure_scaled_rows(self, scales: Array) -> Array:
+        """Heavy rows get their own estimate, and all others the root mean square of theirs."""
+        backend, xp = self.backend, self.backend.xp
+        norms = self._probe(self.matvec, self.shape[1], scales)
+        heavy = norms > _SCATTER * backend.median(norms)
+        count = backend.cast_real(xp.count_nonzero(~heavy, axis=1))
+        typical = backend.scaled_norms(xp.where(heavy, 0.0, norms)) / xp.sqrt(count)
+        return xp.where(heavy, norms, typical[:, None])
+
     def measure_rows(self) -> Array:
-        """The root mean square row norm for every row, from ‖Av‖² ≈ ‖A‖_F² for random v."""
-        backend, (m, n) = self.backend, self.shape
-        samples = np.random.default_rng(0).standard_normal((_NORM_SAMPLES, n))
-        samples *= np.sqrt(n) / np.linalg.norm(samples, axis=1, keepdims=True)
-        norms = backend.norms(self.matvec(backend.from_host(samples, backend.dtype)))
-        typical = np.hypot.reduce(norms) / np.sqrt(_NORM_SAMPLES * m)
-        return backend.from_host(np.full((1, m), typical), backend.real)
+        return self.measure_scaled_rows(1.0)
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+        backend, xp = self.backend, self.backend.xp
+        weights = self.inverse_norms if unit_rows and weights is None else weights
+        norms = self._probe(self.rmatvec, self.shape[0], 1.0 if weights is None else weights)
+        if weights is not None:
+            return xp.where(self.column_norms > 0, norms, 0.0)
+        faint = (norms > 0) & (norms < 1000 * backend.eps * xp.max(norms))
+        if backend.to_host(xp.any(faint, axis=1))[0] and not self._acts_on(faint, norms):
+            return xp.where(faint, 0.0, norms)
+        return norms
+
+    def _acts_on(self, columns: Array, norms: Array) -> bool:
+        """Whether faint columns are real, and not the rounding that an FFT leaves of zero ones.
+
+        Only for real ones do the two products agree, as in ⟨Av, Av⟩ = ⟨v, AᴴAv⟩.
+        """
+        backend, xp = self.backend, self.backend.xp
+        mixture = np.random.default_rng(1).standard_normal((1, self.shape[1]))
+        v = xp.where(columns, backend.divide(backend.from_host(mixture, backend.dtype), norms), 0.0)
+        image = self.matvec(v)
+        square = backend.square(image)
+        mismatch = xp.abs(backend.real_inner(v, self.rmatvec(image)) - square)
+        return bool(backend.to_host(mismatch < 0.01 * square)[0, 0])

@@ -96,12 +96,31 @@ class Sparse(Matrix):
         return xp.reshape(padded[:, :n], (*indices.shape, n))
 
     def measure_rows(self) -> Array:
+        return self._norms(self.backend.xp.abs(self.csr.data), of_columns=False)
+
+    def measure_scaled_rows(self, scales: Array) -> Array:
+        sizes = self.backend.xp.abs(self.csr.data) * scales[0][self.csr.indices]
+        return self._norms(sizes, of_columns=False)
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+        weights = self.inverse_norms if unit_rows and weights is None else weights
+        sizes = self.backend.xp.abs(self.csr.data)
+        sizes = sizes if weights is None else sizes * self._per_entry(weights[0])
+        return self._norms(sizes, of_columns=True)
+
+    def _norms(self, sizes: Array, of_columns: bool) -> Array:
+        """Each line is first divided by its sum, so that no square leaves the range."""
         backend, xp = self.backend, self.backend.xp
-        ones = xp.ones(self.shape[1], dtype=backend.real)
-        sizes = xp.abs(self.csr.data)
-        sums = self.with_values(sizes) @ ones
-        shares = backend.divide(sizes, self._per_entry(sums))
-        return (sums * xp.sqrt(self.with_values(shares * shares) @ ones))[None, :]
+        ones = xp.ones(self.shape[not of_columns], dtype=backend.real)
+
+        def add_up(values: Array) -> Array:
+            matrix = self.with_values(values)
+            return (matrix.T if of_columns else matrix) @ ones
+
+        sums = add_up(sizes)
+        own = sums[self.csr.indices] if of_columns else self._per_entry(sums)
+        shares = backend.divide(sizes, own)
+        return (sums * xp.sqrt(add_up(shares * shares)))[None, :]
 
     def adjoint(self) -> Matrix:
         return type(self)(self.backend, self.csr.T.conj().tocsr())

@@ -1,12 +1,14 @@
 """A host or on-disk matrix, read in blocks of rows and never held whole."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Backend
-from .base import Matrix, Pass, panels
+from .._backend import Array, Backend, Host
+from .base import Matrix, Pass
+from .panels import panels
 
 BLOCK_BYTES = 32 << 20
 
@@ -28,15 +30,15 @@ class Streamed(Matrix):
         chunk = (getattr(source, "chunks", None) or (1,))[0]
         self._length = length - length % chunk if chunk <= length else length
 
-    def _blocks(self) -> Iterator[tuple[slice, Matrix]]:
+    def _parts(self) -> Iterator[tuple[slice, Matrix]]:
         for panel in panels(self.shape[0], self._length):
             yield panel, self._load(self._source[panel])
 
     def matvec(self, x: Array) -> Array:
-        return self.backend.xp.concat([block.matvec(x) for _, block in self._blocks()], axis=1)
+        return self.backend.xp.concat([block.matvec(x) for _, block in self._parts()], axis=1)
 
     def rmatvec(self, y: Array) -> Array:
-        return sum(block.rmatvec(y[:, panel]) for panel, block in self._blocks())
+        return sum(block.rmatvec(y[:, panel]) for panel, block in self._parts())
 
     def rows(self, indices: Array) -> Array:
         backend = self.backend
@@ -46,14 +48,45 @@ class Streamed(Matrix):
         return block.rows(backend.from_host(order.reshape(indices.shape), backend.xp.int64))
 
     def measure_rows(self) -> Array:
-        return self.backend.xp.concat([block.row_norms for _, block in self._blocks()], axis=1)
+        return self.backend.xp.concat([block.row_norms for _, block in self._parts()], axis=1)
+
+    def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
+        for outer, part in self._parts():
+            for inner, rows in part.blocks(least):
+                yield slice(outer.start + inner.start, outer.start + inner.stop), rows
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+        norms = (
+            part.measure_columns(unit_rows, None if weights is None else weights[:, panel])
+            for panel, part in self._parts()
+        )
+        return functools.reduce(self.backend.xp.hypot, norms)
+
+    def gram(self, scales: Array) -> Array:
+        return sum(part.gram(scales) for _, part in self._parts())
+
+    def sketch(self, buckets: int, seed: int, weights: Array) -> Array:
+        return sum(
+            part.sketch(buckets, seed + panel.start, None if weights is None else weights[:, panel])
+            for panel, part in self._parts()
+        )
+
+    def residual_and_gradient(self, x: Array, b: Array) -> tuple[Array, Host, Array]:
+        if x is None:
+            return super().residual_and_gradient(x, b)
+        pieces, product = [], 0.0
+        for panel, part in self._parts():
+            pieces.append(part.matvec(x) - b[:, panel])
+            product = product + part.rmatvec(pieces[-1])
+        norm = self.backend.norms(residual := self.backend.xp.concat(pieces, axis=1))
+        return residual, norm, self.gradient(residual, norm, product)
 
     def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
         """Both products from one reading of each block."""
         backend, xp = self.backend, self.backend.xp
         weights = xp.broadcast_to(self.weights(unit_rows), (1, self.shape[0]))
         direction = backend.zeros(u.shape[0], self.shape[1])
-        for panel, block in self._blocks():
+        for panel, block in self._parts():
             if move is not None:
                 u[:, panel] -= weights[:, panel] * block.matvec(move)
             direction += block.rmatvec(weights[:, panel] * u[:, panel])

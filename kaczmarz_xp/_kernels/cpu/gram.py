@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._backend import Array, Host
-from ..._matrices.base import Matrix, panels
+from ..._matrices.base import Matrix
+from ..._matrices.panels import panels
 from ..._methods.greedy import inverse_gammas
 from ..._methods.rows import Chunk, GramStepper, whole_gram_pays
 from ..._methods.settings import Rule

@@ -36,6 +36,7 @@ _SHARED_SOURCES = (
     "passes.py",
     "ranking.py",
     "../law.py",
+    "../../_methods/active_set.py",
     "../../_methods/averaged.py",
     "../../_methods/draws.py",
     "../../_methods/stepper.py",
@@ -112,7 +113,7 @@ def _by_type(
     return generic
 
 
-def _by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
     # Free to reorder a sparse sum, LLVM would use gather instructions, which halve its speed.
     return _by_type(
         lambda matrix: isinstance(matrix, types.Array), dense, sparse, fastmath={"contract"}
@@ -219,13 +220,16 @@ def _sparse_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
         place += one
 
 
-row_dot = _by_layout(_dense_dot, _sparse_dot)
+row_dot = by_layout(_dense_dot, _sparse_dot)
 """A[row] · vector."""
-row_add = _by_layout(_dense_add, _sparse_add)
+row_add = by_layout(_dense_add, _sparse_add)
 """vector += factor · conj(A[row])."""
-row_span = _by_layout(
+row_span = by_layout(
     lambda matrix, row: (0, matrix.shape[1]),
     lambda matrix, row: (np.int64(matrix[0][row]), np.int64(matrix[0][row + 1])),
 )
 """The range of places at which a row keeps its entries."""
-column_at = _by_layout(lambda matrix, place: place, lambda matrix, place: matrix[1][place])
+column_at = by_layout(lambda matrix, place: place, lambda matrix, place: matrix[1][place])
+value_at = by_layout(
+    lambda matrix, row, place: matrix[row, place], lambda matrix, row, place: matrix[2][place]
+)

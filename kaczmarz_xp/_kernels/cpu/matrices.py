@@ -1,22 +1,27 @@
 """Dense and CSR matrices whose passes run in kernels, on all threads."""
 
 import math
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._backend import Array, Backend, Host
-from ..._matrices.base import PANEL_BYTES, Matrix, Pass, panels
+from ..._matrices.base import Matrix, Pass
 from ..._matrices.dense import Dense
+from ..._matrices.panels import PANEL_BYTES, panels
+from ..._matrices.sketch import LAYERS, SignSketch
 from ..._matrices.sparse import Sparse, malformed
 from . import passes
 from .jit import frozen
-from .threads import run_all
+from .threads import run_all, single_threaded_blas, thread_count
 
 THREADED_ENTRIES = 1 << 19
 """Below this a pass is over before a second thread has woken."""
 _MOST_PARTS = 64
+_SLAB = 128
+_CACHED_ENTRIES = 1 << 16
 
 
 def split_rows(count: int, entries: int, part_overhead: int) -> list[slice]:
@@ -33,6 +38,8 @@ def _add_parts(partial: Array) -> Array:
 
 class KernelMatrix(Matrix):
     """What dense and sparse share, through the row operations of `jit`."""
+
+    reads_rows_fast = True
 
     def rows_of(self, system: int) -> Any:
         """One system's matrix as kernels take it."""
@@ -71,9 +78,8 @@ class KernelMatrix(Matrix):
 
         run_all(serve, list(panels(len(jobs), THREADED_ENTRIES // self.entries)))
 
-    def fused(self, u: Array | None, move: Array, unit_rows: bool) -> Pass:
-        backend, systems = self.backend, len(move)
-        weights, plain = self.pass_weights(unit_rows)
+    def fused(self, u: Array | None, move: Array, weighting: tuple[Array, Array]) -> Pass:
+        backend, systems, (weights, plain) = self.backend, len(move), weighting
         move = np.ascontiguousarray(move)
         directions = backend.zeros(systems, len(self.parts), self.shape[1])
         sums = np.empty((2, systems, len(self.parts), 1), backend.real)
@@ -98,16 +104,59 @@ class KernelMatrix(Matrix):
         """Whether the fused pass beats two products."""
         return True
 
+    def residual_and_gradient(self, x: Array, b: Array) -> tuple[Array, Host, Array]:
+        if x is None or not self.fuses(len(x)):
+            return super().residual_and_gradient(x, b)
+        ones = self.pass_weights(False)[1]
+        residual, product, *_ = self.fused(-b, -x, (ones, ones))
+        norm = self.backend.norms(residual)
+        return residual, norm, self.gradient(residual, norm, product)
+
+    def making_passes(self, systems: int) -> AbstractContextManager[None]:
+        return single_threaded_blas(needed=len(self.parts) > 1 and self.fuses(systems))
+
     def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
         if not self.fuses(len(u)):
             return super().next_pass(u, move, unit_rows)
         move = self.backend.zeros(len(u), 0) if move is None else move
-        return self.fused(np.ascontiguousarray(u), move, unit_rows)
+        return self.fused(np.ascontiguousarray(u), move, self.pass_weights(unit_rows))
 
     def normal_product(self, x: Array, unit_rows: bool) -> Array:
         if not self.fuses(len(x)):
             return super().normal_product(x, unit_rows)
-        return self.fused(None, -x, unit_rows).direction
+        return self.fused(None, -x, self.pass_weights(unit_rows)).direction
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+        if not self.reads_rows_fast:
+            return super().measure_columns(unit_rows, weights)
+        weights = self.inverse_norms if unit_rows and weights is None else weights
+        # With the largest squares near overflow, the least stay clear of underflow.
+        size = self.frobenius if weights is None else self.backend.norms(weights * self.row_norms)
+        lift = np.minimum(1e150 / size, 1e150 / self.backend.tiny**0.25)[:, None]
+        factors = lift * (np.ones(self.shape[0]) if weights is None else weights)
+        squares = np.zeros((self.stack, len(self.parts), self.shape[1]))
+        self.add_column_squares(factors, squares)
+        return self.backend.cast_real(np.sqrt(_add_parts(squares)) / lift)
+
+    def add_column_squares(self, factors: Array, squares: Array) -> None:
+        self.each_part(
+            1,
+            lambda _, part, first, last: passes.column_squares(
+                self.rows_of(0), factors[0], squares[0, part], first, last
+            ),
+        )
+
+    def sketch(self, buckets: int, seed: int, weights: Array) -> Array:
+        if not self.reads_rows_fast:
+            return super().sketch(buckets, seed, weights)
+        places, signs, _ = SignSketch.draw(self.shape[0], buckets, seed)
+        signs = signs[:, : self.shape[0]] * (1.0 if weights is None else weights)
+        out = self.backend.wide.zeros(LAYERS, buckets, self.shape[1])
+        run_all(
+            lambda own: passes.sum_rows(self.rows_of(0), places[own], signs[own], out[own]),
+            list(panels(LAYERS, LAYERS // thread_count())),
+        )
+        return self.backend.conj(out.reshape(-1, self.shape[1]))
 
     def largest(self, scores: Array, count: int) -> Array:
         rest = scores.shape[1] - count
@@ -116,6 +165,10 @@ class KernelMatrix(Matrix):
 
 class KernelDense(KernelMatrix, Dense):
     """Plain products with one matrix stay with BLAS."""
+
+    def __init__(self, backend: Backend, array: Array) -> None:
+        super().__init__(backend, array)
+        self.reads_rows_fast = self.array.flags.c_contiguous
 
     def _multiply_stack(self, vectors: Array, adjoint: bool) -> Array:
         stack, vectors = frozen(self.array), np.ascontiguousarray(vectors)
@@ -132,17 +185,54 @@ class KernelDense(KernelMatrix, Dense):
     def rmatvec(self, y: Array) -> Array:
         return self._multiply_stack(y, True) if self.stack > 1 else super().rmatvec(y)
 
+    def residual_and_gradient(self, x: Array, b: Array) -> tuple[Array, Host, Array]:
+        """Many right-hand sides of a small A go a few at a time, while they are in cache."""
+        if self.stack > 1 or self.entries > _CACHED_ENTRIES or b.size < THREADED_ENTRIES:
+            return super().residual_and_gradient(x, b)
+        residual, norm = np.empty_like(b), np.empty(len(b))
+        product = self.backend.zeros(len(b), self.shape[1])
+
+        def serve(own: slice) -> None:
+            np.subtract(0 if x is None else self.matvec(x[own]), b[own], out=residual[own])
+            norm[own], product[own] = self.backend.norms(residual[own]), self.rmatvec(residual[own])
+
+        with single_threaded_blas():
+            run_all(serve, list(panels(len(b), max(64, _CACHED_ENTRIES // self.shape[0]))))
+        return residual, norm, self.gradient(residual, norm, product)
+
+    def add_column_squares(self, factors: Array, squares: Array) -> None:
+        if self.stack == 1:
+            super().add_column_squares(factors, squares)
+            return
+        stack = frozen(self.array)
+        run_all(
+            lambda part: passes.stack_column_squares(stack[part], factors[part], squares[part]),
+            split_rows(self.stack, stack.size // 4, 0),
+        )
+
+    def gram(self, scales: Array) -> Array:
+        if self.stack <= _SLAB:
+            return super().gram(scales)
+        grams = np.empty((self.stack, *self.shape[1:] * 2), self.backend.wide.dtype)
+
+        def serve(slab: slice) -> None:
+            grams[slab] = Dense(self.backend, self.array[slab]).gram(scales[slab])
+
+        with single_threaded_blas():
+            run_all(serve, list(panels(self.stack, _SLAB)))
+        return grams
+
     def rows_of(self, system: int) -> Any:
         return frozen(self.array[system])
 
     def rows(self, indices: Array) -> Array:
-        if not self.array.flags.c_contiguous:
+        if not self.reads_rows_fast:
             return super().rows(indices)
         m, n = self.shape
         return self.array.reshape(-1, n).take(indices + m * np.arange(self.stack)[:, None], axis=0)
 
     def fuses(self, systems: int) -> bool:
-        return systems == 1 and self.array.flags.c_contiguous
+        return systems == 1 and self.reads_rows_fast
 
     def _measure_strided_rows(self) -> Array:
         """`einsum` walks any layout in the order of memory, and copies nothing."""
@@ -157,7 +247,7 @@ class KernelDense(KernelMatrix, Dense):
         return norms
 
     def measure_rows(self) -> Array:
-        if not self.array.flags.c_contiguous:
+        if not self.reads_rows_fast:
             return self._measure_strided_rows()
         rows = frozen(self.array.reshape(-1, self.shape[1]))
         norms = np.empty(len(rows), self.backend.real)
@@ -260,6 +350,14 @@ class KernelSparse(KernelMatrix, Sparse):
         """Products in the sparse AAᴴ, which bound its entries."""
         counts = np.bincount(self.csr.indices, minlength=1).astype(np.float64)
         return int(np.square(counts).sum())
+
+    def gram(self, scales: Array) -> Array:
+        m, n = self.shape
+        if np.square(np.diff(self.csr.indptr), dtype=float).sum() * 20 > m * n * n:
+            return super().gram(scales)
+        gram = self.backend.wide.zeros(1, n, n)
+        passes.sparse_gram(self._triple, scales[0].astype(np.float64), gram[0])
+        return gram
 
     def cosines(self) -> Array:
         (m, n), itemsize = self.shape, self.backend.itemsize

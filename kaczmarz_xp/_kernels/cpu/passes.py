@@ -4,7 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from .jit import abs2, helper, kernel, row_add, row_dot, scaled
+from .jit import (
+    abs2,
+    by_layout,
+    column_at,
+    helper,
+    inlined,
+    kernel,
+    row_add,
+    row_dot,
+    row_span,
+    scaled,
+    value_at,
+)
 
 WELL_FORMED, HAS_DUPLICATES, MALFORMED = range(3)
 
@@ -77,6 +89,42 @@ def sparse_norms(matrix: Any, norms: Any, seen: Any, safe: float, first: int, la
 
 
 @kernel
+def column_squares(matrix: Any, factors: Any, squares: Any, first: int, last: int) -> None:
+    """Add |factor·entry|² to the sum of each entry's column."""
+    for row in range(first, last):
+        start, end = row_span(matrix, row)
+        factor = factors[row]
+        for place in range(np.uint64(start), np.uint64(end)):
+            squares[column_at(matrix, place)] += abs2(scaled(value_at(matrix, row, place), factor))
+
+
+@kernel
+def stack_column_squares(stack: Any, factors: Any, squares: Any) -> None:
+    for system in range(len(stack)):
+        column_squares(stack[system], factors[system], squares[system, 0], 0, stack.shape[1])
+
+
+@kernel
+def sum_rows(matrix: Any, places: Any, signs: Any, out: Any) -> None:
+    """The conjugate of some layers of a sign sketch."""
+    for row in range(signs.shape[1]):
+        for layer in range(len(out)):
+            row_add(matrix, row, signs[layer, row], out[layer, places[layer, row] % out.shape[1]])
+
+
+@kernel
+def sparse_gram(matrix: Any, scales: Any, gram: Any) -> None:
+    """Add BᴴB, for B = A·diag(scales)."""
+    starts, columns, values = matrix
+    for row in range(starts.size - 1):
+        for left in range(starts[row], starts[row + 1]):
+            line = gram[columns[left]]
+            factor = scaled(np.conj(values[left]), scales[columns[left]])
+            for right in range(starts[row], starts[row + 1]):
+                line[columns[right]] += factor * scaled(values[right], scales[columns[right]])
+
+
+@kernel
 def multiply(matrix: Any, x: Any, b: Any, out: Any, first: int, last: int) -> float:
     """out = Ax − b, or Ax for an empty b. Gives the sum of squares."""
     total = 0.0
@@ -107,19 +155,72 @@ def multiply_stack(stack: Any, vectors: Any, out: Any, adjoint: bool) -> None:
                 image[row] = row_dot(matrix, row, vector)
 
 
+@inlined
+def _updated(u: Any, row: int, image: Any, weights: Any) -> Any:
+    value = -scaled(image, weights[row])
+    if u.size:
+        value += u[row]
+        u[row] = value
+    return value
+
+
+def _dense_groups(
+    matrix: Any, weights: Any, plain: Any, u: Any, move: Any, direction: Any, first: int, last: int
+) -> tuple[int, float, float]:
+    """The pass over whole groups of four rows; gives the row reached and the two sums.
+
+    One loop adds the last group while it multiplies the next, so memory is never left idle.
+    """
+    end = last - (last - first) % 4 if move.size else first
+    square = plain_square = 0.0
+    zero = move.dtype.type(0)
+    factors = zero, zero, zero, zero
+    for row in range(first, end + 4 * (end > first), 4):
+        old, new = max(row - 4, first), min(row, end - 4)
+        old1, old2, old3, old4 = matrix[old], matrix[old + 1], matrix[old + 2], matrix[old + 3]
+        new1, new2, new3, new4 = matrix[new], matrix[new + 1], matrix[new + 2], matrix[new + 3]
+        sum1 = sum2 = sum3 = sum4 = zero
+        for column in range(move.size):
+            direction[column] += (
+                factors[0] * np.conj(old1[column]) + factors[1] * np.conj(old2[column])
+            ) + (factors[2] * np.conj(old3[column]) + factors[3] * np.conj(old4[column]))
+            sum1 += new1[column] * move[column]
+            sum2 += new2[column] * move[column]
+            sum3 += new3[column] * move[column]
+            sum4 += new4[column] * move[column]
+        if row < end:
+            values = (
+                _updated(u, row, sum1, weights),
+                _updated(u, row + 1, sum2, weights),
+                _updated(u, row + 2, sum3, weights),
+                _updated(u, row + 3, sum4, weights),
+            )
+            factors = (
+                scaled(values[0], weights[row]),
+                scaled(values[1], weights[row + 1]),
+                scaled(values[2], weights[row + 2]),
+                scaled(values[3], weights[row + 3]),
+            )
+            for lane in range(4):
+                square += abs2(values[lane])
+                plain_square += abs2(values[lane]) * plain[row + lane] * plain[row + lane]
+    return end, square, plain_square
+
+
+_groups = by_layout(
+    _dense_groups, lambda matrix, weights, plain, u, move, direction, first, last: (first, 0.0, 0.0)
+)
+
+
 @kernel
 def fused_pass(
     matrix: Any, weights: Any, plain: Any, u: Any, move: Any, direction: Any, first: int, last: int
 ) -> tuple[float, float]:
     """`Matrix.next_pass`, using each row twice while it is in cache. Empty vectors are zero."""
-    square = plain_square = 0.0
-    for row in range(first, last):
-        value = move.dtype.type(0)
-        if move.size:
-            value -= scaled(row_dot(matrix, row, move), weights[row])
-        if u.size:
-            value += u[row]
-            u[row] = value
+    rest, square, plain_square = _groups(matrix, weights, plain, u, move, direction, first, last)
+    for row in range(rest, last):
+        image = row_dot(matrix, row, move) if move.size else move.dtype.type(0)
+        value = _updated(u, row, image, weights)
         row_add(matrix, row, scaled(value, weights[row]), direction)
         size = abs2(value)
         square += size

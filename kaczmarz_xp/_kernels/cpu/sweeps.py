@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import Array, Host
-from ..._matrices.base import panels
+from ..._matrices.panels import panels
 from ..._methods.rows import Chunk, SweepStepper
 from ..._methods.stepper import CHUNK_WORK, Box
 from ..law import Law

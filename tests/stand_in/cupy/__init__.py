@@ -114,7 +114,7 @@ for _name in ("shape", "dtype", "ndim", "size", "flags"):
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self.memory, name)))
 for _kind in (bool, int, float, complex):
     setattr(ndarray, f"__{_kind.__name__}__", lambda self, kind=_kind: kind(self.get().item()))
-for _name in ("add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and", "or"):
     for _form in (f"__{_name}__", f"__r{_name}__", f"__i{_name}__"):
         setattr(ndarray, _form, lift(getattr(numpy.ndarray, _form)))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):

@@ -1,0 +1,101 @@
+"""Equilibration: A with its rows and columns brought to like sizes, never formed."""
+
+from typing import NamedTuple
+
+from .._backend import Array, Backend, Host
+from .base import Matrix
+
+UNEVEN = 32
+"""Columns count as uneven when their norms differ by more than this factor."""
+_MOST_ROUNDS = 4
+
+
+class Scaling(NamedTuple):
+    """Factors for the rows, (stack, m) or (stack, 1), and for the columns, (stack, n) or None."""
+
+    rows: Array
+    columns: Array
+
+
+def spread(backend: Backend, norms: Array) -> Host:
+    """The largest norm over the least that is not zero, per matrix."""
+    xp = backend.xp
+    least = xp.min(xp.where(norms > 0, norms, xp.inf), axis=1)
+    return backend.to_host(xp.max(norms, axis=1) / least)
+
+
+def has_uneven_columns(matrix: Matrix) -> bool:
+    return bool(spread(matrix.backend, matrix.column_norms).max() > UNEVEN)
+
+
+def damped_norms(matrix: Matrix, damp: float) -> Array:
+    """The column norms of [A; damp·I]."""
+    xp, norms = matrix.backend.xp, matrix.column_norms
+    return xp.hypot(norms, xp.full_like(norms, damp)) if damp else norms
+
+
+def column_scales(matrix: Matrix, damp: float = 0.0) -> Array:
+    """The factors that give [A; damp·I]/‖A‖_F unit columns, and 0 for a zero column."""
+
+    def build() -> Array:
+        return matrix.backend.divide(matrix.frobenius_column, damped_norms(matrix, damp))
+
+    return matrix.keep(("column scales", damp), build)
+
+
+def equilibrate(matrix: Matrix) -> Scaling:
+    """Unit rows, and where that leaves the columns uneven, unit columns too."""
+
+    def build() -> Scaling:
+        backend, xp, rows = matrix.backend, matrix.backend.xp, matrix.inverse_norms
+        norms = matrix.measure_columns(unit_rows=True)
+        if spread(backend, norms).max() <= UNEVEN:
+            return Scaling(rows, None)
+        # On sparse matrices the start matters: rows first suits heavy rows, and columns first
+        # suits huge columns. The better scaling has the larger factors.
+        one, other = (_alternate(matrix, start) for start in (norms, matrix.column_norms))
+
+        def merit(scaling: Scaling) -> Host:
+            logs = (xp.log(xp.where(factors > 0, factors, 1.0)) for factors in scaling)
+            return backend.to_host(sum(xp.mean(part, axis=1) for part in logs))
+
+        better = merit(one) > merit(other)
+        return Scaling(*(backend.where(better, *pair) for pair in zip(one, other, strict=True)))
+
+    return matrix.keep("equilibration", build)
+
+
+def _alternate(matrix: Matrix, norms: Array) -> Scaling:
+    """Sinkhorn's scaling, from the given column norms."""
+    backend = matrix.backend
+    for _ in range(_MOST_ROUNDS):
+        columns = backend.divide(1.0, norms)
+        rows = backend.divide(1.0, matrix.measure_scaled_rows(columns))
+        norms = matrix.measure_columns(weights=rows)
+        if spread(backend, norms * columns).max() <= 4:
+            break
+    return Scaling(rows, columns)
+
+
+class Scaled(Matrix):
+    """diag(rows)·A·diag(columns), known by its products."""
+
+    kind = "scaled matrix"
+    has_rows = False
+
+    def __init__(self, inner: Matrix, scaling: Scaling) -> None:
+        super().__init__(inner.backend, inner.shape, inner.stack)
+        self.entries = inner.entries
+        self._inner, self._scaling = inner, scaling
+
+    def matvec(self, x: Array) -> Array:
+        return self._scaling.rows * self._inner.matvec(self._scaling.columns * x)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self._scaling.columns * self._inner.rmatvec(self._scaling.rows * y)
+
+    def rows(self, indices: Array) -> Array:
+        raise TypeError("a scaled matrix has no rows to read")
+
+    def measure_rows(self) -> Array:
+        return self._scaling.rows * self._inner.measure_scaled_rows(self._scaling.columns)
