@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,15 +27,13 @@ class Limits:
     ramp: bool
     """Whether chunks start at one step and grow, so that a callback sees the early steps."""
 
+    def expired(self) -> bool:
+        return self.deadline is not None and time.monotonic() >= self.deadline
 
-def _with_last_repeated(plan: Iterable[Stage]) -> Iterator[tuple[Stage, bool]]:
-    """Each stage and whether it is the last, which then comes without end."""
-    stages = iter(plan)
-    stage = next(stages)
-    for following in stages:
-        yield stage, False
-        stage = following
-    yield from itertools.repeat((stage, True))
+
+def _with_last_repeated(plan: Iterable[Stage]) -> Iterator[Stage]:
+    for stage in plan:
+        yield from itertools.repeat(stage) if stage.last else [stage]
 
 
 class Run:
@@ -58,6 +56,10 @@ class Run:
         self._part, self._origin, self._others = problem, at.x, at.x
         self._strikes = np.zeros(count, np.int64)
         self._rng = rng
+        self._check: Callable[[Reading], Reading] | None = None
+        self.ranks = np.full(count, -1)
+        self._accepted, self._accepted_x = np.zeros(count, bool), at.x
+        """Systems that have had an acceptable x, and the latest such."""
         self._product_engine = self.engine
 
     @property
@@ -79,25 +81,60 @@ class Run:
             self._settle(self.codes == RUNNING)
             self._narrow()
         allowance = None
-        for stage, last in _with_last_repeated(plan):
+        for stage in _with_last_repeated(plan):
             # Even with nothing to do, the result names a method and an engine that could do it.
             stepper = self._start(stage)
-            if last and allowance is None and self.limits.maxiter is None:
+            if stage.last and allowance is None and self.limits.maxiter is None:
                 allowance = self.taken + stepper.most_steps
             earlier = self.at
             if stage.afresh:
                 self.at = self._part.read(self.backend.select(self._origin, self.systems))
-            yield from self._run_stage(stage, stepper, last, allowance)
+            if self._check and (self.codes != CODES[Status.CONVERGED]).any():
+                self.at = self._note(self._check(self.at))
+                self._settle(self.codes[self.systems] != CODES[Status.CONVERGED])
+            yield from self._run_stage(stage, stepper, stage.last, allowance)
             if stage.afresh:
                 self._return_to(earlier.x, earlier.gap, ~self.at.solved)
             if self.codes.min() > RUNNING:
+                self._fall_back()
                 return
             self._narrow()
 
     def _start(self, stage: Stage) -> Stepper:
         stepper = stage.start(self._part, lambda: self._keys[self.systems])
+        self._check = stage.check and stage.check(self._part)
         self.method, self.engine = stage.name, stepper.engine or self._product_engine
         return stepper
+
+    def _read(self, x: Array) -> Reading:
+        at = self._part.read(x)
+        return self._note(self._check(at) if self._check else at)
+
+    def _note(self, at: Reading) -> Reading:
+        self._note_ranks(at.ranks)
+        if at.acceptable is not None and (fresh := at.acceptable & ~at.solved).any():
+            kept = self.backend.where(
+                fresh, at.x, self.backend.select(self._accepted_x, self.systems)
+            )
+            self._accepted_x = self.backend.merge(self._accepted_x, self.systems, kept)
+            self._accepted[self.systems[fresh]] = True
+        return at
+
+    def _note_ranks(self, ranks: Host) -> None:
+        if ranks is not None:
+            self.ranks[self.systems] = np.where(ranks < 0, self.ranks[self.systems], ranks)
+
+    def _fall_back(self) -> None:
+        """Systems that got no further end converged on their acceptable x."""
+        falling = self._accepted & (self.codes != CODES[Status.CONVERGED])
+        if not falling.any():
+            return
+        self.at = self.problem.read(self.backend.where(falling, self._accepted_x, self.x))
+        self.systems, self.norm = np.arange(len(falling)), self.at.norm
+        self.codes[falling] = CODES[Status.CONVERGED]
+        if self.history is not None:
+            for system in np.flatnonzero(falling):
+                self.history[system][-1] = float(self.norm[system])
 
     def _narrow(self) -> None:
         """Leave the finished systems behind."""
@@ -124,15 +161,17 @@ class Run:
         monitor = Monitor(part, stage, stepper, self.at)
         ceiling = self.limits.maxiter if allowance is None else allowance[systems]
         active, done = self.codes[systems] == RUNNING, 0
+        most, more_steps = stage.most_steps or stepper.most_steps, stage.more_steps
         while active.any():
             length: Any = self._chunk_length(stepper, done)
             if not last:
-                length = min(length, (stage.most_steps or stepper.most_steps) - done)
+                length = min(length, most - done)
             if ceiling is not None:
                 length = np.minimum(length, ceiling - self.taken[systems])
             before = self.at
             self.advance = advance = stepper.advance(before, active * length, bool(self.history))
-            self.at = part.read(advance.x)
+            self.at = self._read(advance.x)
+            self._note_ranks(advance.ranks)
             self.taken[systems] += advance.steps
             steps = int(advance.steps.max())
             done += steps
@@ -144,13 +183,15 @@ class Run:
                 if advance.spent is not None:
                     spent |= advance.spent
                 window_ended = monitor.note(self.at, steps)
-                overdue = not last and done >= (stage.most_steps or stepper.most_steps)
+                if more_steps and done >= most:
+                    most, more_steps = most + more_steps(), None
+                overdue = not last and done >= most
                 leaving = self._judge(monitor, active, spent & active, window_ended, last)
                 leaving |= active & overdue
                 self._return_to(monitor.best_x, monitor.best_gap, leaving)
                 active &= ~leaving
             yield
-            if self.limits.deadline is not None and time.monotonic() >= self.limits.deadline:
+            if self.limits.expired():
                 self.stop(Status.TIMEOUT)
             active &= self.codes[systems] == RUNNING
 
@@ -197,7 +238,7 @@ class Run:
         worse = leaving & ~(self.at.gap <= gap)
         if not worse.any():
             return
-        self.at = self._part.read(self.backend.where(worse, x, self.at.x))
+        self.at = self._read(self.backend.where(worse, x, self.at.x))
         self.norm[self.systems[worse]] = self.at.norm[worse]
         if self.history is not None:
             for system in self.systems[worse]:
@@ -209,6 +250,6 @@ class Run:
         for place in np.flatnonzero(advance.steps):
             entries = self.history[self.systems[place]]
             if advance.trace is not None:
-                updated = before.gap[place] * advance.trace[place, : advance.steps[place] - 1]
+                updated = before.misfit[place] * advance.trace[place, : advance.steps[place] - 1]
                 entries.extend(np.hypot(updated, self._part.unreachable[place]).tolist())
             entries.append(float(self.at.norm[place]))

@@ -14,7 +14,7 @@ from ._driver import Limits, Run
 from ._inputs import Layout, Operand
 from ._matrices.base import Matrix
 from ._methods.settings import Block, Method, Quantile, check_count, check_number
-from ._methods.stepper import Box, Reading
+from ._methods.stepper import Box, Reading, default_rtol
 from ._plans import plan
 from ._problems.base import Problem
 from ._problems.equations import Equations
@@ -26,6 +26,8 @@ from ._result import Result, Status, Step
 from ._setup import Setup
 
 Task = Literal["solve", "lstsq", "feasible"]
+_LOPSIDED = 4
+"""Heavy rows matter where they make ‖b‖ this many times larger."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +98,7 @@ class Job:
             )
             record = bool(options.history)
             self.run = Run(problem, at, engine, limits, options.rng, record)
-            self._chunks = self.run.chunks(plan(problem, method, engine, record))
+            self._chunks = self.run.chunks(plan(problem, method, engine, record, limits.expired))
 
     def _pose(self, matrix: Matrix, right: Operand, box: Box | None) -> Problem:
         backend, options, method = self.backend, self._options, self._method
@@ -105,6 +107,10 @@ class Job:
             b = self._layout.batch(backend, _inputs.to_backend(backend, b))
         else:
             b = b[None, :] if b.ndim == 1 else b.T
+        unlimited = None
+        if self._task == "feasible" and matrix.is_local and not backend.is_complex:
+            unlimited = b == backend.xp.inf
+            b = backend.xp.where(unlimited, 0.0, b)
         side = matrix.split(b)
         b_norm = np.hypot(side.reachable_norm, side.unreachable_norm)
         _inputs.require_finite("b", b_norm)
@@ -133,7 +139,7 @@ class Job:
         if matrix.is_local and matrix.has_zero_rows:
             lost = b - side.reachable
             common["unreachable"] = backend.norms(backend.xp.where(lost < 0, lost, 0.0))
-        return Inequalities(**common)
+        return Inequalities(**common, unlimited=unlimited)
 
     def _begin(self, problem: Problem, start: Operand | None) -> tuple[Problem, Reading]:
         backend, matrix = self.backend, problem.matrix
@@ -144,15 +150,29 @@ class Job:
             given = self._layout.like_x(backend, start)
             _inputs.require_finite("x0", backend.norms(given))
             x = x if self._must_start_at_zero(matrix) else x + given
+        is_zero = start is None
         if problem.box:
             x = problem.box.clip(backend, x)
-        is_zero = start is None and not problem.box
+            is_zero = is_zero and not backend.to_host(backend.xp.any(x != 0, axis=1)).any()
         at = problem.read(x, is_zero)
         _inputs.require_finite("A @ x0", at.norm)
         if not is_zero and not problem.scale.all():
             initial = np.where(problem.unreachable > 0, at.gap, at.norm)
             problem = replace(problem, scale=np.where(problem.scale > 0, problem.scale, initial))
             at = problem.read(x)
+        if isinstance(problem, Inequalities):
+            problem = problem.with_floor(at)
+            at = problem.read(x, is_zero)
+        elif self._method is None and problem.rtol and matrix.row_cap is not None:
+            # Where b = 0 the initial residual stands in for it here too.
+            light = matrix.capped_norms(problem.b)
+            light = np.where(light > 0, light, matrix.capped_norms(at.residual))
+            balance: Any = np.where(
+                (problem.scale > _LOPSIDED * light) & (light > 0), problem.scale / light, 1.0
+            )
+            if (balance > 1).any():
+                problem = replace(problem, balance=balance)
+                at = problem.read(x, is_zero)
         return problem, at
 
     def _must_start_at_zero(self, matrix: Matrix) -> bool:
@@ -217,10 +237,6 @@ def _check_quantile(matrix: Matrix, method: Quantile, task: Task) -> None:
             f"method 'quantile' needs a tall A, with more than n/quantile = "
             f"{n / method.quantile:.0f} non-zero rows, got {m}"
         )
-
-
-def default_rtol(eps: float) -> float:
-    return 1e-8 if eps < 1e-10 else 1e-4
 
 
 def default_backend(setup: Setup) -> Backend:

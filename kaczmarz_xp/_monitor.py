@@ -49,6 +49,9 @@ class Monitor:
             self._length = 2 * self._elapsed
         self._opening_gap, self._elapsed = self.best_gap, 0
 
+    def _floor(self, at: Reading) -> Host:
+        return self._problem.rounding_level(self.best_x) if at.floor is None else at.floor
+
     def verdicts(
         self, at: Reading, judged: Host, spent: Host, strikes: Host, may_give_up: bool
     ) -> Host:
@@ -59,7 +62,7 @@ class Monitor:
         strikes[judged & ~slow] = 0
         if not slow.any():
             return codes
-        rounded = slow & (self.best_gap <= problem.rounding_level(self.best_x))
+        rounded = slow & (self.best_gap <= self._floor(at))
         codes[rounded] = CODES[Status.PRECISION]
         slow &= ~rounded
         # Without a tolerance the user is counting steps, as on noisy data, and wants them all.
@@ -67,7 +70,7 @@ class Monitor:
         asked = slow & (self.best_gap < 10 * self._reachable) & (wants_solution or may_give_up)
         if asked.any():
             passes = (64 << int(strikes[asked].max())) + int(self._elapsed / stepper.steps_per_pass)
-            unsolvable, reachable = problem.diagnose(self.best_x, asked, passes)
+            unsolvable, reachable = problem.diagnose(self.best_x, asked, passes, self._stage.invert)
             self._reachable = np.where(asked, reachable, self._reachable)
             codes[unsolvable] = CODES[problem.unsolvable]
             slow &= ~unsolvable

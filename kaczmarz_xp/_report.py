@@ -1,6 +1,5 @@
 """From the state of a run to what the user sees: results, steps, messages and the progress bar."""
 
-import collections
 import math
 from typing import Any
 
@@ -50,9 +49,17 @@ def _advice(run: Run, status: Status) -> str:
             "Use kx.lstsq (--lstsq) for the best x within them"
         )
     if status is Status.STALLED and isinstance(problem, LeastSquares):
-        return "progress has stalled on an ill-conditioned problem. Add damp, or try method='auto'"
+        return (
+            "A is too ill-conditioned for this run to reach a minimiser, or to tell that it has. "
+            "Add damp, or use method='auto' with a gram_budget that holds a factorization"
+        )
+    if status is Status.PRECISION and isinstance(problem, LeastSquares):
+        return (
+            "rounding hides whether x is a minimiser to this tolerance. Loosen it, add damp, "
+            "centre columns that are nearly constant, or use double precision"
+        )
     if status is Status.STALLED and isinstance(problem, Inequalities):
-        return "progress has stalled, and the system may be infeasible. Try method='auto'"
+        return "progress has stalled, and the system may be infeasible"
     return _ADVICE[status]
 
 
@@ -63,7 +70,7 @@ def _message(run: Run, batched: bool) -> str:
         if status is Status.CONVERGED:
             return f"Converged {state}."
         return f"Not converged {state}: {_advice(run, status)}."
-    counts = collections.Counter(run.codes.tolist())
+    counts = {code: count for code, count in enumerate(np.bincount(run.codes).tolist()) if count}
     sentences = [f"{counts.pop(CODES[Status.CONVERGED], 0)} of {len(run.codes)} systems converged."]
     for code, count in counts.items():
         first = np.argmax(run.codes == code)
@@ -90,6 +97,12 @@ def _distrusted(run: Run, x: Array, batched: bool) -> Any:
     return indices if batched else indices[0]
 
 
+def _rank(run: Run, layout: Layout) -> Any:
+    if run.ranks.max() < 0:
+        return None
+    return run.ranks if layout.batched and not layout.in_columns else int(run.ranks.max())
+
+
 def make_result(run: Run, layout: Layout) -> Result:
     x, each = run.x, layout.per_system
     return Result(
@@ -101,6 +114,7 @@ def make_result(run: Run, layout: Layout) -> Result:
         residual_norm=each(run.norm),
         method=run.method,
         engine=run.engine,
+        rank=_rank(run, layout),
         history=_history(run, layout.batched),
         distrusted=_distrusted(run, x, layout.batched),
     )

@@ -179,6 +179,7 @@ def plain_fields(result: Result) -> dict[str, Any]:
     names = "converged", "status", "iterations", "residual_norm"
     fields = {name: np.asarray(getattr(result, name)).tolist() for name in names}
     fields |= {"method": result.method, "engine": result.engine, "message": result.message}
+    fields["rank"] = np.asarray(result.rank).tolist()
     if isinstance(result.distrusted, list):
         fields["distrusted"] = [rows.tolist() for rows in result.distrusted]
     elif result.distrusted is not None:

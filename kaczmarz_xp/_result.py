@@ -41,6 +41,8 @@ class Result:
             method, the norm over the trusted rows.
         method: The name of the method that took the last step.
         engine: The engine that ran it.
+        rank: The rank of A where a factorization found it, and otherwise None. For a stack, an
+            array with −1 where it was not found.
         history: `residual_norm` before the first step and after each step, if asked for. In a
             batch it has a column per system, and a finished system repeats its last value.
         distrusted: For the quantile method, the indices of the rows it takes for wrong (in a
@@ -55,6 +57,7 @@ class Result:
     residual_norm: Any
     method: str
     engine: str
+    rank: Any = None
     history: Any = field(default=None, repr=False)
     distrusted: Any = field(default=None, repr=False)
 

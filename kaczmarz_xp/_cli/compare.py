@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._job import default_rtol
+from .._methods.stepper import default_rtol
 from .._request import Request, plain_fields
 from . import arguments
 from .output import Exit, duration, print_json, print_table

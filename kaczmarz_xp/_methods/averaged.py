@@ -56,12 +56,15 @@ class Averaged(PassStepper):
         unit_rows: Whether rows are scaled to unit length first.
         smooth: Hand back the mean of the iterates weighted by 1/‖u‖². Craig's residuals are
             orthogonal, so that mean has the least residual of all their combinations.
+        by_weights: Follow the weighted residual, since heavy rows fill the plain one.
     """
 
-    def __init__(self, matrix: Matrix, size: int | None, unit_rows: bool, smooth: bool) -> None:
+    def __init__(
+        self, matrix: Matrix, size: int | None, unit_rows: bool, smooth: bool, by_weights: bool
+    ) -> None:
         super().__init__(matrix)
         self.size = size if size is not None and size < matrix.shape[0] else None
-        self.unit_rows, self.smooth = unit_rows, smooth
+        self.unit_rows, self.smooth, self.by_weights = unit_rows, smooth, by_weights
         self.state: AveragedState | None = None
         self._rows: Array = None
 
@@ -69,8 +72,9 @@ class Averaged(PassStepper):
         first, scale = self.matrix.begin_passes(at.residual, self.unit_rows)
         self.systems = len(scale)
         self._origin, self._scale = at.x, self.backend.column(scale)
-        self._estimate = self.backend.to_host(first.plain_square)[:, 0].astype(np.float64)
-        self._first_estimate, self._first_gap = self._estimate, at.gap
+        estimate = first.square if self.by_weights else first.plain_square
+        self._estimate = self.backend.to_host(estimate)[:, 0].astype(np.float64)
+        self._first_estimate, self._first_gap = self._estimate, self._true_gap(at)
         previous, change, smoothed = (self.backend.zeros(*at.x.shape) for _ in range(3))
         return AveragedState(
             u=first.residual,
@@ -80,8 +84,12 @@ class Averaged(PassStepper):
             change=change,
             smoothed=smoothed,
             smoothed_square=first.square * 1,
-            estimate=first.plain_square * 1,
+            estimate=estimate * 1,
         )
+
+    def _true_gap(self, at: Reading) -> Host:
+        """What the estimate follows, measured afresh."""
+        return self.matrix.capped_norms(at.residual) if self.by_weights else at.misfit
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
         backend = self.backend
@@ -90,7 +98,7 @@ class Averaged(PassStepper):
             self.state = self._begin(at)
         else:
             expected = self._first_gap * np.sqrt(self._estimate / self._first_estimate)
-            astray = (at.gap > ASTRAY * expected) & (limit > 0)
+            astray = (self._true_gap(at) > ASTRAY * expected) & (limit > 0)
             limit = np.where(astray, 0, limit)
         state = self.state
         floor = self._first_estimate * (DRIFT * backend.eps) ** 2
@@ -141,7 +149,8 @@ class Averaged(PassStepper):
             weight = xp.where(active, weight, 0.0)
             state.smoothed = state.smoothed + weight * (state.change - state.smoothed)
             state.smoothed_square = xp.where(active, weight * state.square, state.smoothed_square)
-            estimate = weight * plain_square if self.smooth else plain_square
+            estimate = state.square if self.by_weights else plain_square
+            estimate = weight * estimate if self.smooth else estimate
             state.estimate = xp.where(active, estimate, state.estimate)
             steps = steps + xp.astype(active, xp.int64)
             active = active & (steps < allowed) & (state.estimate > target)

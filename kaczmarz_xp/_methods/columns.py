@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._backend import Array, Backend, Host
-from .._matrices.base import Matrix
 from .averaged import ASTRAY, PassStepper
+from .normal_equations import NormalEquations
 from .stepper import DRIFT, Advance, Reading
 
 
@@ -22,9 +22,10 @@ class Descent:
         self, backend: Backend, gradient: Array, product: Callable[[Array], Array]
     ) -> None:
         self.backend, self._product = backend, product
-        self._scale = backend.column(np.maximum(backend.norms(gradient), backend.tiny))
-        self.gradient = gradient / self._scale
-        self.heading = self.gradient * 1
+        self._size = np.maximum(backend.norms(gradient), backend.tiny)
+        self._scale = backend.column(self._size)
+        self._first = gradient / self._scale
+        self.gradient, self.heading = self._first * 1, self._first * 1
         self.unit_change = backend.xp.zeros_like(self.gradient)
         self.remaining = np.ones(gradient.shape[0])
         """The norm of the gradient relative to the first."""
@@ -32,6 +33,16 @@ class Descent:
     @property
     def change(self) -> Array:
         return self._scale * self.unit_change
+
+    @property
+    def gain(self) -> Host:
+        """The root of ⟨d, Hd⟩, which grows toward the error that d = 0 has."""
+        backend = self.backend
+        square = backend.to_host(backend.real_inner(self._first, self.unit_change))[:, 0]
+        return self._size * np.sqrt(np.abs(square))
+
+    def has_reached(self, remaining: Host) -> Host:
+        return self.remaining <= 1.001 * np.maximum(remaining, DRIFT * self.backend.eps)
 
     def run(self, limit: Host, remaining: Host) -> Host:
         """Step until the gradient has fallen to `remaining`; give the steps taken."""
@@ -65,30 +76,31 @@ class Descent:
 class AveragedColumns(PassStepper):
     """Minimises ‖Ax − b‖² + damp²‖x‖². `one_by_one` lets the driver see every iterate."""
 
-    def __init__(self, matrix: Matrix, damp: float, one_by_one: bool) -> None:
-        super().__init__(matrix)
-        self.penalty = (damp * matrix.inverse_frobenius) ** 2
-        self.one_by_one = one_by_one
+    def __init__(self, normal: NormalEquations, one_by_one: bool) -> None:
+        super().__init__(normal.matrix)
+        self.normal, self.one_by_one = normal, one_by_one
         self._descent: Descent | None = None
+        self._first_size: Host = None
 
     def chunk(self, taken: int) -> int:
         return 1 if self.one_by_one else super().chunk(taken)
 
     def begin_descent(self, gradient: Array) -> Descent:
-        return Descent(
-            self.backend,
-            gradient,
-            lambda p: self.matrix.normal_product(p, False) + self.penalty * p,
-        )
+        return Descent(self.backend, gradient, self.normal.product)
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
-        backend = self.backend
-        if self._descent is None:
-            self._descent = self.begin_descent(at.gradient)
-            self._origin, self._first_gap, self.systems = at.x, at.gap, len(limit)
+        backend, gradient = self.backend, self.normal.own_gradient(at.gradient)
+        size = backend.norms(gradient)
         descent = self._descent
-        astray = at.gap > ASTRAY * self._first_gap * descent.remaining
-        steps = descent.run(np.where(astray, 0, limit), descent.remaining * at.reduction(backend))
-        spent = (steps == 0) | (descent.remaining <= DRIFT * backend.eps)
-        x = backend.where(steps > 0, self._origin + descent.change, at.x)
-        return Advance(x, steps, spent=spent & (limit > 0))
+        if descent is not None:
+            astray = size > ASTRAY * self._first_size * descent.remaining
+            worn = (astray | (descent.remaining <= DRIFT * backend.eps)) & (limit > 0)
+            if worn.any() and (size < self._first_size / 2)[worn].all():
+                descent = None
+        if descent is None:
+            descent, worn = self.begin_descent(gradient), np.zeros(len(limit), bool)
+            self._descent, self._origin = descent, at.x
+            self._first_size, self.systems = size, len(limit)
+        steps = descent.run(np.where(worn, 0, limit), descent.remaining * at.reduction(backend))
+        x = backend.where(steps > 0, self._origin + self.normal.to_x * descent.change, at.x)
+        return Advance(x, steps)

@@ -6,10 +6,11 @@ from .._backend import Array, Backend, Host
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
+from .active_set import ActiveSet
 from .averaged import Averaged
 from .columns import AveragedColumns
 from .exact import ExactBlock
-from .pseudoinverse import Pseudoinverse
+from .gram_inverse import GramInverse
 from .rows import GramStepper, SweepStepper
 from .settings import Rule
 from .stepper import Box, Stepper
@@ -19,7 +20,8 @@ class Engine:
     """`budget` is the Gram budget in bytes. A `required` engine refuses what it cannot run."""
 
     name = "portable"
-    pseudoinverse = Pseudoinverse
+    gram_inverse = GramInverse
+    active_set = ActiveSet
     averaged = Averaged
     averaged_columns = AveragedColumns
     has_fast_sweeps = False
@@ -46,7 +48,7 @@ class Engine:
             )
 
     def exact_block(self, matrix: Matrix, size: int) -> Stepper:
-        return ExactBlock(matrix, size, self.pseudoinverse)
+        return ExactBlock(matrix, size, self.gram_inverse)
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool

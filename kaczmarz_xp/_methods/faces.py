@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, Host
-from .._matrices.base import PANEL_BYTES, Matrix
+from .._matrices.base import Matrix
 from .._matrices.dense import Dense
+from .._matrices.panels import PANEL_BYTES
 from .columns import Descent
+from .gram_inverse import GramInverse
+from .pseudoinverse import Pseudoinverse
 from .stepper import CHUNK_WORK, Advance, Box, Reading, Stepper
 
 _SHORTEST_DESCENT = 4
@@ -31,17 +34,29 @@ class Objective(NamedTuple):
     damp: float = 0.0
     box: Box | None = None
     one_sided: bool = False
+    scales: Array = None
+    """Factors that give WA unit columns, where those are uneven."""
 
 
 class Faces(Stepper):
-    """`gentle` keeps steps short, for runs that stop early to keep noise out of x."""
+    """`gentle` keeps steps short, for runs that stop early to keep noise out of x.
+
+    With `invert`, each piece is solved exactly on a dense copy of A; there must be no damping.
+    """
 
     patience = 16
     steps_per_pass = 0.05
 
-    def __init__(self, matrix: Matrix, objective: Objective, gentle: bool = False) -> None:
+    def __init__(
+        self,
+        matrix: Matrix,
+        objective: Objective,
+        gentle: bool = False,
+        invert: type[GramInverse] | None = None,
+    ) -> None:
         super().__init__(matrix)
-        self._objective = objective
+        self._objective, self._invert = objective, invert
+        self._scales = 1.0 if objective.scales is None else objective.scales
         self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
         self._length = _SHORTEST_DESCENT
         self._face_done: Host = True
@@ -57,12 +72,27 @@ class Faces(Stepper):
         gradient = self.matrix.rmatvec(weights * self._counted(u)) + self._penalty * x
         return gradient if box is None else xp.where(box.free(x, gradient), gradient, 0.0)
 
+    def _steepest(self, u: Array, weights: Array) -> Host:
+        """The largest size that the gradient in scaled unknowns could have."""
+        norms, size = self.backend.norms, self.matrix.shape[1] ** 0.5
+        if self._objective.scales is None:
+            size = norms(weights * self.matrix.row_norms)
+        return size * norms(self._counted(u))
+
+    def _rounding(self, u: Array, weights: Array) -> Host:
+        m, n = self.matrix.shape
+        return (
+            self.backend.eps
+            * self._steepest(u, weights)
+            * min(1, self.matrix.entries / m / n) ** 0.5
+        )
+
     def slope(self, at: Reading) -> Host:
         """The gradient relative to its largest possible size: 0 at a minimiser."""
-        norms, weights = self.backend.norms, self._objective.weigh(at)
+        weights = self._objective.weigh(at)
         u = weights * at.residual
-        size = norms(weights * self.matrix.row_norms) * norms(self._counted(u))
-        return norms(self._gradient(at.x, u, weights)) / size
+        gradient = self._scales * self._gradient(at.x, u, weights)
+        return self.backend.norms(gradient) / self._steepest(u, weights)
 
     def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
         weights, box = self._objective.weigh(at), self._objective.box
@@ -73,14 +103,16 @@ class Faces(Stepper):
             gradient = self._gradient(x, u, weights)
         inside = box and box.inside(x)
         x, u, shares = self._descend(x, u, weights, gradient, inside, active * self._length)
-        self._face_done = shares == 1
+        released = self._face_done | (box is None)
+        self._face_done = (shares == 1) | (shares < 2.0**-_SEARCH_HALVINGS * 4)
         grown = self._length * 2 if np.median(shares[active]) > 0.3 else self._length * 2 // 3
         self._length = min(max(grown, _SHORTEST_DESCENT), self._longest)
-        return Advance(x, active.astype(np.int64))
+        moved = self.backend.to_host(self.backend.xp.any(x != at.x, axis=1))
+        return Advance(x, active.astype(np.int64), spent=active & ~moved & released)
 
     def _should_release(self, box: Box, x: Array, gradient: Array) -> Host:
         """Entries leave their bounds only once the others have settled; else they zigzag."""
-        norms = self.backend.norms
+        norms, gradient = self.backend.norms, self._scales * gradient
         inner = norms(self.backend.xp.where(box.inside(x), gradient, 0.0))
         return self._face_done | (norms(gradient) > _SETTLED * inner)
 
@@ -93,7 +125,7 @@ class Faces(Stepper):
         count = max(1, int(backend.to_host(xp.count_nonzero(weights, axis=1)).max()))
         size = u.shape[0] * count * matrix.shape[1]
         small = size <= min(matrix.stack * matrix.entries / 2, PANEL_BYTES / backend.itemsize)
-        if not (small and matrix.has_rows):
+        if not (small and matrix.has_rows) or self._invert is not None:
             return matrix, weights
         violated = matrix.largest(u, count)
         return Dense(backend, matrix.rows(violated)), backend.pick(weights, violated)
@@ -102,26 +134,39 @@ class Faces(Stepper):
         self, x: Array, u: Array, weights: Array, gradient: Array, free: Array, limit: Host
     ) -> tuple[Array, Array, Host]:
         """Descend over the free entries, or over all if that is None."""
+        backend = self.backend
         matrix, counted = self._counted_rows(u, weights)
+        scales = self._scales
+        if free is not None:
+            scales = scales * backend.cast_real(free)
+        if self._invert is not None:
+            block = counted[..., None] * matrix.to_dense()
+            block = block if isinstance(scales, float) else block * scales[:, None, :]
+            inverse = Pseudoinverse(backend, block, self._invert)
+            change = -scales * inverse.solve(self._counted(u), 0.0)
+        else:
 
-        def restrict(vectors: Array) -> Array:
-            return vectors if free is None else self.backend.xp.where(free, vectors, 0.0)
+            def product(p: Array) -> Array:
+                p = scales * p
+                bent = matrix.rmatvec(counted * (counted * matrix.matvec(p)))
+                return scales * (bent + self._penalty * p)
 
-        def product(p: Array) -> Array:
-            return restrict(
-                matrix.rmatvec(counted * (counted * matrix.matvec(p))) + self._penalty * p
-            )
-
-        descent = Descent(self.backend, restrict(gradient), product)
-        descent.run(limit, np.full(len(limit), _DESCENT_REDUCTION))
-        return self._search(x, u, weights, gradient, descent.change, limit > 0)
+            descent = Descent(backend, scales * gradient, product)
+            # Below its rounding the gradient would lead far along null vectors.
+            floor = self._rounding(u, weights) / backend.norms(scales * gradient)
+            descent.run(limit * (floor < 1), np.fmax(_DESCENT_REDUCTION, floor))
+            change = scales * descent.change
+        return self._search(x, u, weights, gradient, change, limit > 0)
 
     def _search(
         self, x: Array, u: Array, weights: Array, gradient: Array, change: Array, searching: Host
     ) -> tuple[Array, Array, Host]:
         """Shorten the change until the objective falls; give x, u and the share taken."""
         backend, xp, box = self.backend, self.backend.xp, self._objective.box
-        unit = backend.column(1 / np.maximum(backend.norms(change), backend.tiny))
+        size = backend.norms(
+            change if isinstance(self._scales, float) else backend.divide(change, self._scales)
+        )
+        unit = backend.column(1 / np.maximum(size, backend.tiny))
         shares = np.ones(len(searching))
         # Up to the first bound nothing is clipped. Stopping just there lets that bound take hold.
         first_bound = 0 * shares if box is None else box.reach(backend, x, change) * (1 + 1e-6)
@@ -136,7 +181,9 @@ class Faces(Stepper):
             if self._objective.one_sided:
                 growth = xp.where((before > 0) & (after > 0), shift, after - before)
             rise = backend.real_inner(unit * growth, unit * (before + after))
-            rise = rise + self._penalty * backend.real_inner(unit * move, unit * (x + trial))
+            if self._objective.damp:
+                root = unit * self._penalty**0.5
+                rise = rise + backend.real_inner(root * move, root * (x + trial))
             promised = xp.abs(backend.real_inner(unit * gradient, unit * move))
             accepted = searching & (backend.to_host(rise + _SUFFICIENT * promised)[:, 0] <= 0)
             if accepted.any():

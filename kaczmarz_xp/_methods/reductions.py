@@ -22,7 +22,7 @@ class _Reduction(Stepper):
 
     def _reading(self, x: Array, residual: Array, reduction: Host) -> Reading:
         norm = self.backend.norms(residual)
-        return Reading(x, residual, norm, norm, reduction * norm, norm == 0)
+        return Reading(x, residual, norm, norm, reduction * norm, norm == 0, norm)
 
 
 class Extended(_Reduction):

@@ -212,7 +212,7 @@ class SweepStepper(RowStepper):
 
     def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
         backend = self.backend
-        scale = backend.column(np.fmax(at.gap / self.matrix.frobenius, backend.tiny))
+        scale = backend.column(np.fmax(at.misfit / self.matrix.frobenius, backend.tiny))
         box = self.box and Box((self.box.lower - at.x) / scale, (self.box.upper - at.x) / scale)
         change, steps = self.iterate(at.residual, scale, box, chunk)
         x = at.x + scale * change

@@ -1,6 +1,7 @@
 """The contract between the driver and a method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,8 +32,21 @@ class Reading:
     """The quantity that must fall to `goal`."""
     goal: Host
     solved: Host
+    misfit: Host
+    """The part of `norm` that x can change."""
+    objective: Host = None
+    """For least squares, the root of what is minimised."""
+    product: Array = None
+    """Aᴴr/‖A‖_F, if it came with the residual."""
+    acceptable: Host = None
+    """Systems that count as converged if the run gets no further."""
+    floor: Host = None
+    """A gap that rounding alone can leave, where the problem's own bound does not apply."""
     gradient: Array = None
-    """For least squares, (Aᴴr + damp²x) / ‖A‖_F²."""
+    """For least squares, the gradient in equilibrated unknowns."""
+    improved: Array = None
+    """The minimiser, as well as a factor knows it."""
+    ranks: Host = None
     weights: Array = None
     """Row weights, where they depend on x."""
     distrusted: Array = None
@@ -54,6 +68,8 @@ class Advance(NamedTuple):
     """‖r‖ after each step relative to ‖r‖ before the chunk, (systems, steps), if asked for."""
     spent: Host = None
     """Systems that this stepper can take no further; a new one, begun afresh, may."""
+    ranks: Host = None
+    """The rank of each matrix where a factorization found it, and otherwise −1."""
 
 
 class Box(NamedTuple):
@@ -77,6 +93,21 @@ class Box(NamedTuple):
     def free(self, x: Array, gradient: Array) -> Array:
         """Entries that no bound holds against the gradient."""
         return ~(((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0)))
+
+    def pulls(self, x: Array, gradient: Array, noise: float) -> Array:
+        """Entries that a gradient above `noise` would move, with room to do so."""
+        return ((x < self.upper) & (gradient < -noise)) | ((x > self.lower) & (gradient > noise))
+
+
+class Target(NamedTuple):
+    """What a least-squares check needs to know of the problem."""
+
+    b: Any
+    box: Box | None
+    scale: Host
+    balance: Host
+    rtol: float
+    expired: Callable[[], bool]
 
 
 class Stepper(ABC):
@@ -111,3 +142,7 @@ def portable_chunk(backend: Backend, taken: int, least: int, step_work: float) -
     wanted = 512 if backend.on_host else min(512, max(least, taken // 4))
     allowed = int(CHUNK_WORK / step_work) if backend.on_host else 512
     return max(1, min(wanted, allowed))
+
+
+def default_rtol(eps: float) -> float:
+    return 1e-8 if eps < 1e-10 else 1e-4

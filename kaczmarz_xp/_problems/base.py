@@ -35,6 +35,8 @@ class Problem(ABC):
     box: Box | None = None
     early_stop: bool = False
     """Whether the tolerance is a noise level, which must be met but not overshot."""
+    balance: Host = None
+    """Where heavy rows fill ‖b‖: that over its norm with them cut down. See `balanced`."""
 
     unsolvable: ClassVar[Status] = Status.INCONSISTENT
 
@@ -58,6 +60,7 @@ class Problem(ABC):
             b=self.matrix.select_vectors(self.b, systems),
             unreachable=self.unreachable[systems],
             scale=self.scale[systems],
+            balance=None if self.balance is None else self.balance[systems],
             box=self.box and Box(*(backend.select(side, systems) for side in self.box)),
         )
 
@@ -65,30 +68,43 @@ class Problem(ABC):
         """Of the solved systems, those that a zero row does not make unsolvable."""
         return at.norm <= self.tolerance
 
+    def balanced(self, residual: Any, norm: Host) -> Host:
+        """The norm of a residual, raised to what the light rows have of it relative to their b."""
+        if self.balance is None:
+            return norm
+        light = np.where(self.balance > 1, self.balance * self.matrix.capped_norms(residual), 0)
+        return np.where(norm <= self.atol, norm, np.maximum(norm, light))
+
     def rounding_level(self, x: Array) -> Host:
         """A generous bound on the gap that rounding alone can leave."""
-        backend = self.matrix.backend
-        return 4 * backend.eps * (self.matrix.frobenius * backend.norms(x) + self.scale)
+        matrix, backend = self.matrix, self.matrix.backend
+        terms = matrix.shape[1] ** 0.5 * backend.norms(x * matrix.column_norms)
+        return 4 * backend.eps * (terms + self.scale)
 
-    def reading(self, x: Array, residual: Any, gap: Host) -> Reading:
+    def reading(self, x: Array, residual: Any, misfit: Host) -> Reading:
         """The reading for a problem that is solved when the residual norm meets the tolerance."""
-        goal = self.tolerance
-        if not self.unreachable.any():
-            return Reading(x, residual, gap, gap, goal, gap <= goal)
-        left = goal * np.sqrt(1 - (self.unreachable / goal) ** 2) * (1 - 1e-12)
-        goal = np.where(self.unreachable < goal, left, goal)
-        return Reading(x, residual, np.hypot(gap, self.unreachable), gap, goal, gap <= goal)
+        goal, norm, gap = self.tolerance, misfit, self.balanced(residual, misfit)
+        if self.unreachable.any():
+            left = goal * np.sqrt(1 - (self.unreachable / goal) ** 2) * (1 - 1e-12)
+            goal = np.where(self.unreachable < goal, left, goal)
+            norm = np.hypot(misfit, self.unreachable)
+        at = Reading(x, residual, norm, gap, goal, gap <= goal, misfit)
+        if self.balance is not None:
+            # Noise within the tolerance may keep light rows from it, but not from half its digits.
+            at.acceptable = (norm <= self.tolerance) & (gap <= self.rtol**0.5 * self.scale)
+        return at
 
-    def diagnose(self, x: Array, asked: Host, passes: int) -> Diagnosis:
+    def diagnose(self, x: Array, asked: Host, passes: int, invert: Any = None) -> Diagnosis:
         """Descend on the objective from x: a minimiser that is no solution proves there is none."""
-        faces = Faces(self.matrix, self.objective())
+        faces = Faces(self.matrix, self.objective(), invert=invert)
         at = self.read(x)
         flat = np.zeros_like(asked)
         for _ in range(8 + passes // 16):
             searching = asked & ~flat & ~at.solved
             if not searching.any():
                 break
-            at = self.read(faces.advance(at, searching.astype(np.int64), False).x)
+            advance = faces.advance(at, searching.astype(np.int64), False)
+            at, asked = self.read(advance.x), asked & ~advance.spent
             noise = self.rounding_level(at.x) / at.gap
             level = np.maximum(self.matrix.backend.eps**0.6, np.minimum(noise / 64, 1e-5))
             flat |= searching & (faces.slope(at) <= level)

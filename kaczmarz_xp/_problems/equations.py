@@ -1,10 +1,12 @@
 """Ax = b."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array, Host
+from .._matrices.scaled import equilibrate
 from .._methods.columns import Descent
 from .._methods.faces import Objective
 from .._methods.stepper import Reading
@@ -33,32 +35,37 @@ class Equations(Problem):
             at.gap, at.solved = np.where(lucky, second, at.gap), at.solved & ~lucky
 
     def objective(self) -> Objective:
-        weights = self.matrix.weights(unit_rows=not self.early_stop)
-        return Objective(lambda at: weights, box=self.box)
+        if self.early_stop:
+            return Objective(lambda at: self.matrix.inverse_frobenius, box=self.box)
+        rows, columns = equilibrate(self.matrix)
+        return Objective(lambda at: rows, box=self.box, scales=columns)
 
-    def diagnose(self, x: Array, asked: Host, passes: int) -> Diagnosis:
+    def diagnose(self, x: Array, asked: Host, passes: int, invert: Any = None) -> Diagnosis:
         """Take from r all that x can reach. A rest that Aᴴ annihilates proves inconsistency.
 
-        Rows are scaled to unit length, which changes the conditioning but not the answer.
+        Rows and then columns get unit length, which changes the conditioning but not the answer.
         """
         if self.box is not None:
-            return super().diagnose(x, asked, passes)
+            return super().diagnose(x, asked, passes, invert)
         matrix, backend = self.matrix, self.matrix.backend
-        flat = backend.eps**0.7 * math.sqrt(matrix.shape[0])
-        unsolvable = np.zeros_like(asked)
-        residual, gap = matrix.residual(x, self.b)
-        while (asked := asked & (gap > np.maximum(self.tolerance, self.rounding_level(x)))).any():
-            first, scale = matrix.begin_passes(residual, True)
-            descent = Descent(backend, first.direction, lambda p: matrix.normal_product(p, True))
-            start = backend.norms(first.direction)
-            descent.run(asked * (start > flat) * passes, flat / 1000 / start)
-            rest = matrix.next_pass(first.residual, -descent.change, True)
-            size = np.sqrt(backend.to_host(rest.square)[:, 0])
-            unsolvable |= (
-                asked & (size > _CLEAR_REST) & (backend.norms(rest.direction) <= flat * size)
+        flat = backend.eps**0.7 * math.sqrt(matrix.shape[1])
+        scales = backend.divide(1.0, matrix.measure_columns(unit_rows=True))
+        unsolvable, at = np.zeros_like(asked), self.read(x)
+        while (asked := asked & (at.gap > np.maximum(at.goal, self.rounding_level(at.x)))).any():
+            first, scale = matrix.begin_passes(at.residual, True)
+            descent = Descent(
+                backend,
+                scales * first.direction,
+                lambda y: scales * matrix.normal_product(scales * y, True),
             )
-            x = x + backend.column(scale) * descent.change
-            before, (residual, gap) = gap, matrix.residual(x, self.b)
+            start = backend.norms(scales * first.direction)
+            descent.run(asked * (start > flat) * passes, flat / 1000 / start)
+            change = scales * descent.change
+            rest = matrix.next_pass(first.residual, -change, True)
+            size = np.sqrt(backend.to_host(rest.square)[:, 0])
+            slope = backend.norms(scales * rest.direction)
+            unsolvable |= asked & (size > _CLEAR_REST) & (slope <= flat * size)
+            before, at = at.gap, self.read(at.x + backend.column(scale) * change)
             # A rest too small to judge is looked at again, from the better x.
-            asked = asked & (size <= _CLEAR_REST) & (gap < before / 2)
-        return Diagnosis(unsolvable, gap)
+            asked = asked & (size <= _CLEAR_REST) & (at.gap < before / 2)
+        return Diagnosis(unsolvable, at.gap)

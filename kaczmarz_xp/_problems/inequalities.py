@@ -1,23 +1,94 @@
 """Ax ≤ b."""
 
-from .._backend import Array
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._backend import Array, Host
+from .._matrices.scaled import equilibrate
 from .._methods.faces import Objective
 from .._methods.stepper import Reading
 from .._result import Status
 from .base import Problem
 
+_ROUNDINGS = 16
+_PROBES = 4
 
+
+@dataclass(frozen=True, kw_only=True)
 class Inequalities(Problem):
-    """The gap is the norm of the violations, ‖max(Ax − b, 0)‖."""
+    """Each row has its own tolerance. The gap is the norm of the distances to violated rows."""
 
     unsolvable = Status.INFEASIBLE
+    unlimited: Array
+    """Where b is +∞; the entries of `b` are zero there."""
+    allowances: Array = None
+    """The violation that each row may keep, rounding aside."""
+
+    def with_floor(self, start: Reading) -> Self:
+        """Set the allowances: rtol·|bᵢ|, and for bᵢ = 0 that of the row nearest the origin."""
+        backend, xp, rows = self.matrix.backend, self.matrix.backend.xp, self.weights
+        distances = xp.abs(self.b) * rows
+        nearest = xp.min(xp.where(distances > 0, distances, xp.inf), axis=1, keepdims=True)
+        initial = xp.max(xp.where(start.residual > 0, start.residual * rows, 0.0), axis=1)[:, None]
+        nearest = xp.where(initial > 0, xp.minimum(nearest, initial), nearest)
+        borrowed = backend.divide(xp.where(nearest < xp.inf, nearest, 0.0), rows)
+        return replace(self, allowances=self.rtol * xp.where(self.b == 0, borrowed, xp.abs(self.b)))
+
+    @property
+    def weights(self) -> Array:
+        return equilibrate(self.matrix).rows
+
+    def select(self, systems: Host) -> Self:
+        select = self.matrix.backend.select
+        own = select(self.unlimited, systems), select(self.allowances, systems)
+        return replace(super().select(systems), unlimited=own[0], allowances=own[1])
 
     def read(self, x: Array, is_zero: bool = False) -> Reading:
-        backend = self.matrix.backend
-        residual = -self.b if is_zero else self.matrix.matvec(x) - self.b
+        matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
+        residual = -self.b if is_zero else matrix.matvec(x) - self.b
         # Written so that NaN counts as a violation.
-        violations = backend.xp.where(residual <= 0, 0.0, residual)
-        return self.reading(x, residual, backend.norms(violations))
+        violations = xp.where((residual <= 0) | self.unlimited, 0.0, residual)
+        misfit, gap = backend.norms(violations), backend.norms(violations * self.weights)
+        # Steps need finite numbers, so rows with no limit, or a huge one, are merely out of reach.
+        far = xp.minimum(backend.column(gap / backend.eps**2) / self.weights, self._most)
+        far = xp.where(self.weights > 0, far, 0.0)
+        residual = xp.where(self.unlimited | (residual < -far), -far, residual)
+        norm, excess = np.hypot(misfit, self.unreachable), misfit / self.tolerance
+        if self.allowances is not None:
+            excess = np.fmax(excess, self._excess(violations, self.allowances))
+            if ((excess > 1) & (misfit <= self.tolerance)).any():
+                allowed = self.allowances + self._rounding(x)
+                excess = np.fmax(misfit / self.tolerance, self._excess(violations, allowed))
+        solved = (excess <= 1) | (misfit <= self.atol)
+        return Reading(x, residual, norm, gap, np.where(solved, gap, gap / excess), solved, misfit)
+
+    @property
+    def _most(self) -> Array:
+        return self.matrix.backend.column(np.array([self.matrix.backend.huge / 1e4]))
+
+    def _excess(self, violations: Array, allowed: Array) -> Host:
+        backend, xp = self.matrix.backend, self.matrix.backend.xp
+        ratios = xp.where(violations == 0, 0.0, violations / allowed)
+        return backend.to_host(xp.max(ratios, axis=1)).astype(np.float64)
+
+    def _rounding(self, x: Array) -> Array:
+        """The rounding in each entry of Ax, from the size of its terms under random signs."""
+        matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
+        signs = np.random.default_rng(0).standard_normal((_PROBES, 1, matrix.shape[1]))
+        sizes = (xp.abs(matrix.matvec(x * backend.from_host(s, backend.dtype))) for s in signs)
+        return _ROUNDINGS * backend.eps / _PROBES * sum(sizes)
+
+    def converged(self, at: Reading) -> Host:
+        """A zero row with bᵢ < 0 is violated by all of its own scale."""
+        return (self.unreachable == 0) | (at.norm <= self.atol)
+
+    def rounding_level(self, x: Array) -> Host:
+        backend = self.matrix.backend
+        rounding = backend.xp.where(self.read(x).residual > 0, self._rounding(x), 0.0)
+        return backend.norms(rounding * self.weights)
 
     def objective(self) -> Objective:
-        return Objective(lambda at: self.matrix.inverse_norms, box=self.box, one_sided=True)
+        rows, columns = equilibrate(self.matrix)
+        return Objective(lambda at: rows, box=self.box, one_sided=True, scales=columns)

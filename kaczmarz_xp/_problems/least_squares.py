@@ -1,10 +1,12 @@
 """min ‖Ax − b‖² + damp²‖x‖²."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array, Host
+from .._matrices.scaled import column_scales, has_uneven_columns
 from .._methods.faces import Objective
 from .._methods.stepper import Reading
 from .base import Diagnosis, Problem
@@ -12,33 +14,31 @@ from .base import Diagnosis, Problem
 
 @dataclass(frozen=True, kw_only=True)
 class LeastSquares(Problem):
-    """The gap is ‖Aᴴr + damp²x‖/‖A‖_F, over the entries of x that no bound holds."""
+    """A small residual shows a minimiser. For any other it takes one of `_methods.checks`."""
 
     damp: float
 
     def read(self, x: Array, is_zero: bool = False) -> Reading:
-        matrix, backend = self.matrix, self.matrix.backend
-        residual, reachable = matrix.residual(None if is_zero else x, self.b)
-        norm = np.hypot(reachable, self.unreachable)
-        first, scale = matrix.begin_passes(residual, False)
-        gradient = first.direction * backend.column(scale)
-        objective = reachable
+        residual, misfit, product = self.matrix.residual_and_gradient(
+            None if is_zero else x, self.b
+        )
+        norm, objective = np.hypot(misfit, self.unreachable), misfit
+        gap, goal = self.balanced(residual, misfit), self.rtol * self.scale
         if self.damp:
-            gradient = gradient + (self.damp * matrix.inverse_frobenius) ** 2 * x
-            objective = np.hypot(reachable, self.damp * backend.norms(x))
-        if self.box:
-            gradient = backend.xp.where(self.box.free(x, gradient), gradient, 0.0)
-        gap = matrix.frobenius * backend.norms(gradient)
-        goal = self.rtol * objective + (backend.eps * self.scale if self.rtol else 0)
-        misfit = norm if self.early_stop else np.hypot(objective, self.unreachable)
-        solved = (gap <= goal) | (objective <= self.rtol * self.scale) | (misfit <= self.atol)
-        return Reading(x, residual, norm, gap, goal, solved, gradient)
+            penalty = self.damp * self.matrix.backend.norms(x)
+            objective, gap = np.hypot(misfit, penalty), np.hypot(gap, penalty)
+        whole = norm if self.early_stop else np.hypot(objective, self.unreachable)
+        solved = (gap <= goal) | (whole <= self.atol)
+        return Reading(x, residual, norm, gap, goal, solved, misfit, objective, product)
 
     def converged(self, at: Reading) -> Host:
         return at.solved
 
     def objective(self) -> Objective:
-        return Objective(lambda at: self.matrix.inverse_frobenius, self.damp, self.box)
+        matrix = self.matrix
+        scaled = has_uneven_columns(matrix) and not self.early_stop
+        scales = column_scales(matrix, self.damp) if scaled else None
+        return Objective(lambda at: matrix.inverse_frobenius, self.damp, self.box, scales=scales)
 
-    def diagnose(self, x: Array, asked: Host, passes: int) -> Diagnosis:
+    def diagnose(self, x: Array, asked: Host, passes: int, invert: Any = None) -> Diagnosis:
         return Diagnosis(np.zeros_like(asked), np.zeros(len(asked)))

@@ -1,11 +1,12 @@
 """Ax = b on most rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backend import Array, Host
+from .._matrices.scaled import equilibrate
 from .._methods.columns import Descent
 from .._methods.faces import Objective
 from .._methods.stepper import Reading
@@ -29,8 +30,9 @@ class Outliers(Problem):
     def read(self, x: Array, is_zero: bool = False) -> Reading:
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
         residual = -self.b if is_zero else matrix.matvec(x) - self.b
-        usable = matrix.inverse_norms > 0
-        distances = xp.where(usable, xp.abs(residual) * matrix.inverse_norms, xp.inf)
+        inverse_norms = equilibrate(matrix).rows
+        usable = inverse_norms > 0
+        distances = xp.where(usable, xp.abs(residual) * inverse_norms, xp.inf)
         count = xp.astype(xp.count_nonzero(usable, axis=1, keepdims=True), backend.real)
         rank = xp.broadcast_to(xp.astype(self.quantile * count, xp.int64), (x.shape[0], 1))
         level = backend.pick(xp.sort(distances, axis=1), rank)
@@ -49,19 +51,21 @@ class Outliers(Problem):
                 gap, solved = np.where(loose, backend.norms(residual), gap), solved & ~loose
         pull = xp.where(distances > level, backend.divide(level, distances), 1.0)
         distrusted = ~trusted & (xp.abs(residual) > backend.column(goal))
-        weights = xp.sqrt(xp.where(usable, pull, 0.0)) * matrix.inverse_norms
-        return Reading(x, residual, norm, gap, goal, solved, None, weights, distrusted)
+        weights = xp.sqrt(xp.where(usable, pull, 0.0)) * inverse_norms
+        at = Reading(x, residual, norm, gap, goal, solved, norm)
+        return replace(at, weights=weights, distrusted=distrusted)
 
     def _determined(self, trusted: Array, usable: Array, asked: Host) -> Host:
         """Whether a random combination of the distrusted rows lies in the span of the trusted."""
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
         noise = np.random.default_rng(0).standard_normal((1, matrix.shape[0]))
-        mixture = backend.from_host(noise, backend.dtype) * matrix.inverse_norms
-        sample = matrix.rmatvec(xp.where(usable & ~trusted, mixture, 0.0))
-        weights = xp.where(trusted, matrix.inverse_norms, 0.0)
+        rows, columns = equilibrate(matrix)
+        scales, weights = 1.0 if columns is None else columns, xp.where(trusted, rows, 0.0)
+        mixture = backend.from_host(noise, backend.dtype) * rows
+        sample = scales * matrix.rmatvec(xp.where(usable & ~trusted, mixture, 0.0))
 
         def product(p: Array) -> Array:
-            return matrix.rmatvec(weights * (weights * matrix.matvec(p)))
+            return scales * matrix.rmatvec(weights * (weights * matrix.matvec(scales * p)))
 
         descent = Descent(backend, product(sample), product)
         descent.run(asked * (50 + 10 * matrix.shape[1]), np.zeros(len(asked)))
@@ -72,4 +76,6 @@ class Outliers(Problem):
         return at.solved
 
     def objective(self) -> Objective:
-        return Objective(lambda at: at.weights, box=self.box)
+        return Objective(
+            lambda at: at.weights, box=self.box, scales=equilibrate(self.matrix).columns
+        )

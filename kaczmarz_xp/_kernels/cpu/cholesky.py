@@ -1,17 +1,18 @@
-"""The Gram path of `Pseudoinverse` by Cholesky factors: the array API has no triangular solve.
+"""`GramInverse` by Cholesky factors: the array API has no triangular solve.
 
 NumPy and SciPy each bring a BLAS whose threads spin for a while after a call, and two such pools
 slow each other severalfold. So only NumPy's runs on threads; SciPy's LAPACK is held to one.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 
-from ..._backend import Array, Host
-from ..._matrices.base import panels
-from ..._methods.pseudoinverse import Pseudoinverse
+from ..._backend import Array, Backend, Host
+from ..._matrices.panels import panels
+from ..._methods.gram_inverse import GramInverse, gram_of
 from .jit import abs2, kernel
 from .threads import run_all, single_threaded_blas
 
@@ -60,34 +61,50 @@ def _probe(order: int) -> Host:
     return np.random.default_rng(0).standard_normal((1, order))
 
 
-class CholeskyInverse(Pseudoinverse):
-    """Factors in double precision, whatever the block's own."""
+class CholeskyInverse(GramInverse):
+    """Factors in double precision, whatever the blocks' own."""
 
-    def factor_gram(self) -> Host:
-        self._wide = np.complex128 if self.backend.is_complex else np.float64
-        count, order = len(self.block), min(self.block.shape[1:])
+    def __init__(self, backend: Backend, grams: Array) -> None:
+        self._factor(backend, len(grams), grams.shape[1], grams.__getitem__)
+
+    @classmethod
+    def of_blocks(cls, backend: Backend, blocks: Array, damp: Array) -> Self:
+        def grams(slab: slice) -> Array:
+            own_damp = None if damp is None else damp[slab]
+            return gram_of(backend.wide, backend.wide.cast(blocks[slab]), own_damp)
+
+        inverse = cls.__new__(cls)
+        inverse._factor(backend, len(blocks), min(blocks.shape[1:]), grams)
+        return inverse
+
+    def _factor(
+        self, backend: Backend, count: int, order: int, grams: Callable[[slice], Array]
+    ) -> None:
+        self.backend, wide = backend, backend.wide
+        diagonals = np.empty((count, order))
+
+        def load(slab: slice) -> Array:
+            own = grams(slab)
+            diagonals[slab] = own.diagonal(0, 1, 2).real
+            return own
+
+        def factor(slab: slice) -> None:
+            self._factors[slab] = load(slab)
+            _factor_small(self._factors[slab])
+
         if order <= _SMALL:
-            self._factors, traces = np.empty((count, order, order), self._wide), np.empty(count)
-
-            def factor(slab: slice) -> None:
-                self._factors[slab], traces[slab] = self._wide_gram(slab)
-                _factor_small(self._factors[slab])
-
+            self._factors = np.empty((count, order, order), wide.dtype)
             with single_threaded_blas(needed=count > _SLAB):
                 run_all(factor, list(panels(count, _SLAB)))
         else:
-            self._factors, traces = self._wide_gram(slice(None))
+            self._factors = np.ascontiguousarray(load(slice(None)))
             self._factor_by_lapack()
+        # Cholesky is blind to the scale of the diagonal, so only the estimate must take it out.
         # For a random v, ‖G⁻¹v‖ is about the Frobenius norm of G⁻¹.
-        image = self._solve_wide(_probe(order).repeat(count, axis=0))
-        conditions = traces * np.sqrt(np.vecdot(image, image).real)
-        # The second term is the rounding of a single-precision block itself.
-        return 2**-52 * conditions + self.backend.eps * np.sqrt(conditions)
-
-    def _wide_gram(self, slab: slice) -> tuple[Array, Host]:
-        damp = None if self.damp is None else self.damp[slab]
-        grams = self.gram(self.block[slab].astype(self._wide, copy=False), damp)
-        return grams, grams.diagonal(0, 1, 2).real.sum(axis=1)
+        sizes = np.sqrt(np.where(diagonals > wide.safe_square, diagonals, np.nan))
+        image = sizes * self._solve_wide(sizes * _probe(order))
+        self.conditions = np.fmin(order * np.sqrt(np.vecdot(image, image).real), np.inf)
+        self.errors = wide.eps * self.conditions
 
     def _factor_by_lapack(self) -> None:
         from scipy.linalg import lapack
@@ -110,7 +127,7 @@ class CholeskyInverse(Pseudoinverse):
 
     def _solve_wide(self, vectors: Array) -> Array:
         factors, conj = self._factors, self.backend.conj
-        solutions = np.array(vectors, self._wide, order="C")
+        solutions = np.array(vectors, self.backend.wide.dtype, order="C")
         if factors.shape[1] <= _SMALL:
             _solve_small(factors, solutions)
             return solutions
@@ -120,5 +137,5 @@ class CholeskyInverse(Pseudoinverse):
                 group[...] = conj(self._substitute(factor.T, conj(group).T, lower=1)[0].T)
         return solutions
 
-    def solve_gram(self, vectors: Array) -> Array:
+    def solve(self, vectors: Array) -> Array:
         return self._solve_wide(vectors).astype(self.backend.dtype, copy=False)

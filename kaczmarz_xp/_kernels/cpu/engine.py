@@ -7,6 +7,7 @@ from ..._matrices.base import Matrix
 from ..._methods.engine import Engine
 from ..._methods.settings import Rule
 from ..._methods.stepper import Box, Stepper
+from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
 from .gram import gram_stepper
 from .matrices import KernelDense, KernelMatrix, KernelSparse
@@ -16,7 +17,8 @@ from .sweeps import KernelSweeps
 
 class CpuEngine(Engine):
     name = "numba"
-    pseudoinverse = CholeskyInverse
+    gram_inverse = CholeskyInverse
+    active_set = KernelActiveSet
     averaged = KernelAveraged
     averaged_columns = KernelAveragedColumns
     has_fast_sweeps = True

@@ -8,6 +8,7 @@ from ..._backend import Array, Host
 from ..._matrices.base import Matrix
 from ..._methods.averaged import RUNAWAY, Averaged, AveragedState
 from ..._methods.columns import AveragedColumns, Descent
+from ..._methods.normal_equations import NormalEquations
 from ..._methods.stepper import CHUNK_WORK, DRIFT
 from .jit import abs2, helper, kernel, scaled
 from .matrices import KernelMatrix
@@ -117,6 +118,7 @@ class KernelAveraged(Averaged):
             return super().iterate(state, limit, enough)
         assert isinstance(matrix, KernelMatrix)
         weights, plain = matrix.pass_weights(self.unit_rows)
+        plain = matrix.pass_weights(False)[1] if self.by_weights else plain
         steps, broken = np.zeros(len(limit), np.int64), np.zeros(len(limit), bool)
         vectors = state.u, state.direction, state.previous, state.change, state.smoothed
         numbers = state.square, state.smoothed_square, state.estimate
@@ -139,13 +141,9 @@ class KernelAveraged(Averaged):
 
 
 class _KernelDescent(Descent):
-    def __init__(self, matrix: KernelMatrix, gradient: Array, penalty: float) -> None:
-        super().__init__(
-            matrix.backend,
-            np.ascontiguousarray(gradient),
-            lambda p: matrix.normal_product(p, False) + penalty * p,
-        )
-        self._matrix, self._penalty = matrix, penalty
+    def __init__(self, normal: NormalEquations, matrix: KernelMatrix, gradient: Array) -> None:
+        super().__init__(matrix.backend, np.ascontiguousarray(gradient), normal.product)
+        self._matrix, self._penalty = matrix, float(normal.shrink[0, 0]) ** 2
 
     def iterate(self, limit: Host, enough: Host) -> Host:
         weights, steps = self._matrix.pass_weights(False)[0][0], np.zeros(len(limit), np.int64)
@@ -171,7 +169,7 @@ class KernelAveragedColumns(AveragedColumns):
         return 1 if self.one_by_one else _whole_chunk(self, taken)
 
     def begin_descent(self, gradient: Array) -> Descent:
-        if not _loops_whole(self.matrix, len(gradient)):
+        if self.normal.equilibrated or not _loops_whole(self.matrix, len(gradient)):
             return super().begin_descent(gradient)
         assert isinstance(self.matrix, KernelMatrix)
-        return _KernelDescent(self.matrix, gradient, float(self.penalty[0, 0]))
+        return _KernelDescent(self.normal, self.matrix, gradient)

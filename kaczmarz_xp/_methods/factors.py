@@ -1,0 +1,195 @@
+"""Factors of all of A, each of which tells how far x is from the least-squares minimiser."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, Backend, Host
+from .._matrices.base import Matrix
+from .._matrices.sketch import LAYERS
+from .columns import Descent
+from .gram_inverse import GramInverse
+from .normal_equations import NormalEquations
+from .orthogonal import Orthogonal
+from .pseudoinverse import Pseudoinverse
+from .row_space import rounding_noise
+from .stepper import Reading, Target
+
+_CYCLE = 24
+"""Preconditioned steps between fresh residuals. Each gains half a digit, with a sketch of 12n."""
+_DISTORTION = 1.5
+"""A sketch of 4n rows or more stretches no vector by more than this."""
+
+
+class Estimate(NamedTuple):
+    improved: Array
+    """The minimiser, as well as the factor knows it."""
+    error: Host
+    """‖[A; damp·I](x − minimiser)‖."""
+    sensitivity: Host
+    """How far rounding can move A times the minimiser, relative to the residual."""
+
+
+class Factor(ABC):
+    """Attributes are per matrix of a stack, and mean what they do in `Pseudoinverse`."""
+
+    name: str
+    ranks: Host
+    contraction: Host
+    sensitivity: Host
+    attains = 0.0
+    """The share of that sensitivity, if any, below which refinement is not worth its passes."""
+
+    def __init__(self, normal: NormalEquations) -> None:
+        self.normal, self.backend = normal, normal.backend
+
+    @abstractmethod
+    def estimate(self, at: Reading, target: Target) -> Estimate: ...
+
+    def improve(self, at: Reading, active: Host) -> Array:
+        """The next x, from a reading that holds this factor's estimate."""
+        return at.improved
+
+    def gradient(self, at: Reading) -> Array:
+        """In double precision, and kept in the reading."""
+        if at.gradient is None:
+            at.gradient = self.normal.gradient(at)
+        return self.backend.wide.cast(at.gradient)
+
+
+class BlockFactor(Factor):
+    """A held as one dense block. Unless it is well conditioned, this is a QR factorization."""
+
+    name = "dense factorization"
+
+    def __init__(self, normal: NormalEquations, invert: type[GramInverse]) -> None:
+        super().__init__(normal)
+        matrix, wide = normal.matrix, self.backend.wide
+        block, size = wide.cast(matrix.to_dense()), matrix.frobenius
+        modest = ((size > 1e-6) & (size < 1e9)) | (size == 0)
+        self._shrink = wide.column(np.where(modest, 1, 1 / size))
+        damp = normal.damp * self._shrink if normal.damp else None
+        block = block if modest.all() else block * self._shrink[..., None]
+        self._inverse = inverse = Pseudoinverse(wide, block, invert, damp, self.backend.eps)
+        self.ranks, self.sensitivity = inverse.ranks, inverse.sensitivity
+        self.contraction = inverse.contraction
+
+    def estimate(self, at: Reading, target: Target) -> Estimate:
+        backend, wide, normal = self.backend, self.backend.wide, self.normal
+        if not normal.damp:
+            change = backend.cast(self._inverse.solve(wide.cast(at.residual) * self._shrink, 0.01))
+            return Estimate(at.x - change, normal.effect(change, False)[0], self.sensitivity)
+        # Damping also removes what x has outside the row space, which no residual shows. This
+        # solve does not look at x, so the gradient bounds the error from below as well.
+        improved = backend.cast(self._inverse.solve(wide.cast(target.b) * self._shrink, 0.0))
+        least = wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
+        error = np.maximum(normal.effect(at.x - improved, False)[0], least)
+        return Estimate(improved, error, self.sensitivity)
+
+
+class GramFactor(Factor):
+    """The normal equations, summed in one pass over A. They serve only if `is_trusted`."""
+
+    name = "Cholesky factorization"
+
+    def __init__(self, normal: NormalEquations, invert: type[GramInverse], keep: bool) -> None:
+        super().__init__(normal)
+        backend, gram = self.backend, normal.gram()
+        self.gram = gram * 1 if keep else None
+        self._inverse = inverse = invert(backend.wide, gram)
+        self.is_trusted = bool(inverse.trusted(backend.eps).all())
+        self.contraction = inverse.contraction(backend.eps)
+        self.sensitivity = backend.eps * np.sqrt(inverse.conditions)
+        used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
+        self.ranks = np.full_like(used, -1) if normal.damp else used
+
+    def estimate(self, at: Reading, target: Target) -> Estimate:
+        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
+        size = np.maximum(wide.norms(gradient), wide.tiny)
+        unit = gradient / wide.column(size)
+        step = self._inverse.solve(unit)
+        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
+        change = self.normal.to_x * backend.cast(wide.column(size) * step)
+        return Estimate(at.x - change, error, self.sensitivity)
+
+
+def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array = None) -> Orthogonal:
+    """Orthogonal factors of A/‖A‖_F without Q, from one pass over A."""
+    wide, (m, n) = matrix.backend.wide, matrix.shape
+    shrink = wide.column(1 / matrix.frobenius)[..., None]
+
+    def balanced() -> Array:
+        return None if matrix.row_cap is None else matrix.triangle(buckets, True) * shrink
+
+    noise = rounding_noise(wide, matrix.backend.eps, max(m, n))
+    triangle = matrix.triangle(buckets, False) * shrink
+    return Orthogonal(wide, triangle, damp, noise, balanced, triangular=True)
+
+
+class SketchFactor(Factor):
+    """The QR factorization of a sketch of A preconditions conjugate gradients on A itself.
+
+    Rounding ends a cycle of them ε·κ below its start. Cycles from fresh residuals go on to the
+    accuracy of a backward stable solver. Without `buckets` the factor is that of A, by panels.
+    """
+
+    def __init__(self, normal: NormalEquations, buckets: int | None) -> None:
+        super().__init__(normal)
+        matrix, backend, wide = normal.matrix, self.backend, self.backend.wide
+        self.name = "QR factorization"
+        if buckets is not None:
+            self.name = (
+                f"conjugate gradients, preconditioned by a sketch of {LAYERS * buckets} rows"
+            )
+        self.attains = 0.0 if buckets is None else 0.25
+        self._distortion = 1.0 if buckets is None else _DISTORTION
+        damp = wide.column(normal.damp / matrix.frobenius) if normal.damp else None
+        factors = factor_triangle(matrix, buckets, damp)
+        scales = wide.cast_real(normal.scales)[..., None]
+        self._preconditioner = wide.divide(factors.preconditioner, scales)
+        self._null_part = None
+        if normal.damp and factors.ranks.min() < matrix.shape[1]:
+            self._null_part = _null_projector(wide, factors.preconditioner)
+        self.ranks = factors.ranks
+        self.sensitivity = backend.eps * factors.conditions + factors.doubtful
+        self.contraction = np.ones(len(self.ranks))
+        self._attainable = backend.eps * factors.conditions / 8
+
+    def _forward(self, z: Array) -> Array:
+        return self.backend.cast(self.backend.wide.times(self._preconditioner, z))
+
+    def _backward(self, y: Array) -> Array:
+        return self.backend.wide.adjoint_times(self._preconditioner, self.backend.wide.cast(y))
+
+    def _in_row_space(self, x: Array) -> Array:
+        """With damping the minimiser has no part outside it."""
+        if self._null_part is None:
+            return x
+        return x - self.backend.cast(self.backend.times(self._null_part, self.backend.wide.cast(x)))
+
+    def estimate(self, at: Reading, target: Target) -> Estimate:
+        wide, normal = self.backend.wide, self.normal
+        z, kept = self._backward(self.gradient(at)), self._in_row_space(at.x)
+        error = self._distortion * wide.norms(z)
+        if self._null_part is not None:
+            error = np.hypot(error, normal.damp * self.backend.norms(at.x - kept))
+        return Estimate(kept - normal.to_x * self._forward(z), error, self.sensitivity)
+
+    def improve(self, at: Reading, active: Host) -> Array:
+        descent = Descent(
+            self.backend.wide,
+            self._backward(at.gradient),
+            lambda z: self._backward(self.normal.product(self._forward(z))),
+        )
+        # A cycle need not go below the rounding in the x that it is about to make.
+        rounding = self.backend.eps * self.normal.size(at.improved) / 2
+        enough = (rounding + self.attains / 4 * self.sensitivity * at.misfit) / at.gap
+        with self.normal.matrix.making_passes(len(active)):
+            descent.run(active * _CYCLE, np.fmin(np.fmax(enough, self._attainable), 0.05))
+        return self._in_row_space(at.x) + self.normal.to_x * self._forward(descent.change)
+
+
+def _null_projector(wide: Backend, basis: Array) -> Array:
+    orthonormal = wide.xp.linalg.qr(basis)[0]
+    return wide.identity(basis.shape[1]) - orthonormal @ wide.adjoint(orthonormal)

@@ -1,0 +1,58 @@
+"""Least squares in equilibrated unknowns y, with x = scales·y/‖A‖_F.
+
+Then [A; damp·I] has unit columns, and y, the gradient and the residual all have the unit of b.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Host
+from .._matrices.base import Matrix
+from .._matrices.scaled import column_scales, damped_norms
+from .stepper import Reading
+
+
+class NormalEquations:
+    """With `equilibrated` false the scales are 1, which keeps steps in the row space of A."""
+
+    def __init__(self, matrix: Matrix, damp: float, equilibrated: bool = True) -> None:
+        self.matrix, self.backend, self.damp = matrix, matrix.backend, damp
+        self.equilibrated = equilibrated
+        self.scales: Any = column_scales(matrix, damp) if equilibrated else 1.0
+        self.to_x = self.scales * matrix.inverse_frobenius
+        self.shrink = damp * self.to_x
+        """The rows damp·I in these unknowns."""
+
+    def gradient(self, at: Reading) -> Array:
+        product = self.matrix.gradient(at.residual, at.misfit) if at.product is None else at.product
+        gradient = self.scales * product
+        return gradient + self.shrink * (self.damp * at.x) if self.damp else gradient
+
+    def own_gradient(self, gradient: Array) -> Array:
+        """A gradient in the equilibrated unknowns, in these."""
+        if self.equilibrated:
+            return gradient
+        return self.backend.divide(gradient, column_scales(self.matrix, self.damp))
+
+    def product(self, y: Array) -> Array:
+        """The Hessian times y."""
+        product = self.scales * self.matrix.normal_product(self.scales * y, False)
+        return product + self.shrink * (self.shrink * y) if self.damp else product
+
+    def gram(self) -> Array:
+        """The Hessian in double precision, with 1 on the diagonal for a zero column."""
+        wide = self.backend.wide
+        gram = self.matrix.gram(self.to_x)
+        extra = wide.cast_real(self.shrink) ** 2 + wide.cast_real(self.to_x == 0)
+        gram += extra[:, None, :] * wide.identity(gram.shape[1])
+        return gram
+
+    def size(self, x: Array) -> Host:
+        """‖y‖, to which the rounding in Ax is proportional."""
+        return self.backend.norms(x * damped_norms(self.matrix, self.damp))
+
+    def effect(self, change: Array, capped: bool) -> Host:
+        """`Matrix.image_norms` of a change in x, with the rows damp·I."""
+        norms = self.matrix.image_norms(change, capped)
+        return np.hypot(norms, self.damp * self.backend.norms(change)) if self.damp else norms
