@@ -1,7 +1,5 @@
-"""500 seeded systems: is `converged` ever wrong, and does lsqr ever solve what `auto` does not?"""
+"""Ill-conditioned systems: does lsqr ever solve what `auto` does not?"""
 
-import sys
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -11,7 +9,7 @@ from scipy.sparse.linalg import lsqr
 
 import kaczmarz_xp as kx
 
-from .common import table
+from ..common import table
 
 
 def random_system(seed: int) -> tuple[Any, Any]:
@@ -61,9 +59,4 @@ def main(count: int) -> None:
         counts.update({fact: int(holds) for fact, holds in facts.items()})
         if any(list(facts.values())[2:]):
             print(f"seed {seed}, {A.shape} {b.dtype}: {result.message}")
-    table("trust", [f"of {count} systems", "count"], list(counts.items()))
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 500)
+    table("trust-lsqr", [f"of {count} systems", "count"], list(counts.items()))
