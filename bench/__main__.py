@@ -3,5 +3,16 @@
 import subprocess
 import sys
 
-for name in ("paper", "greedy", "auto", "trust", "batches", "measured", "files", "overview"):
+for name in (
+    "paper",
+    "greedy",
+    "auto",
+    "trust",
+    "nist",
+    "regression",
+    "batches",
+    "measured",
+    "files",
+    "overview",
+):
     subprocess.run([sys.executable, "-m", f"bench.{name}"], check=True)
