@@ -166,11 +166,10 @@ class Job:
         elif self._method is None and problem.rtol and matrix.row_cap is not None:
             # Where b = 0 the initial residual stands in for it here too.
             light = matrix.capped_norms(problem.b)
-            light = np.where(light > 0, light, matrix.capped_norms(at.residual))
-            balance: Any = np.where(
-                (problem.scale > _LOPSIDED * light) & (light > 0), problem.scale / light, 1.0
-            )
-            if (balance > 1).any():
+            light = light + (light == 0) * matrix.capped_norms(at.residual)
+            lopsided = (problem.scale > _LOPSIDED * light) & (light > 0)
+            balance = np.where(lopsided, problem.scale / light, 1.0)
+            if lopsided.any():
                 problem = replace(problem, balance=balance)
                 at = problem.read(x, is_zero)
         return problem, at

@@ -23,7 +23,7 @@ from ._methods.normal_equations import NormalEquations
 from ._methods.reductions import Augmented, Extended
 from ._methods.schedules import check_fits
 from ._methods.settings import GMIRK, RK, Block, Cyclic, Method, Quantile, Rule
-from ._methods.stepper import Reading, Stepper, Target
+from ._methods.stepper import Reading, Stepper, Target, default_rtol
 from ._problems.base import Problem
 from ._problems.equations import Equations
 from ._problems.inequalities import Inequalities
@@ -351,6 +351,13 @@ def choose_factor(problem: Problem, damp: float, engine: Engine) -> Factor:
         normal, invert = NormalEquations(matrix, damp), engine.gram_inverse
         skips = buckets and _sample_is_ill_conditioned(normal, engine)
         gram = None if skips else _trusted_gram(problem, damp, engine)
+        # Products in single precision lose ε·κ, which a dense block in double does not.
+        if gram and whole and gram.sensitivity.max() > 3 * default_rtol(matrix.backend.eps):
+            return (
+                engine.active_set(normal, None, invert, whole)
+                if bounded
+                else BlockFactor(normal, invert)
+            )
         if bounded:
             return engine.active_set(normal, gram, invert, whole)
         if gram is not None:

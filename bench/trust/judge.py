@@ -57,12 +57,14 @@ def fit_within(A: Any, b: Any, x: Any, lower: Any, upper: Any) -> tuple[Any, flo
         free[pull.argmax()] = tried[pull.argmax()] = True
 
 
-def _is_nearest(case: Case, x: Any, allowed: float) -> bool:
+def _is_nearest(case: Case, x: Any, allowed: float, eps: float) -> bool:
     """Whether the change of x lies in the row space, which is found on unit columns."""
     change, sizes = x - case.keywords.get("x0", 0), norm(case.exact)
     rows = orthonormalise((case.exact / np.where(sizes, sizes, 1)).conj().T)[2]
     if len(rows) == len(x):
         return True
+    # Rounding turns the row space by ε times the condition number.
+    allowed += 10 * eps * fit(case.exact, case.b)[1]
     order = np.argsort(-sizes)
     Q = orthonormalise(case.exact[rows].conj().T[order])[0]
     if Q.shape[1] < len(rows):  # Even extended precision cannot tell.
@@ -99,7 +101,7 @@ def fault(case: Case, x: Any) -> str | None:
         rounding = min(10 * eps * (norm(weights * terms) + moved), 2 * rtol**0.5 * size)
         if b.any() and norm(weights * error) > slack * factor * rtol * size + slack**0.5 * rounding:
             return f"‖A(x − x*)‖ is {norm(weights * error) / size:.1e}·‖b‖ on {rows}"
-    if case.task in ("solve", "lstsq") and not _is_nearest(case, x, 3 * rtol**0.5):
+    if case.task in ("solve", "lstsq") and not _is_nearest(case, x, 3 * rtol**0.5, eps):
         return "x is not the one nearest x₀"
     return None
 

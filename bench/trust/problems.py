@@ -99,12 +99,9 @@ def make(seed: int) -> Case:
     columns = 10 ** (rng.choice([0, 3, 6, 6]) * rng.uniform(-1, 1, n))
     exact = rows[:, None] * core * columns
     A = exact.astype(dtype)
-    norms = np.linalg.norm(A.astype(complex), axis=1)
-    light = (
-        np.minimum(1, np.median(norms[norms > 0]) / (norms + 1e-300))
-        if heavy and A.any()
-        else np.ones(m)
-    )
+    norms, light = np.linalg.norm(A.astype(complex), axis=1), np.ones(m)
+    if heavy and A.any():
+        light = np.minimum(1, np.median(norms[norms > 0]) / np.where(norms, norms, 1))
     x = _normal(rng, dtype, n) / columns
     if rng.random() < 0.3:  # The terms of b cancel, as in a fit to a trend.
         wanted = _normal(rng, dtype, m).astype(dtype)

@@ -186,7 +186,7 @@ class ActiveSet(Factor):
         self._factors = factors = factor_blocks(wide, block, self.backend.eps)
         self._scales = wide.cast_real(normal.scales)
         self._root = factors.root() * self._scales[:, None, :]
-        self._eps = eps = wide.eps if self._whole else self.backend.eps
+        self.eps = eps = wide.eps if self._whole else self.backend.eps
         self.ranks = np.full_like(factors.ranks, -1) if normal.damp else factors.ranks
         self.contraction = 4 * eps * factors.conditions + self.backend.eps
         self.sensitivity = eps * factors.conditions + factors.doubtful
@@ -254,5 +254,5 @@ class ActiveSet(Factor):
             free = box.inside(improved)
             own, count = quadratic.factor(free), wide.to_host(xp.count_nonzero(free, axis=1))
             doubtful = (own.doubtful | self._factors.doubtful) & (own.ranks < count)
-            sensitivity = self._eps * own.conditions + doubtful
+            sensitivity = self.eps * own.conditions + doubtful
         return Estimate(improved, size * np.where(finished, error, 1.0), sensitivity)

@@ -56,7 +56,9 @@ class FactorCheck:
         improved, error, sensitivity = factor.estimate(at, target)
         if target.balance is not None:
             error = _with_light_rows(normal, target, error, at.x - improved)
-        uncertainty = rounding + sensitivity * at.objective * _balance(target)
+        # Rounding lands on the light rows as far as they alone determine x.
+        on_light_rows = np.clip(sensitivity / factor.eps, 1, _balance(target))
+        uncertainty = rounding + sensitivity * at.objective * on_light_rows
         goal, can_tell = _allowance(target, uncertainty)
         solved = acceptable = at.solved | (can_tell & (error <= goal))
         if self._polish:

@@ -43,6 +43,8 @@ class Factor(ABC):
 
     def __init__(self, normal: NormalEquations) -> None:
         self.normal, self.backend = normal, normal.backend
+        self.eps = normal.backend.eps
+        """The precision in which the residual is projected."""
 
     @abstractmethod
     def estimate(self, at: Reading, target: Target) -> Estimate: ...
@@ -73,7 +75,7 @@ class BlockFactor(Factor):
         block = block if modest.all() else block * self._shrink[..., None]
         self._inverse = inverse = Pseudoinverse(wide, block, invert, damp, self.backend.eps)
         self.ranks, self.sensitivity = inverse.ranks, inverse.sensitivity
-        self.contraction = inverse.contraction
+        self.contraction, self.eps = inverse.contraction, wide.eps
 
     def estimate(self, at: Reading, target: Target) -> Estimate:
         backend, wide, normal = self.backend, self.backend.wide, self.normal
