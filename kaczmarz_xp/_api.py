@@ -126,10 +126,10 @@ def lstsq(
 ) -> Result:
     """Minimise ‖Ax − b‖² + damp²‖x‖²; among several minimisers, find the one nearest x₀.
 
-    The keywords are those of `solve`. With r = Ax − b and ρ² = ‖r‖² + damp²‖x‖², the run has
-    converged when ρ ≤ max(rtol·‖b‖, atol), or when the gradient is small:
-    ‖Aᴴr + damp²x‖ ≤ ‖A‖_F·(rtol·ρ + ε‖b‖), with ε the machine precision. Entries of x that a
-    bound holds are left out of the gradient. `residual_norm` is ‖r‖.
+    The keywords are those of `solve`. The run has converged when ‖A(x − x*)‖ is within a few
+    times rtol·‖b‖ for a true minimiser x*, rounding aside, or when the root of the objective is
+    at most `atol`. A factor of A shows that where there is one, and the iteration otherwise.
+    Rank is decided on columns of unit length. `residual_norm` is ‖Ax − b‖.
     """
     setup = Setup(A, engine, gram_budget, device)
     return _run(setup, resolve(method), "lstsq", b, _options(keywords, damp))
@@ -147,8 +147,9 @@ def feasible(
 ) -> Result:
     """Find some x with Ax ≤ b.
 
-    The keywords are those of `solve`. `residual_norm` is the norm of the violations,
-    ‖max(Ax − b, 0)‖, and the run has converged when that is at most max(rtol·‖b‖, atol).
+    The keywords are those of `solve`, and bᵢ = +∞ sets no limit. `residual_norm` is the norm of
+    the violations, ‖max(Ax − b, 0)‖. The run has converged when that is at most `atol`, or when
+    no row is violated by more than rtol·|bᵢ|, rounding aside.
     """
     setup = Setup(A, engine, gram_budget, device)
     return _run(setup, resolve(method), "feasible", b, _options(keywords))
