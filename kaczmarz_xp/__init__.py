@@ -4,7 +4,8 @@ from . import gallery
 from ._api import Solver, feasible, iterates, lstsq, solve
 from ._diagnostics import coherence, convergence_factors
 from ._files import load
-from ._methods.settings import (
+from ._result import ConvergenceWarning, Result, Status, Step
+from ._settings import (
     GMIRK,
     GRK,
     GRKO,
@@ -16,7 +17,6 @@ from ._methods.settings import (
     Quantile,
     TwoSubspace,
 )
-from ._result import ConvergenceWarning, Result, Status, Step
 from ._version import __version__ as __version__
 
 __all__ = [

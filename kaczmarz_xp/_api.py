@@ -8,8 +8,8 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from ._job import Job, Options, Task, default_backend
-from ._methods.settings import Method, resolve
 from ._result import ConvergenceWarning, Result, Step
+from ._settings import Method, resolve
 from ._setup import Setup
 
 

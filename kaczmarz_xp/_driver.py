@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ._backend import Array, Host
+from ._engines.portable import Engine
 from ._methods.draws import new_keys
-from ._methods.engine import Engine
-from ._methods.stepper import Advance, Reading, Stepper
+from ._methods.stepper import Advance, Measurement, Stepper
 from ._monitor import CODES, RUNNING, Monitor
 from ._plans import Stage
 from ._problems.base import Problem
@@ -40,7 +40,13 @@ class Run:
     """The state of a batch of systems. Each stage works on those still running, and no others."""
 
     def __init__(
-        self, problem: Problem, at: Reading, engine: Engine, limits: Limits, rng: Any, record: bool
+        self,
+        problem: Problem,
+        at: Measurement,
+        engine: Engine,
+        limits: Limits,
+        rng: Any,
+        record: bool,
     ) -> None:
         count = len(at.gap)
         self.problem, self.limits = problem, limits
@@ -56,7 +62,7 @@ class Run:
         self._part, self._origin, self._others = problem, at.x, at.x
         self._strikes = np.zeros(count, np.int64)
         self._rng = rng
-        self._check: Callable[[Reading], Reading] | None = None
+        self._check: Callable[[Measurement], Measurement] | None = None
         self.ranks = np.full(count, -1)
         self._accepted, self._accepted_x = np.zeros(count, bool), at.x
         """Systems that have had an acceptable x, and the latest such."""
@@ -88,7 +94,7 @@ class Run:
                 allowance = self.taken + stepper.most_steps
             earlier = self.at
             if stage.afresh:
-                self.at = self._part.read(self.backend.select(self._origin, self.systems))
+                self.at = self._part.measure(self.backend.select(self._origin, self.systems))
             if self._check and (self.codes != CODES[Status.CONVERGED]).any():
                 self.at = self._note(self._check(self.at))
                 self._settle(self.codes[self.systems] != CODES[Status.CONVERGED])
@@ -106,11 +112,11 @@ class Run:
         self.method, self.engine = stage.name, stepper.engine or self._product_engine
         return stepper
 
-    def _read(self, x: Array) -> Reading:
-        at = self._part.read(x)
+    def _read(self, x: Array) -> Measurement:
+        at = self._part.measure(x)
         return self._note(self._check(at) if self._check else at)
 
-    def _note(self, at: Reading) -> Reading:
+    def _note(self, at: Measurement) -> Measurement:
         self._note_ranks(at.ranks)
         if at.acceptable is not None and (fresh := at.acceptable & ~at.solved).any():
             kept = self.backend.where(
@@ -129,7 +135,7 @@ class Run:
         falling = self._accepted & (self.codes != CODES[Status.CONVERGED])
         if not falling.any():
             return
-        self.at = self.problem.read(self.backend.where(falling, self._accepted_x, self.x))
+        self.at = self.problem.measure(self.backend.where(falling, self._accepted_x, self.x))
         self.systems, self.norm = np.arange(len(falling)), self.at.norm
         self.codes[falling] = CODES[Status.CONVERGED]
         if self.history is not None:
@@ -143,7 +149,7 @@ class Run:
             return
         self._others = self.x
         self.systems, self._part = self.systems[running], self._part.select(running)
-        self.at = self._part.read(self.backend.select(self.at.x, running))
+        self.at = self._part.measure(self.backend.select(self.at.x, running))
 
     def _chunk_length(self, stepper: Stepper, done: int) -> int:
         limits = self.limits
@@ -179,14 +185,14 @@ class Run:
             self._record(before, advance)
             active = self._settle(active, ceiling)
             if active.any():
-                spent = ~np.isfinite(self.at.gap) | (advance.steps == 0)
-                if advance.spent is not None:
-                    spent |= advance.spent
+                exhausted = ~np.isfinite(self.at.gap) | (advance.steps == 0)
+                if advance.exhausted is not None:
+                    exhausted |= advance.exhausted
                 window_ended = monitor.note(self.at, steps)
                 if more_steps and done >= most:
                     most, more_steps = most + more_steps(), None
                 overdue = not last and done >= most
-                leaving = self._judge(monitor, active, spent & active, window_ended, last)
+                leaving = self._judge(monitor, active, exhausted & active, window_ended, last)
                 leaving |= active & overdue
                 self._return_to(monitor.best_x, monitor.best_gap, leaving)
                 active &= ~leaving
@@ -215,20 +221,22 @@ class Run:
         return 0.0 if part.rtol or part.atol else self.backend.eps * part.scale
 
     def _judge(
-        self, monitor: Monitor, active: Host, spent: Host, window_ended: bool, last: bool
+        self, monitor: Monitor, active: Host, exhausted: Host, window_ended: bool, last: bool
     ) -> Host:
         """The systems that leave this stepper, for the next one or for good."""
-        if not window_ended and not spent.any():
-            return spent
-        judged = active if window_ended else spent
+        if not window_ended and not exhausted.any():
+            return exhausted
+        judged = active if window_ended else exhausted
         if last:
             strikes = self._strikes[self.systems]
-            codes = monitor.verdicts(self.at, judged, spent, strikes, self.limits.maxiter is None)
+            codes = monitor.verdicts(
+                self.at, judged, exhausted, strikes, self.limits.maxiter is None
+            )
             self._strikes[self.systems] = strikes
             self.codes[self.systems[judged]] = codes[judged]
-            leaving = spent | (codes != RUNNING)
+            leaving = exhausted | (codes != RUNNING)
         else:
-            leaving = spent | (judged & monitor.slow())
+            leaving = exhausted | (judged & monitor.slow())
         if window_ended:
             monitor.next_window(last)
         return leaving
@@ -244,7 +252,7 @@ class Run:
             for system in self.systems[worse]:
                 self.history[system][-1] = float(self.norm[system])
 
-    def _record(self, before: Reading, advance: Advance) -> None:
+    def _record(self, before: Measurement, advance: Advance) -> None:
         if self.history is None:
             return
         for place in np.flatnonzero(advance.steps):

@@ -13,8 +13,7 @@ from ._backend import Array, Backend
 from ._driver import Limits, Run
 from ._inputs import Layout, Operand
 from ._matrices.base import Matrix
-from ._methods.settings import Block, Method, Quantile, check_count, check_number
-from ._methods.stepper import Box, Reading, default_rtol
+from ._methods.stepper import Box, Measurement, default_rtol
 from ._plans import plan
 from ._problems.base import Problem
 from ._problems.equations import Equations
@@ -23,6 +22,7 @@ from ._problems.least_squares import LeastSquares
 from ._problems.outliers import Outliers
 from ._report import ProgressBar, make_result, make_step
 from ._result import Result, Status, Step
+from ._settings import Block, Method, Quantile, check_count, check_number
 from ._setup import Setup
 
 Task = Literal["solve", "lstsq", "feasible"]
@@ -141,7 +141,7 @@ class Job:
             common["unreachable"] = backend.norms(backend.xp.where(lost < 0, lost, 0.0))
         return Inequalities(**common, unlimited=unlimited)
 
-    def _begin(self, problem: Problem, start: Operand | None) -> tuple[Problem, Reading]:
+    def _begin(self, problem: Problem, start: Operand | None) -> tuple[Problem, Measurement]:
         backend, matrix = self.backend, problem.matrix
         if not matrix.is_local and (problem.box or self._task == "feasible"):
             raise ValueError(f"bounds and inequalities are not available on a {matrix.kind}")
@@ -154,15 +154,15 @@ class Job:
         if problem.box:
             x = problem.box.clip(backend, x)
             is_zero = is_zero and not backend.to_host(backend.xp.any(x != 0, axis=1)).any()
-        at = problem.read(x, is_zero)
+        at = problem.measure(x, is_zero)
         _inputs.require_finite("A @ x0", at.norm)
         if not is_zero and not problem.scale.all():
             initial = np.where(problem.unreachable > 0, at.gap, at.norm)
             problem = replace(problem, scale=np.where(problem.scale > 0, problem.scale, initial))
-            at = problem.read(x)
+            at = problem.measure(x)
         if isinstance(problem, Inequalities):
             problem = problem.with_floor(at)
-            at = problem.read(x, is_zero)
+            at = problem.measure(x, is_zero)
         elif self._method is None and problem.rtol and matrix.row_cap is not None:
             # Where b = 0 the initial residual stands in for it here too.
             light = matrix.capped_norms(problem.b)
@@ -171,7 +171,7 @@ class Job:
             balance = np.where(lopsided, problem.scale / light, 1.0)
             if lopsided.any():
                 problem = replace(problem, balance=balance)
-                at = problem.read(x, is_zero)
+                at = problem.measure(x, is_zero)
         return problem, at
 
     def _must_start_at_zero(self, matrix: Matrix) -> bool:

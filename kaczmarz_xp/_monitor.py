@@ -3,7 +3,7 @@
 import numpy as np
 
 from ._backend import Host
-from ._methods.stepper import Reading, Stepper
+from ._methods.stepper import Measurement, Stepper
 from ._plans import Stage
 from ._problems.base import Problem
 from ._result import Status
@@ -23,7 +23,7 @@ class Monitor:
     Residuals of projection methods rise and fall, so progress is that of the best gap so far.
     """
 
-    def __init__(self, problem: Problem, stage: Stage, stepper: Stepper, at: Reading) -> None:
+    def __init__(self, problem: Problem, stage: Stage, stepper: Stepper, at: Measurement) -> None:
         self._problem, self._stage, self._stepper = problem, stage, stepper
         self.best_x, self.best_gap = at.x, at.gap
         self._opening_gap = at.gap
@@ -31,7 +31,7 @@ class Monitor:
         self._elapsed = 0
         self._reachable = np.full(len(at.gap), np.inf)
 
-    def note(self, at: Reading, steps: int) -> bool:
+    def note(self, at: Measurement, steps: int) -> bool:
         """Take in a reading, and tell whether a window has ended."""
         better = at.gap < self.best_gap
         if better.any():
@@ -49,11 +49,11 @@ class Monitor:
             self._length = 2 * self._elapsed
         self._opening_gap, self._elapsed = self.best_gap, 0
 
-    def _floor(self, at: Reading) -> Host:
+    def _floor(self, at: Measurement) -> Host:
         return self._problem.rounding_level(self.best_x) if at.floor is None else at.floor
 
     def verdicts(
-        self, at: Reading, judged: Host, spent: Host, strikes: Host, may_give_up: bool
+        self, at: Measurement, judged: Host, exhausted: Host, strikes: Host, may_give_up: bool
     ) -> Host:
         """Status codes for judged systems that have no method left. Updates `strikes`."""
         problem, stepper = self._problem, self._stepper
@@ -77,7 +77,7 @@ class Monitor:
         rate = np.log(self._opening_gap / self.best_gap) / max(self._elapsed, 1)
         goal = np.maximum(at.goal, problem.matrix.backend.eps * problem.scale)
         hopeless = ~(np.log(self.best_gap / goal) < _HOPELESS * stepper.most_steps * rate)
-        counts = slow & (spent | (hopeless & may_give_up))
+        counts = slow & (exhausted | (hopeless & may_give_up))
         strikes[:] = np.where(counts, strikes + 1, np.where(slow, 0, strikes))
         codes[slow & (strikes >= _STRIKES)] = CODES[Status.STALLED]
         return codes

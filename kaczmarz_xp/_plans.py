@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._backend import Host
+from ._engines.portable import Engine
 from ._matrices.base import Matrix
 from ._matrices.panels import PANEL_BYTES
 from ._matrices.scaled import Scaling, column_scales, equilibrate, has_uneven_columns
@@ -14,20 +15,19 @@ from ._matrices.sketch import LAYERS
 from ._matrices.sparse import Sparse
 from ._methods import exact
 from ._methods.checks import Curvature, FactorCheck, GradientCheck, Refinement
-from ._methods.engine import Engine
 from ._methods.equilibrated import Equilibrated, has_full_column_rank
-from ._methods.faces import Faces
 from ._methods.factors import BlockFactor, Factor, GramFactor, SketchFactor
 from ._methods.gram_inverse import GramInverse
 from ._methods.normal_equations import NormalEquations
+from ._methods.projected import ProjectedDescent
 from ._methods.reductions import Augmented, Extended
 from ._methods.schedules import check_fits
-from ._methods.settings import GMIRK, RK, Block, Cyclic, Method, Quantile, Rule
-from ._methods.stepper import Reading, Stepper, Target, default_rtol
+from ._methods.stepper import Measurement, Stepper, Target, default_rtol
 from ._problems.base import Problem
 from ._problems.equations import Equations
 from ._problems.inequalities import Inequalities
 from ._problems.least_squares import LeastSquares
+from ._settings import GMIRK, RK, Block, Cyclic, Method, Quantile, Rule
 
 Expired = Callable[[], bool]
 
@@ -74,7 +74,7 @@ class Stage(NamedTuple):
     """Asked once, when `most_steps` are taken."""
     last: bool = False
     """Whether the stage restarts until the run has ended."""
-    check: Callable[[Problem], Callable[[Reading], Reading]] | None = None
+    check: Callable[[Problem], Callable[[Measurement], Measurement]] | None = None
     """Gives what tells a least-squares minimiser."""
     invert: type[GramInverse] | None = None
     """Set where a diagnosis may factor a dense copy of A."""
@@ -214,7 +214,7 @@ def _check_constrained(problem: Problem, method: Method | None) -> None:
 def _faces_stage(name: str, invert: type[GramInverse] | None = None) -> Stage:
     return Stage(
         name,
-        lambda part, keys: Faces(part.matrix, part.objective(), part.early_stop, invert),
+        lambda part, keys: ProjectedDescent(part.matrix, part.objective(), part.early_stop, invert),
         invert=invert,
     )
 
@@ -285,7 +285,7 @@ def _exact_stage(engine: Engine, size: int) -> Stage:
 def _columns_stage(engine: Engine, expired: Expired, equilibrated: bool = False) -> Stage:
     def start(part: Problem, keys: Callable[[], Host]) -> Stepper:
         normal = NormalEquations(part.matrix, _damp(part), equilibrated)
-        return engine.averaged_columns(normal, part.early_stop)
+        return engine.cgls(normal, part.early_stop)
 
     return Stage(Block.name, start, progress=1.0, check=_gradient_check(expired))
 

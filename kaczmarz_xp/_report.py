@@ -92,7 +92,7 @@ def _history(run: Run, batched: bool) -> Host:
 def _distrusted(run: Run, x: Array, batched: bool) -> Any:
     if not isinstance(run.problem, Outliers):
         return None
-    at = run.at if len(run.systems) == len(run.codes) else run.problem.read(x)
+    at = run.at if len(run.systems) == len(run.codes) else run.problem.measure(x)
     indices = [np.flatnonzero(flags) for flags in run.backend.to_host(at.distrusted)]
     return indices if batched else indices[0]
 

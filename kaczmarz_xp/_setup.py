@@ -6,11 +6,11 @@ import numpy as np
 
 from . import _inputs
 from ._backend import Backend, free_device_memory, make_backend, open_device
+from ._engines.portable import Engine
 from ._matrices.base import Matrix
 from ._matrices.operator import Operator
 from ._matrices.streamed import Streamed
-from ._methods.engine import Engine
-from ._methods.settings import check_count
+from ._settings import check_count
 
 ENGINES = ("auto", "portable", "numba", "cuda")
 HOST_BUDGET = 512 << 20
@@ -26,10 +26,10 @@ def _engine_type(name: str, backend: Backend) -> type[Engine]:
     if name == "portable" or fitting == "portable":
         return Engine
     if fitting == "numba":
-        from ._kernels.cpu.engine import CpuEngine
+        from ._engines.cpu.engine import CpuEngine
 
         return CpuEngine
-    from ._kernels.cuda.engine import CudaEngine
+    from ._engines.cuda.engine import CudaEngine
 
     return CudaEngine
 

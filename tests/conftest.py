@@ -43,7 +43,7 @@ def stand_in():
     make_target("stand-in")
     import cupy
 
-    from kaczmarz_xp._kernels.cuda import launcher
+    from kaczmarz_xp._engines.cuda import launcher
 
     cupy.meter.__init__()
     yield cupy

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 from support import COMMAND, command, system
 
-from kaczmarz_xp._batch import store
-from kaczmarz_xp._cli import main
+from kaczmarz_xp._command import main
+from kaczmarz_xp._command.jobs import store
 
 MANIFEST = """
 version = 1

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import command, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._cli import main
+from kaczmarz_xp._command import main
 
 A = system(40, 4)[0]
 X = np.array([1.0, -2, 3, 0.5])
@@ -175,7 +175,7 @@ def test_ctrl_c_saves_the_current_x(tmp_path, output):
     # The child says when its handler is in place.
     code = """if True:
         import signal, sys
-        from kaczmarz_xp._cli import main
+        from kaczmarz_xp._command import main
         install = signal.signal
         signal.signal = lambda *arguments: (install(*arguments), print(flush=True))[0]
         sys.exit(main())

@@ -29,8 +29,8 @@ from support import (
 )
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._cli import main, selftest
-from kaczmarz_xp._kernels.cuda import launcher
+from kaczmarz_xp._command import main, selftest
+from kaczmarz_xp._engines.cuda import launcher
 
 
 def assert_matches_portable(cupy, A, b, method="gmirk", steps=12):

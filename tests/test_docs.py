@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import DTYPES, METHODS, assert_solves, has_gpu, make_target, normal, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._cli import main
+from kaczmarz_xp._command import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

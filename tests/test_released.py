@@ -11,7 +11,7 @@ from released.interface import describe
 from support import command, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._cli import main
+from kaczmarz_xp._command import main
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/interface.json"))
 EACH_RELEASE = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)

@@ -102,7 +102,7 @@ def _read_tar(source: Source, hints: Hints) -> Contents:
             wanted = path.suffix in (".mtx", ".rb") and not path.name.startswith("._")
             if wanted and member.isfile() and (inner := archive.extractfile(member)):
                 members.append(Source(Path(path.name), inner.read()))
-        # Reading to the end checks the checksum of a compressed archive.
+        # Measurement to the end checks the checksum of a compressed archive.
         while padding := archive.fileobj.read(1 << 20):
             expanded += len(padding)
             require_expansion(expanded, source)

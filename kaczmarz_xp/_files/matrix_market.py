@@ -64,7 +64,7 @@ def _is_plain(source: Source, start: int, header: Header) -> bool:
     """Whether the body holds the right count of plain numerals and nothing else."""
     expected, whole_only = header.entries * header.width, header.field == "integer"
     if source.size() > _WORTH_A_KERNEL:
-        from .._kernels.cpu.scanning import count_numerals
+        from .scanning import count_numerals
 
         return count_numerals(source.open, start, source.size(), whole_only) == expected
     body = source.whole()[start:]

@@ -272,7 +272,7 @@ class Matrix(ABC):
         return np.stack([plain, self.capped_norms(image) if capped else plain])
 
     def residual_and_gradient(self, x: Array, b: Any) -> tuple[Any, Host, Array]:
-        """`residual`, and `gradient` if the same reading of A gives it; otherwise None."""
+        """`residual`, and `gradient` if the same pass over A gives it; otherwise None."""
         return *self.residual(x, b), None
 
     def gradient(self, residual: Any, norm: Host, product: Array = None) -> Array:

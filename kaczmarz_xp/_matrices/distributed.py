@@ -54,7 +54,7 @@ class Distributed(Matrix):
     ) -> Any:
         """Run `work` beside every chunk and merge the answers in a tree."""
         placement = self._placement
-        shared = placement.constant(_Orders(work, u and (u.systems, u.x, u.scale), args))
+        shared = placement.constant(_Round(work, u and (u.systems, u.x, u.scale), args))
 
         def build() -> Any:
             norms = placement.kept(_row_norms, placement.chunks)
@@ -191,7 +191,7 @@ class _Piece:
 
 
 @dataclass
-class _Orders:
+class _Round:
     """What every worker is sent in a round."""
 
     work: Callable[..., Any]
@@ -199,19 +199,19 @@ class _Orders:
     arguments: tuple[Any, ...]
 
 
-def _beside_chunk(chunk: Array, norms: Array, b: Array, offset: int, orders: _Orders) -> Any:
+def _beside_chunk(chunk: Array, norms: Array, b: Array, offset: int, progress: _Round) -> Any:
     piece = _Piece(_as_matrix(chunk), offset)
     matrix, backend = piece.matrix, piece.matrix.backend
     matrix.row_norms = norms
     with backend.scope():
-        if orders.state is not None:
-            systems, x, scale = orders.state
+        if progress.state is not None:
+            systems, x, scale = progress.state
             b = backend.select(backend.xp.asarray(b, dtype=backend.dtype), systems)
             reachable = backend.xp.where(matrix.inverse_norms > 0, b, 0.0)
             piece.unreachable = b - reachable
             image = matrix.matvec(backend.from_host(x))
             piece.residual = (image - reachable) * backend.column(scale)
-        return orders.work(piece, *orders.arguments)
+        return progress.work(piece, *progress.arguments)
 
 
 def _survey_rows(piece: _Piece) -> Host:

@@ -82,7 +82,7 @@ class Streamed(Matrix):
         return residual, norm, self.gradient(residual, norm, product)
 
     def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
-        """Both products from one reading of each block."""
+        """Both products from one visit to each block."""
         backend, xp = self.backend, self.backend.xp
         weights = xp.broadcast_to(self.weights(unit_rows), (1, self.shape[0]))
         direction = backend.zeros(u.shape[0], self.shape[1])

@@ -13,7 +13,7 @@ from .normal_equations import NormalEquations
 from .orthogonal import Orthogonal
 from .pseudoinverse import factor_blocks
 from .row_space import rounding_noise
-from .stepper import Box, Reading, Target
+from .stepper import Box, Measurement, Target
 
 TRIALS = (1.0, 0.5, 0.25, 0.125)
 """Shares of a step that are tried, clipped, in the hope of meeting many bounds at once."""
@@ -191,7 +191,7 @@ class ActiveSet(Factor):
         self.contraction = 4 * eps * factors.conditions + self.backend.eps
         self.sensitivity = eps * factors.conditions + factors.doubtful
 
-    def _right_sides(self, at: Reading) -> Array:
+    def _right_sides(self, at: Measurement) -> Array:
         """Tᴴc where the Gram matrix serves, and otherwise c."""
         wide, damp = self.backend.wide, self.normal.damp
         if self.gram is not None:
@@ -232,7 +232,7 @@ class ActiveSet(Factor):
         changes, finished = zip(*parts, strict=True)
         return wide.xp.concat(changes, axis=0), np.concatenate(finished)
 
-    def estimate(self, at: Reading, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, target: Target) -> Estimate:
         backend, wide, xp, box = self.backend, self.backend.wide, self.backend.xp, target.box
         assert box is not None
         size = np.maximum(at.misfit if at.objective is None else at.objective, backend.tiny)

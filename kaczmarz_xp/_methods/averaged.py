@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.base import Matrix
-from .stepper import DRIFT, Advance, Reading, Stepper, portable_chunk
+from .stepper import DRIFT, Advance, Measurement, Stepper, portable_chunk
 
 ASTRAY = 8
 """A recurrence is given up when the true gap exceeds its estimate this many times."""
@@ -68,7 +68,7 @@ class Averaged(PassStepper):
         self.state: AveragedState | None = None
         self._rows: Array = None
 
-    def _begin(self, at: Reading) -> AveragedState:
+    def _begin(self, at: Measurement) -> AveragedState:
         first, scale = self.matrix.begin_passes(at.residual, self.unit_rows)
         self.systems = len(scale)
         self._origin, self._scale = at.x, self.backend.column(scale)
@@ -87,11 +87,11 @@ class Averaged(PassStepper):
             estimate=estimate * 1,
         )
 
-    def _true_gap(self, at: Reading) -> Host:
+    def _true_gap(self, at: Measurement) -> Host:
         """What the estimate follows, measured afresh."""
         return self.matrix.capped_norms(at.residual) if self.by_weights else at.misfit
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend = self.backend
         astray = None
         if self.state is None:
@@ -105,11 +105,13 @@ class Averaged(PassStepper):
         enough = np.maximum(self._estimate * at.reduction(backend) ** 2, floor)
         steps, broken = self.iterate(state, limit, enough)
         self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
-        spent = broken | (self._estimate <= floor)
+        exhausted = broken | (self._estimate <= floor)
         # Where the recurrence broke down its own iterate has run away, and the mean has not.
         change = backend.where(broken | self.smooth, state.smoothed, state.change)
         x = backend.where(steps > 0, self._origin + self._scale * change, at.x)
-        return Advance(x, steps, self._rows, spent=spent if astray is None else spent | astray)
+        return Advance(
+            x, steps, self._rows, exhausted=exhausted if astray is None else exhausted | astray
+        )
 
     def _restrict(self, state: AveragedState, size: int) -> tuple[Array, Array]:
         """Direction and ‖u‖² over the rows farthest from x alone."""

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import Array, Host
-from .columns import Descent
+from .cgls import ConjugateGradients
 from .factors import Factor
 from .normal_equations import NormalEquations
-from .stepper import Advance, Reading, Stepper, Target, default_rtol
+from .stepper import Advance, Measurement, Stepper, Target, default_rtol
 
 _ROUNDINGS = 4
 _CHEAP_PASS = 1e5
@@ -48,7 +48,7 @@ class FactorCheck:
         self._factor, self._target, self._polish = factor, target, polish
         self._previous = np.full(len(target.scale), np.inf)
 
-    def __call__(self, at: Reading) -> Reading:
+    def __call__(self, at: Measurement) -> Measurement:
         factor, target, normal = self._factor, self._target, self._factor.normal
         rounding = normal.backend.eps * (normal.size(at.x) + target.scale)
         if (at.solved & (at.gap <= _ROUNDINGS * rounding)).all():
@@ -89,7 +89,7 @@ class Refinement(Stepper):
         self._factor, self._target = factor, target
         self.patience, self.most_steps = 2, 100
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         factor, active = self._factor, limit > 0
         if at.improved is None:
             at = replace(at)
@@ -142,7 +142,7 @@ class GradientCheck:
         """Bounds ‖A‖₂ for unit columns, and with it the rounding in a gradient."""
         self._next_look = np.full(len(target.scale), np.inf)
 
-    def __call__(self, at: Reading) -> Reading:
+    def __call__(self, at: Measurement) -> Measurement:
         normal, target, backend = self._normal, self._target, self._normal.backend
         if at.solved.all():
             return at
@@ -180,7 +180,7 @@ class GradientCheck:
             at, gap=gap, goal=goal, solved=solved, gradient=gradient, floor=floor, ranks=ranks
         )
 
-    def _goals(self, at: Reading, gradient: Array, gap: Host, size: Host) -> tuple[Host, Host]:
+    def _goals(self, at: Measurement, gradient: Array, gap: Host, size: Host) -> tuple[Host, Host]:
         """The gradient that needs no further look, and the largest that may pass after one."""
         normal, target, backend = self._normal, self._target, self._normal.backend
         rtol, eps = target.rtol, backend.eps
@@ -210,7 +210,7 @@ class GradientCheck:
             return product if free is None else backend.xp.where(free, product, 0.0)
 
         allowed, can_tell = _allowance(target, rounding)
-        descent, going = Descent(backend, gradient, product), asked & can_tell
+        descent, going = ConjugateGradients(backend, gradient, product), asked & can_tell
         error, length, left = np.zeros(len(asked)), 8, 100 + 4 * min(normal.matrix.shape)
         reached = np.zeros_like(asked)
         while going.any() and left > 0 and not target.expired():

@@ -8,8 +8,8 @@ import numpy as np
 from .._backend import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.scaled import Scaled, Scaling
-from .columns import Descent
-from .stepper import Advance, Reading, Stepper
+from .cgls import ConjugateGradients
+from .stepper import Advance, Measurement, Stepper
 
 
 def has_full_column_rank(matrix: Matrix, scaling: Scaling, expired: Callable[[], bool]) -> bool:
@@ -28,7 +28,7 @@ def has_full_column_rank(matrix: Matrix, scaling: Scaling, expired: Callable[[],
 
     z = backend.from_host(np.random.default_rng(0).standard_normal((1, n)), backend.dtype)
     z = xp.where(scaling.columns > 0, z, 0.0)
-    descent, before, taken = Descent(backend, product(z), product), np.inf, 0
+    descent, before, taken = ConjugateGradients(backend, product(z), product), np.inf, 0
     while not expired():
         length = np.full(matrix.stack, min(max(16, taken), 512))
         steps = int(descent.run(length, np.zeros(matrix.stack)).max())
@@ -56,7 +56,7 @@ class Equilibrated(Stepper):
     def chunk(self, taken: int) -> int:
         return self._inner.chunk(taken)
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         if self._origin is None:
             self._origin, self._change = at.x, self.backend.xp.zeros_like(at.x)
         residual = self._scaling.rows * at.residual

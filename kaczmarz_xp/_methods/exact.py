@@ -8,7 +8,7 @@ from .._backend import Array, Host
 from .._matrices.base import Matrix
 from .gram_inverse import GramInverse
 from .pseudoinverse import Pseudoinverse
-from .stepper import Advance, Reading, Stepper
+from .stepper import Advance, Measurement, Stepper
 
 COPIES = 3
 """A block, its factors and their workspace take about this many times the block's memory."""
@@ -48,7 +48,7 @@ class ExactBlock(Stepper):
         weights = matrix.inverse_norms
         return Pseudoinverse(backend, matrix.to_dense() * weights[..., None], self._invert), weights
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend, matrix, active = self.backend, self.matrix, limit > 0
         if self.size == matrix.shape[0] and matrix.is_local:
             inverse, weights = matrix.keep("inverse of all rows", self._invert_all)

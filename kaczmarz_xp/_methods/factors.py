@@ -8,13 +8,13 @@ import numpy as np
 from .._backend import Array, Backend, Host
 from .._matrices.base import Matrix
 from .._matrices.sketch import LAYERS
-from .columns import Descent
+from .cgls import ConjugateGradients
 from .gram_inverse import GramInverse
 from .normal_equations import NormalEquations
 from .orthogonal import Orthogonal
 from .pseudoinverse import Pseudoinverse
 from .row_space import rounding_noise
-from .stepper import Reading, Target
+from .stepper import Measurement, Target
 
 _CYCLE = 24
 """Preconditioned steps between fresh residuals. Each gains half a digit, with a sketch of 12n."""
@@ -47,14 +47,14 @@ class Factor(ABC):
         """The precision in which the residual is projected."""
 
     @abstractmethod
-    def estimate(self, at: Reading, target: Target) -> Estimate: ...
+    def estimate(self, at: Measurement, target: Target) -> Estimate: ...
 
-    def improve(self, at: Reading, active: Host) -> Array:
-        """The next x, from a reading that holds this factor's estimate."""
+    def improve(self, at: Measurement, active: Host) -> Array:
+        """The next x, from a measurement that holds this factor's estimate."""
         return at.improved
 
-    def gradient(self, at: Reading) -> Array:
-        """In double precision, and kept in the reading."""
+    def gradient(self, at: Measurement) -> Array:
+        """In double precision, and kept in the measurement."""
         if at.gradient is None:
             at.gradient = self.normal.gradient(at)
         return self.backend.wide.cast(at.gradient)
@@ -77,7 +77,7 @@ class BlockFactor(Factor):
         self.ranks, self.sensitivity = inverse.ranks, inverse.sensitivity
         self.contraction, self.eps = inverse.contraction, wide.eps
 
-    def estimate(self, at: Reading, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, target: Target) -> Estimate:
         backend, wide, normal = self.backend, self.backend.wide, self.normal
         if not normal.damp:
             change = backend.cast(self._inverse.solve(wide.cast(at.residual) * self._shrink, 0.01))
@@ -106,7 +106,7 @@ class GramFactor(Factor):
         used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
         self.ranks = np.full_like(used, -1) if normal.damp else used
 
-    def estimate(self, at: Reading, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, target: Target) -> Estimate:
         backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
         size = np.maximum(wide.norms(gradient), wide.tiny)
         unit = gradient / wide.column(size)
@@ -170,7 +170,7 @@ class SketchFactor(Factor):
             return x
         return x - self.backend.cast(self.backend.times(self._null_part, self.backend.wide.cast(x)))
 
-    def estimate(self, at: Reading, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, target: Target) -> Estimate:
         wide, normal = self.backend.wide, self.normal
         z, kept = self._backward(self.gradient(at)), self._in_row_space(at.x)
         error = self._distortion * wide.norms(z)
@@ -178,8 +178,8 @@ class SketchFactor(Factor):
             error = np.hypot(error, normal.damp * self.backend.norms(at.x - kept))
         return Estimate(kept - normal.to_x * self._forward(z), error, self.sensitivity)
 
-    def improve(self, at: Reading, active: Host) -> Array:
-        descent = Descent(
+    def improve(self, at: Measurement, active: Host) -> Array:
+        descent = ConjugateGradients(
             self.backend.wide,
             self._backward(at.gradient),
             lambda z: self._backward(self.normal.product(self._forward(z))),

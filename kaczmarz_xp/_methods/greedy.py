@@ -8,8 +8,8 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.base import Matrix
+from .._settings import Rule
 from .draws import uniforms
-from .settings import Rule
 
 
 def inverse_gammas(matrix: Matrix, tightened: bool) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, damped_norms
-from .stepper import Reading
+from .stepper import Measurement
 
 
 class NormalEquations:
@@ -24,7 +24,7 @@ class NormalEquations:
         self.shrink = damp * self.to_x
         """The rows damp·I in these unknowns."""
 
-    def gradient(self, at: Reading) -> Array:
+    def gradient(self, at: Measurement) -> Array:
         product = self.matrix.gradient(at.residual, at.misfit) if at.product is None else at.product
         gradient = self.scales * product
         return gradient + self.shrink * (self.damp * at.x) if self.damp else gradient

@@ -7,7 +7,7 @@ import numpy as np
 from .._backend import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.damped import Damped
-from .stepper import Advance, Reading, Stepper
+from .stepper import Advance, Measurement, Stepper
 
 
 class _Reduction(Stepper):
@@ -20,9 +20,9 @@ class _Reduction(Stepper):
     def chunk(self, taken: int) -> int:
         return self._inner.chunk(taken)
 
-    def _reading(self, x: Array, residual: Array, reduction: Host) -> Reading:
+    def _measurement(self, x: Array, residual: Array, reduction: Host) -> Measurement:
         norm = self.backend.norms(residual)
-        return Reading(x, residual, norm, norm, reduction * norm, norm == 0, norm)
+        return Measurement(x, residual, norm, norm, reduction * norm, norm == 0, norm)
 
 
 class Extended(_Reduction):
@@ -41,7 +41,7 @@ class Extended(_Reduction):
     def chunk(self, taken: int) -> int:
         return min(self._inner.chunk(taken), self._columns.chunk(taken), 64 + taken // 4)
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend = self.backend
         on_columns, self._columns_next = self._columns_next, not self._columns_next
         if self._outside is None:
@@ -49,16 +49,16 @@ class Extended(_Reduction):
         if on_columns:
             size = np.maximum(backend.norms(self._outside), backend.tiny)
             unit = self._outside / backend.column(size)
-            reading = self._reading(unit, self._adjoint.matvec(unit), 0 * size)
+            inner = self._measurement(unit, self._adjoint.matvec(unit), 0 * size)
             # At rounding level Aᴴz is noise, and steps that chase it would only disturb z.
-            unsettled = reading.norm > backend.eps * self.matrix.frobenius
+            unsettled = inner.norm > backend.eps * self.matrix.frobenius
             if (limit * unsettled).any():
-                advance = self._columns.advance(reading, limit * unsettled, False)
+                advance = self._columns.advance(inner, limit * unsettled, False)
                 self._outside = advance.x * backend.column(size)
                 return Advance(at.x, advance.steps)
             self._columns_next = True
-        reading = self._reading(at.x, at.residual - self._outside, at.reduction(backend) / 16)
-        return self._inner.advance(reading, limit, False)
+        inner = self._measurement(at.x, at.residual - self._outside, at.reduction(backend) / 16)
+        return self._inner.advance(inner, limit, False)
 
 
 class Augmented(_Reduction):
@@ -69,13 +69,13 @@ class Augmented(_Reduction):
         self._damp = damp
         self._slack: Array = None
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
         if self._slack is None:
             self._slack = xp.zeros_like(at.residual)
         both = xp.concat([at.x, self._slack], axis=1)
         residual = at.residual + self._damp * self._slack
-        reading = self._reading(both, residual, at.reduction(backend) / 16)
-        advance = self._inner.advance(reading, limit, False)
+        inner = self._measurement(both, residual, at.reduction(backend) / 16)
+        advance = self._inner.advance(inner, limit, False)
         self._slack = advance.x[:, n:]
         return advance._replace(x=advance.x[:, :n])

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._backend import Array, Backend, Host
 from .._matrices.base import Matrix
+from .._settings import Rule
 from .greedy import GreedyChoice
 from .schedules import Schedule, row_dtype
-from .settings import Rule
-from .stepper import Advance, Box, Reading, Stepper, portable_chunk
+from .stepper import Advance, Box, Measurement, Stepper, portable_chunk
 
 PARALLEL = 32
 """Two rows count as parallel when 1 − |cosine|² is below this many roundings."""
@@ -42,7 +42,7 @@ def project(
 
 
 class Chunk(NamedTuple):
-    """The orders for a chunk, on the host."""
+    """The limits and rows of a chunk, on the host."""
 
     limit: Host
     reduction: Host
@@ -70,10 +70,10 @@ class RowStepper(Stepper):
         self.steps_per_pass = max(8.0, min(m, n) / 8)
 
     @abstractmethod
-    def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host]:
         """The new x, the steps taken and the trace. This is the part that kernels replace."""
 
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         rows: Host
         partners: Host
         rows = partners = np.empty((len(limit), 0), row_dtype(self.matrix.shape[0]))
@@ -128,7 +128,7 @@ class GramStepper(RowStepper):
         step_work = 20 * self.matrix.shape[0] + (0 if self._has_table() else self.matrix.entries)
         return portable_chunk(self.backend, taken, 64, step_work * len(self.keys))
 
-    def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host]:
         backend, matrix = self.backend, self.matrix
         distances = at.residual * matrix.inverse_norms
         scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
@@ -210,7 +210,7 @@ class SweepStepper(RowStepper):
         allowed = portable_chunk(self.backend, taken, least, step_work * len(self.keys))
         return min(allowed, max(least, taken // 4))
 
-    def take_steps(self, at: Reading, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host]:
         backend = self.backend
         scale = backend.column(np.fmax(at.misfit / self.matrix.frobenius, backend.tiny))
         box = self.box and Box((self.box.lower - at.x) / scale, (self.box.upper - at.x) / scale)

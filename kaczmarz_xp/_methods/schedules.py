@@ -6,8 +6,8 @@ import numpy as np
 
 from .._backend import Host
 from .._matrices.base import Matrix
+from .._settings import MIRK, RK, Cyclic, Method, TwoSubspace
 from .draws import scramble, uniforms
-from .settings import MIRK, RK, Cyclic, Method, TwoSubspace
 
 
 def check_fits(method: Method, m: int) -> None:
@@ -24,7 +24,7 @@ def row_dtype(m: int) -> type:
     return np.int32 if m < 2**31 else np.int64
 
 
-class _Law:
+class _Distribution:
     """The rows that a method may choose from one matrix, and their weights."""
 
     def __init__(self, method: Method, norms: Host, tiny: float) -> None:
@@ -67,7 +67,7 @@ class _Law:
         return self.rows[self._slot(numbers * self._edges[-1])]
 
     def draw_other(self, numbers: Host, excluded: Host) -> Host:
-        """Draws from the law without the excluded row; that row itself if there is no other."""
+        """Draws from the distribution without the excluded row; that row itself if there is no other."""
         slots = np.searchsorted(self.rows, excluded)
         low, high = self._edges[slots], self._edges[slots + 1]
         points = numbers * (low + (self._edges[-1] - high))
@@ -98,15 +98,18 @@ class Schedule:
         self._spare_keys = scramble(keys, np.uint64(2**63))
         self._previous = np.full(len(keys), -1)
         backend = matrix.backend
-        self._laws = matrix.keep(
-            ("laws", method),
-            lambda: [_Law(method, row, backend.tiny) for row in backend.to_host(matrix.row_norms)],
+        self._distributions = matrix.keep(
+            ("distributions", method),
+            lambda: [
+                _Distribution(method, row, backend.tiny)
+                for row in backend.to_host(matrix.row_norms)
+            ],
         )
 
     def draw(self, taken: Host, limit: Host) -> tuple[Host, Host]:
         """Rows and partners, (systems, steps). A row that is its own partner is taken alone."""
         count = int(limit.max())
-        idle = (np.zeros(count, self._laws[0].rows.dtype),) * 2
+        idle = (np.zeros(count, self._distributions[0].rows.dtype),) * 2
         drawn = [
             self._draw_one(system, taken[system : system + 1], count) if allowed else idle
             for system, allowed in enumerate(limit)
@@ -119,15 +122,15 @@ class Schedule:
         return rows, partners
 
     def _draw_one(self, system: int, first: Host, count: int) -> tuple[Host, Host]:
-        law = self._laws[system % len(self._laws)]
+        distribution = self._distributions[system % len(self._distributions)]
         if isinstance(self._method, Cyclic):
-            rows = law.cycle(int(first[0]), count)
+            rows = distribution.cycle(int(first[0]), count)
             return rows, rows
         one = slice(system, system + 1)
-        rows = law.draw(uniforms(self._keys[one], first, count)[0])
+        rows = distribution.draw(uniforms(self._keys[one], first, count)[0])
         if isinstance(self._method, RK):
             return rows, rows
-        others = law.draw_other(uniforms(self._spare_keys[one], first, count)[0], rows)
+        others = distribution.draw_other(uniforms(self._spare_keys[one], first, count)[0], rows)
         if not isinstance(self._method, MIRK):
             return others, rows
         previous = self._previous[system]

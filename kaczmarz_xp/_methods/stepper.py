@@ -21,7 +21,7 @@ DRIFT = 128
 
 
 @dataclass
-class Reading:
+class Measurement:
     """What is known of x, computed afresh from it."""
 
     x: Array
@@ -66,7 +66,7 @@ class Advance(NamedTuple):
     """The rows chosen last, (systems, q); None if the step worked on all of A."""
     trace: Host = None
     """‖r‖ after each step relative to ‖r‖ before the chunk, (systems, steps), if asked for."""
-    spent: Host = None
+    exhausted: Host = None
     """Systems that this stepper can take no further; a new one, begun afresh, may."""
     ranks: Host = None
     """The rank of each matrix where a factorization found it, and otherwise −1."""
@@ -133,8 +133,8 @@ class Stepper(ABC):
         return 1
 
     @abstractmethod
-    def advance(self, at: Reading, limit: Host, record: bool) -> Advance:
-        """Take up to `limit` steps per system, and at least one unless the system is spent."""
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
+        """Take up to `limit` steps per system, and at least one unless the system is exhausted."""
 
 
 def portable_chunk(backend: Backend, taken: int, least: int, step_work: float) -> int:

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.base import Matrix
-from .._methods.faces import Faces, Objective
-from .._methods.stepper import Box, Reading
+from .._methods.projected import Objective, ProjectedDescent
+from .._methods.stepper import Box, Measurement
 from .._result import Status
 
 
@@ -41,7 +41,7 @@ class Problem(ABC):
     unsolvable: ClassVar[Status] = Status.INCONSISTENT
 
     @abstractmethod
-    def read(self, x: Array, is_zero: bool = False) -> Reading:
+    def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         """Measure x afresh. `is_zero` spares a pass over A."""
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Problem(ABC):
             box=self.box and Box(*(backend.select(side, systems) for side in self.box)),
         )
 
-    def converged(self, at: Reading) -> Host:
+    def converged(self, at: Measurement) -> Host:
         """Of the solved systems, those that a zero row does not make unsolvable."""
         return at.norm <= self.tolerance
 
@@ -81,14 +81,14 @@ class Problem(ABC):
         terms = matrix.shape[1] ** 0.5 * backend.norms(x * matrix.column_norms)
         return 4 * backend.eps * (terms + self.scale)
 
-    def reading(self, x: Array, residual: Any, misfit: Host) -> Reading:
+    def measurement(self, x: Array, residual: Any, misfit: Host) -> Measurement:
         """The reading for a problem that is solved when the residual norm meets the tolerance."""
         goal, norm, gap = self.tolerance, misfit, self.balanced(residual, misfit)
         if self.unreachable.any():
             left = goal * np.sqrt(1 - (self.unreachable / goal) ** 2) * (1 - 1e-12)
             goal = np.where(self.unreachable < goal, left, goal)
             norm = np.hypot(misfit, self.unreachable)
-        at = Reading(x, residual, norm, gap, goal, gap <= goal, misfit)
+        at = Measurement(x, residual, norm, gap, goal, gap <= goal, misfit)
         if self.balance is not None:
             # Noise within the tolerance may keep light rows from it, but not from half its digits.
             at.acceptable = (norm <= self.tolerance) & (gap <= self.rtol**0.5 * self.scale)
@@ -96,16 +96,16 @@ class Problem(ABC):
 
     def diagnose(self, x: Array, asked: Host, passes: int, invert: Any = None) -> Diagnosis:
         """Descend on the objective from x: a minimiser that is no solution proves there is none."""
-        faces = Faces(self.matrix, self.objective(), invert=invert)
-        at = self.read(x)
+        descent = ProjectedDescent(self.matrix, self.objective(), invert=invert)
+        at = self.measure(x)
         flat = np.zeros_like(asked)
         for _ in range(8 + passes // 16):
             searching = asked & ~flat & ~at.solved
             if not searching.any():
                 break
-            advance = faces.advance(at, searching.astype(np.int64), False)
-            at, asked = self.read(advance.x), asked & ~advance.spent
+            advance = descent.advance(at, searching.astype(np.int64), False)
+            at, asked = self.measure(advance.x), asked & ~advance.exhausted
             noise = self.rounding_level(at.x) / at.gap
             level = np.maximum(self.matrix.backend.eps**0.6, np.minimum(noise / 64, 1e-5))
-            flat |= searching & (faces.slope(at) <= level)
+            flat |= searching & (descent.slope(at) <= level)
         return Diagnosis(flat & ~at.solved, at.gap)

@@ -7,23 +7,23 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.scaled import equilibrate
-from .._methods.columns import Descent
-from .._methods.faces import Objective
-from .._methods.stepper import Reading
+from .._methods.cgls import ConjugateGradients
+from .._methods.projected import Objective
+from .._methods.stepper import Measurement
 from .base import Diagnosis, Problem
 
 _CLEAR_REST = 1e-3
 
 
 class Equations(Problem):
-    def read(self, x: Array, is_zero: bool = False) -> Reading:
+    def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         residual, gap = self.matrix.residual(None if is_zero else x, self.b)
-        at = self.reading(x, residual, gap)
+        at = self.measurement(x, residual, gap)
         if not is_zero and at.solved.any():
             self._rule_out_luck(at)
         return at
 
-    def _rule_out_luck(self, at: Reading) -> None:
+    def _rule_out_luck(self, at: Measurement) -> None:
         """Where x is so large that rounding in Ax rivals the tolerance, measure it twice."""
         matrix, backend = self.matrix, self.matrix.backend
         allowed = np.maximum(at.goal, 16 * backend.eps * self.scale)
@@ -50,10 +50,10 @@ class Equations(Problem):
         matrix, backend = self.matrix, self.matrix.backend
         flat = backend.eps**0.7 * math.sqrt(matrix.shape[1])
         scales = backend.divide(1.0, matrix.measure_columns(unit_rows=True))
-        unsolvable, at = np.zeros_like(asked), self.read(x)
+        unsolvable, at = np.zeros_like(asked), self.measure(x)
         while (asked := asked & (at.gap > np.maximum(at.goal, self.rounding_level(at.x)))).any():
             first, scale = matrix.begin_passes(at.residual, True)
-            descent = Descent(
+            descent = ConjugateGradients(
                 backend,
                 scales * first.direction,
                 lambda y: scales * matrix.normal_product(scales * y, True),
@@ -65,7 +65,7 @@ class Equations(Problem):
             size = np.sqrt(backend.to_host(rest.square)[:, 0])
             slope = backend.norms(scales * rest.direction)
             unsolvable |= asked & (size > _CLEAR_REST) & (slope <= flat * size)
-            before, at = at.gap, self.read(at.x + backend.column(scale) * change)
+            before, at = at.gap, self.measure(at.x + backend.column(scale) * change)
             # A rest too small to judge is looked at again, from the better x.
             asked = asked & (size <= _CLEAR_REST) & (at.gap < before / 2)
         return Diagnosis(unsolvable, at.gap)

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.scaled import equilibrate
-from .._methods.faces import Objective
-from .._methods.stepper import Reading
+from .._methods.projected import Objective
+from .._methods.stepper import Measurement
 from .._result import Status
 from .base import Problem
 
@@ -26,7 +26,7 @@ class Inequalities(Problem):
     allowances: Array = None
     """The violation that each row may keep, rounding aside."""
 
-    def with_floor(self, start: Reading) -> Self:
+    def with_floor(self, start: Measurement) -> Self:
         """Set the allowances: rtol·|bᵢ|, and for bᵢ = 0 that of the row nearest the origin."""
         backend, xp, rows = self.matrix.backend, self.matrix.backend.xp, self.weights
         distances = xp.abs(self.b) * rows
@@ -45,7 +45,7 @@ class Inequalities(Problem):
         own = select(self.unlimited, systems), select(self.allowances, systems)
         return replace(super().select(systems), unlimited=own[0], allowances=own[1])
 
-    def read(self, x: Array, is_zero: bool = False) -> Reading:
+    def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
         residual = -self.b if is_zero else matrix.matvec(x) - self.b
         # Written so that NaN counts as a violation.
@@ -62,7 +62,9 @@ class Inequalities(Problem):
                 allowed = self.allowances + self._rounding(x)
                 excess = np.fmax(misfit / self.tolerance, self._excess(violations, allowed))
         solved = (excess <= 1) | (misfit <= self.atol)
-        return Reading(x, residual, norm, gap, np.where(solved, gap, gap / excess), solved, misfit)
+        return Measurement(
+            x, residual, norm, gap, np.where(solved, gap, gap / excess), solved, misfit
+        )
 
     @property
     def _most(self) -> Array:
@@ -80,13 +82,13 @@ class Inequalities(Problem):
         sizes = (xp.abs(matrix.matvec(x * backend.from_host(s, backend.dtype))) for s in signs)
         return _ROUNDINGS * backend.eps / _PROBES * sum(sizes)
 
-    def converged(self, at: Reading) -> Host:
+    def converged(self, at: Measurement) -> Host:
         """A zero row with bᵢ < 0 is violated by all of its own scale."""
         return (self.unreachable == 0) | (at.norm <= self.atol)
 
     def rounding_level(self, x: Array) -> Host:
         backend = self.matrix.backend
-        rounding = backend.xp.where(self.read(x).residual > 0, self._rounding(x), 0.0)
+        rounding = backend.xp.where(self.measure(x).residual > 0, self._rounding(x), 0.0)
         return backend.norms(rounding * self.weights)
 
     def objective(self) -> Objective:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.scaled import column_scales, has_uneven_columns
-from .._methods.faces import Objective
-from .._methods.stepper import Reading
+from .._methods.projected import Objective
+from .._methods.stepper import Measurement
 from .base import Diagnosis, Problem
 
 
@@ -18,7 +18,7 @@ class LeastSquares(Problem):
 
     damp: float
 
-    def read(self, x: Array, is_zero: bool = False) -> Reading:
+    def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         residual, misfit, product = self.matrix.residual_and_gradient(
             None if is_zero else x, self.b
         )
@@ -29,9 +29,9 @@ class LeastSquares(Problem):
             objective, gap = np.hypot(misfit, penalty), np.hypot(gap, penalty)
         whole = norm if self.early_stop else np.hypot(objective, self.unreachable)
         solved = (gap <= goal) | (whole <= self.atol)
-        return Reading(x, residual, norm, gap, goal, solved, misfit, objective, product)
+        return Measurement(x, residual, norm, gap, goal, solved, misfit, objective, product)
 
-    def converged(self, at: Reading) -> Host:
+    def converged(self, at: Measurement) -> Host:
         return at.solved
 
     def objective(self) -> Objective:

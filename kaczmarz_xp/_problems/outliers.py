@@ -7,9 +7,9 @@ import numpy as np
 
 from .._backend import Array, Host
 from .._matrices.scaled import equilibrate
-from .._methods.columns import Descent
-from .._methods.faces import Objective
-from .._methods.stepper import Reading
+from .._methods.cgls import ConjugateGradients
+from .._methods.projected import Objective
+from .._methods.stepper import Measurement
 from .base import Problem
 
 TRUST = 8
@@ -27,7 +27,7 @@ class Outliers(Problem):
 
     quantile: float
 
-    def read(self, x: Array, is_zero: bool = False) -> Reading:
+    def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
         residual = -self.b if is_zero else matrix.matvec(x) - self.b
         inverse_norms = equilibrate(matrix).rows
@@ -52,7 +52,7 @@ class Outliers(Problem):
         pull = xp.where(distances > level, backend.divide(level, distances), 1.0)
         distrusted = ~trusted & (xp.abs(residual) > backend.column(goal))
         weights = xp.sqrt(xp.where(usable, pull, 0.0)) * inverse_norms
-        at = Reading(x, residual, norm, gap, goal, solved, norm)
+        at = Measurement(x, residual, norm, gap, goal, solved, norm)
         return replace(at, weights=weights, distrusted=distrusted)
 
     def _determined(self, trusted: Array, usable: Array, asked: Host) -> Host:
@@ -67,12 +67,12 @@ class Outliers(Problem):
         def product(p: Array) -> Array:
             return scales * matrix.rmatvec(weights * (weights * matrix.matvec(scales * p)))
 
-        descent = Descent(backend, product(sample), product)
+        descent = ConjugateGradients(backend, product(sample), product)
         descent.run(asked * (50 + 10 * matrix.shape[1]), np.zeros(len(asked)))
         unseen = backend.norms(sample + descent.change)
         return unseen <= math.sqrt(math.sqrt(backend.eps)) * backend.norms(sample)
 
-    def converged(self, at: Reading) -> Host:
+    def converged(self, at: Measurement) -> Host:
         return at.solved
 
     def objective(self) -> Objective:

@@ -6,7 +6,7 @@ import os
 import re
 
 from kaczmarz_xp._backend import REAL_PART
-from kaczmarz_xp._kernels.cuda import launcher
+from kaczmarz_xp._engines.cuda import launcher
 
 
 def report(dtype, architecture, standard):

@@ -1,0 +1,97 @@
+"""Run the jobs of a TOML manifest. Run again, it skips those already done."""
+
+import argparse
+import csv
+import io
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files.writing import atomic, check_target
+from .._settings import check_number
+from .jobs import store
+from .jobs.manifest import read_manifest
+from .jobs.runner import run_tasks
+from .output import Exit, condense, duration, print_json, print_table, printable
+
+EXAMPLE = "kaczmarz-xp batch jobs.toml -o results"
+
+_COLUMNS = "id", "status", "steps", "residual", "seconds", "method", "engine", "run", "message"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("manifest", metavar="JOBS", type=Path, help="the manifest")
+    parser.add_argument(
+        "-o", "--output", metavar="DIR", type=Path, required=True, help="the folder for results"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="send the jobs to a Dask cluster")
+    parser.add_argument(
+        "--checkpoint-every",
+        type=float,
+        default=30.0,
+        metavar="SECONDS",
+        help="how often a long solve saves x (30)",
+    )
+
+
+def _row(job_id: str, record: dict[str, Any]) -> dict[str, Any]:
+    row = dict.fromkeys(_COLUMNS, "") | {"id": job_id}
+    row |= {name: record[name] for name in _COLUMNS if name in record}
+    if record["status"] == "error":
+        return row | {"run": "failed"}
+    run = "skipped" if record.get("skipped") else "resumed" if record["resumed"] else "solved"
+    status, steps, residual = condense(record)
+    return row | {"status": status, "steps": steps, "residual": residual, "run": run}
+
+
+def _as_text(cell: Any) -> Any:
+    """Keep a spreadsheet from taking a name or message for a formula."""
+    if not isinstance(cell, str):
+        return cell
+    return ("'" if cell.lstrip().startswith(("=", "+", "-", "@")) else "") + printable(cell)
+
+
+def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text).writerows([_COLUMNS, *([_as_text(row[c]) for c in _COLUMNS] for row in rows)])
+    with atomic(path) as stream:
+        stream.write(text.getvalue().encode())
+
+
+def _print_summary(rows: list[dict[str, Any]]) -> None:
+    table = [("job", "status", "steps", "residual", "time", "run")]
+    for row in rows:
+        solved = row["run"] != "failed"
+        measured = (f"{row['residual']:.3g}", duration(row["seconds"])) if solved else ("", "")
+        table.append((row["id"], row["status"], row["steps"], *measured, row["run"]))
+    print_table(table)
+
+
+def run(options: argparse.Namespace) -> Exit:
+    from tqdm import tqdm
+
+    check_number("--checkpoint-every", options.checkpoint_every, "at least 0", lambda v: v >= 0)
+    tasks = read_manifest(options.manifest)
+    inputs = [path for task in tasks if task.request for path in task.request.files()]
+    summary, records = options.output / "summary.csv", {}
+    with store.claim(options.output):
+        check_target(summary, (".csv",), [options.manifest, *inputs])
+        with tqdm(total=len(tasks), unit="job", leave=False, disable=None) as bar:
+            finished = run_tasks(tasks, options.output, options.scheduler, options.checkpoint_every)
+            for job_id, record in finished:
+                records[job_id] = record
+                bar.update()
+                if not record.get("skipped"):
+                    line = f"[{len(records)}/{len(tasks)}] {job_id}: {record['message']}"
+                    bar.write(printable(line), file=sys.stderr)
+        rows = [_row(task.id, records[task.id]) for task in tasks]
+        _write_csv(summary, rows)
+    if options.json:
+        print_json({"jobs": rows})
+    else:
+        _print_summary(rows)
+    if any(row["run"] == "failed" for row in rows):
+        return Exit.BAD_INPUT
+    return Exit.OK if all(np.all(r["converged"]) for r in records.values()) else Exit.UNCONVERGED

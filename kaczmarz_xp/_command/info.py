@@ -1,0 +1,68 @@
+"""List the backends, devices and engines found on this machine."""
+
+import argparse
+import importlib.metadata
+from typing import Any
+
+from .._backend import open_device
+from .._files.common import readable_bytes
+from .._optional import UnavailableError
+from .._version import __version__
+from .output import Exit, print_json, print_table
+
+EXAMPLE = "kaczmarz-xp info"
+
+_PACKAGES = "numpy", "scipy", "numba", "cupy", "torch", "dask", "h5py", "matplotlib"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has none of its own."""
+
+
+def _version(package: str) -> str | None:
+    names = ("cupy-cuda13x", "cupy-cuda12x", "cupy") if package == "cupy" else (package,)
+    found = (next(iter(importlib.metadata.distributions(name=name)), None) for name in names)
+    return next((distribution.version for distribution in found if distribution), None)
+
+
+def _gpus() -> dict[str, str]:
+    open_device("cuda")
+    import cupy
+
+    described = {}
+    for index in range(cupy.cuda.runtime.getDeviceCount()):
+        facts = cupy.cuda.runtime.getDeviceProperties(index)
+        memory = readable_bytes(facts["totalGlobalMem"])
+        capability = f"sm_{facts['major']}{facts['minor']}"
+        described[f"cuda:{index}"] = f"{facts['name'].decode()}, {capability}, {memory}"
+    return described
+
+
+def run(options: argparse.Namespace) -> Exit:
+    from .._threads import thread_count
+
+    report: dict[str, Any] = {
+        "version": __version__,
+        "packages": {package: _version(package) for package in _PACKAGES},
+        "devices": {"cpu": f"{thread_count()} threads"},
+        "engines": ["portable", "numba"],
+        "no_gpu": None,
+    }
+    try:
+        report["devices"] |= _gpus()
+        report["engines"].append("cuda")
+    except UnavailableError as error:
+        report["no_gpu"] = str(error)
+    if options.json:
+        print_json(report)
+        return Exit.OK
+    print_table(
+        [
+            ("kaczmarz-xp", __version__),
+            *((name, version or "not installed") for name, version in report["packages"].items()),
+            *report["devices"].items(),
+            *([("cuda", report["no_gpu"])] if report["no_gpu"] else []),
+            ("engines", ", ".join(report["engines"])),
+        ]
+    )
+    return Exit.OK

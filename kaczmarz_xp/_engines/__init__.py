@@ -1,0 +1,1 @@
+"""The engines: each picks steppers and matrices, and holds the kernels that speed them up."""

@@ -1,0 +1,181 @@
+"""`GramStepper` in kernels: the choice of where the cosines live, and the calls."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._backend import Array, Host
+from ..._jit import frozen
+from ..._matrices.base import Matrix
+from ..._matrices.panels import panels
+from ..._methods.greedy import inverse_gammas
+from ..._methods.rows import Chunk, GramStepper, whole_gram_pays
+from ..._methods.stepper import CHUNK_WORK
+from ..._settings import Rule
+from ..._threads import run_all, single_threaded_blas, thread_count
+from ..kernel_rule import KernelRule
+from .chunk_state import ChunkState
+from .dense_steps import GROUP, dense_steps
+from .matrices import KernelDense, KernelSparse, kernel_triple
+from .ranking import Ranking
+from .sparse_steps import factor_cosines, sparse_steps
+
+_SLAB_BYTES = 2 << 20
+"""Tables of a stack are made a few at a time, and used while they are still in cache."""
+_TOUCH_COST = 24
+"""Updating a distance through the ranking costs as much as this many in a dense pass."""
+_SHORT_ROW = 8
+"""Rows this short seldom share two columns, so their Gram rows cost as much to read as to make."""
+_LARGEST_SPARSE_GRAM = 1 << 24
+"""Beyond this, forming the sparse Gram matrix takes longer than its rows save."""
+
+
+class _KernelGram(GramStepper):
+    engine = "numba"
+
+    def step_work(self) -> float:
+        return 2 * self.matrix.shape[0] + 200
+
+    def chunk(self, taken: int) -> int:
+        work = self.step_work()
+        alone = max(16, int(CHUNK_WORK / work))
+        # Chunks grow with the run, so that a hopeless one is looked at early and a long one seldom.
+        wanted = max(4 * self.patience, taken)
+        return min(wanted, alone, max(1024, alone // len(self.keys)))
+
+    def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host]:
+        self._shares = self.matrix.shares
+        self._gammas = inverse_gammas(self.matrix, self.rule.tightened)
+        u = np.ascontiguousarray(u)
+        moves, progress = np.zeros_like(u), ChunkState.of(self, chunk)
+        self.launch(u, moves, KernelRule.of(self), progress)
+        return moves, progress.steps, progress.trace if chunk.record else None
+
+    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+        raise NotImplementedError
+
+    def run_dense(self, tables: Array, slots: Array, systems: slice, *state: Any) -> Any:
+        u, moves, rule, progress = state
+        m = self.matrix.shape[0]
+        scratch = np.empty(m, self.backend.real), np.empty(-(-m // GROUP))
+        vectors = self._shares, self._gammas, u, moves
+        return dense_steps(
+            tables, slots, *vectors, *scratch, rule, progress, systems.start, systems.stop
+        )
+
+
+class _WholeTable(_KernelGram):
+    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+        matrix, m = self.matrix, self.matrix.shape[0]
+        slots, state = np.arange(m), (u, moves, rule, progress)
+        if matrix.stack == 1 or not isinstance(matrix, KernelDense):
+            tables = np.ascontiguousarray(matrix.keep("cosines", matrix.cosines))
+
+            def serve(systems: slice) -> None:
+                own = tables[systems] if matrix.stack > 1 else tables
+                self.run_dense(own, slots, systems, *state)
+
+            run_all(serve, list(panels(len(u), 1)))
+            return
+
+        def serve_slab(systems: slice) -> None:
+            if progress.limit[systems].any():
+                unit = matrix.array[systems] * matrix.inverse_norms[systems, :, None]
+                tables = self.backend.conj(unit) @ np.ascontiguousarray(unit.mT)
+                self.run_dense(tables, slots, systems, *state)
+
+        with single_threaded_blas():
+            run_all(serve_slab, list(panels(len(u), _SLAB_BYTES // (m * m * u.itemsize))))
+
+
+class _RowCache:
+    """The most recently computed rows of cosines."""
+
+    def __init__(self, matrix: Matrix, budget: int) -> None:
+        m, self._matrix = matrix.shape[0], matrix
+        capacity = max(2, min(m, budget // (m * matrix.backend.itemsize)))
+        self.table = np.empty((1, capacity, m), matrix.backend.dtype)
+        self.slots, self._holders, self._next = np.full(m, -1), np.full(capacity, -1), 0
+
+    def load(self, *rows: int) -> None:
+        for row in rows:
+            if self.slots[row] >= 0:
+                continue
+            while self._holders[self._next] in rows:
+                self._next = (self._next + 1) % len(self._holders)
+            slot, self._next = self._next, (self._next + 1) % len(self._holders)
+            if self._holders[slot] >= 0:
+                self.slots[self._holders[slot]] = -1
+            self.table[0, slot] = self._matrix.cosine_rows(np.array([[row]]))[0]
+            self.slots[row], self._holders[slot] = slot, row
+
+
+class _CachedRows(_KernelGram):
+    _cache: _RowCache | None = None
+
+    def step_work(self) -> float:
+        return super().step_work() + self.matrix.entries / 4
+
+    def _cache_for(self, system: int) -> _RowCache:
+        if self.matrix.stack > 1:
+            return _RowCache(self.matrix.select(np.array([system])), self.budget)
+        self._cache = self._cache or _RowCache(self.matrix, self.budget)
+        return self._cache
+
+    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+        for system in np.flatnonzero(progress.limit).tolist():
+            cache, state = (
+                self._cache_for(system),
+                (slice(system, system + 1), u, moves, rule, progress),
+            )
+            while (missing := self.run_dense(cache.table, cache.slots, *state))[0] == system:
+                cache.load(*missing[1:])
+            del cache
+
+
+class _SparseRows(_KernelGram):
+    matrix: KernelSparse
+
+    def step_work(self) -> float:
+        return _TOUCH_COST * self.matrix.gram_work / self.matrix.shape[0] * 4 + 500
+
+    def _factors(self) -> tuple[Any, Any]:
+        matrix, (m, n) = self.matrix, self.matrix.shape
+        size = matrix.gram_work * (self.backend.itemsize + 4)
+        affordable = matrix.gram_work <= _LARGEST_SPARSE_GRAM and size <= self.budget
+        if affordable and matrix.entries > _SHORT_ROW * m:
+            import scipy.sparse
+
+            unit = matrix.unit_csr()
+            identity = scipy.sparse.eye_array(m, dtype=unit.dtype, format="csr")
+            return kernel_triple(identity), kernel_triple((unit @ unit.conj(copy=False).T).tocsr())
+        starts, columns, values = triple = matrix.rows_of(0)
+        left_values = np.empty_like(values)
+        right = np.zeros(n + 1, starts.dtype), np.empty_like(columns), np.empty_like(values)
+        factor_cosines(triple, matrix.inverse_norms[0], left_values, right)
+        return (starts, columns, frozen(left_values)), tuple(map(frozen, right))
+
+    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+        left, right = self.matrix.keep("sparse cosines", self._factors)
+
+        def serve(system: int) -> None:
+            vectors = self._shares[0], self._gammas[0], u[system], moves[system]
+            sparse_steps(
+                left, right, *vectors, Ranking.allocate(u.shape[1]), rule, progress, system
+            )
+
+        run_all(serve, np.flatnonzero(progress.limit).tolist())
+
+
+def gram_stepper(matrix: Matrix, rule: Rule, keys: Host, budget: int) -> GramStepper:
+    m, itemsize = matrix.shape[0], matrix.backend.itemsize
+    at_once = min(matrix.stack, thread_count()) if isinstance(matrix, KernelDense) else matrix.stack
+    kind: type[_KernelGram] = _CachedRows
+    if whole_gram_pays(matrix, budget // at_once):
+        kind = _WholeTable
+    if isinstance(matrix, KernelSparse):
+        touch_work = _TOUCH_COST * matrix.gram_work / m
+        other_work = m if kind is _WholeTable else m + 2 * matrix.entries
+        if touch_work < other_work and 2 * matrix.entries * (itemsize + 4) <= budget:
+            kind = _SparseRows
+    return kind(matrix, rule, keys, budget)

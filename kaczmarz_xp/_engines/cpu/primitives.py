@@ -1,0 +1,159 @@
+"""The small operations that kernels share.
+
+A matrix reaches a kernel as a 2-D array or as the triple (indptr, indices, data) with unsigned
+indices, which spares the check for negative ones. The row operations compile to either.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, overload
+
+from ..._jit import OPTIONS, inlined
+from ..._methods import draws
+
+
+def _by_type(
+    is_first: Callable[[Any], bool],
+    first: Callable[..., Any],
+    second: Callable[..., Any],
+    **second_options: Any,
+) -> Any:
+    """A function that compiles to `first` or `second` by the type of its first argument."""
+
+    def generic(*arguments: Any) -> Any:
+        raise TypeError("only kernels can call this")
+
+    def register(wanted: bool, version: Callable[..., Any], options: dict[str, Any]) -> None:
+        @overload(generic, jit_options={"forceinline": True, **OPTIONS, **options}, strict=False)
+        def choose(*arguments: Any) -> Callable[..., Any] | None:
+            return version if is_first(arguments[0]) == wanted else None
+
+    register(True, first, {})
+    register(False, second, second_options)
+    return generic
+
+
+def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    # Free to reorder a sparse sum, LLVM would use gather instructions, which halve its speed.
+    return _by_type(
+        lambda matrix: isinstance(matrix, types.Array), dense, sparse, fastmath={"contract"}
+    )
+
+
+abs2 = _by_type(
+    lambda value: isinstance(value, types.Complex),
+    lambda value: value.real * value.real + value.imag * value.imag,
+    lambda value: value * value,
+)
+
+scaled = _by_type(
+    lambda value: isinstance(value, types.Complex),
+    lambda value, factor: complex(value.real * factor, value.imag * factor),
+    lambda value, factor: value * factor,
+)
+
+
+@intrinsic
+def larger(context: Any, left: Any, right: Any) -> Any:
+    """max of two floats, in the form that LLVM vectorizes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"llvm.maxnum.f{left.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind, kind]), name
+        )
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return left(left, left), generate
+
+
+scramble = inlined(draws.scramble)
+
+
+@inlined
+def uniform(key: Any, position: Any) -> float:
+    return np.int64(scramble(key, np.uint64(position)) >> np.uint64(11)) * 2.0**-53
+
+
+@inlined
+def project(
+    to_row: Any, to_partner: Any, cosine: Any, paired: bool, relaxation: float, parallel: float
+) -> tuple[Any, Any]:
+    """`_methods.rows.project` for one system."""
+    sine_squared = 1.0 - abs2(cosine)
+    if paired and sine_squared > parallel:
+        along_row = (to_row - cosine * to_partner) * (1.0 / sine_squared)
+        return along_row, to_partner * 1.0 - np.conj(cosine) * along_row
+    return relaxation * to_row, 0.0 * to_row
+
+
+_OFFSETS = tuple(np.arange(1, 5, dtype=np.uint64))
+
+
+def _dense_dot(matrix: Any, row: int, vector: Any) -> Any:
+    entries, total = matrix[row], vector.dtype.type(0)
+    for column in range(entries.size):
+        total += entries[column] * vector[column]
+    return total
+
+
+def _sparse_dot(matrix: Any, row: int, vector: Any) -> Any:
+    starts, columns, values = matrix
+    place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    one, two, three, four = _OFFSETS
+    total = sum1 = sum2 = sum3 = vector.dtype.type(0)
+    if place + four <= end:
+        # Four sums, so that no addition waits for the one before it.
+        while place + four <= end:
+            total += values[place] * vector[columns[place]]
+            sum1 += values[place + one] * vector[columns[place + one]]
+            sum2 += values[place + two] * vector[columns[place + two]]
+            sum3 += values[place + three] * vector[columns[place + three]]
+            place += four
+        total = (total + sum1) + (sum2 + sum3)
+    while place < end:
+        total += values[place] * vector[columns[place]]
+        place += one
+    return total
+
+
+def _dense_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
+    entries, weight = matrix[row], vector.dtype.type(factor)
+    for column in range(entries.size):
+        vector[column] += weight * np.conj(entries[column])
+
+
+def _sparse_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
+    starts, columns, values = matrix
+    weight = vector.dtype.type(factor)
+    place, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+    one, two, three, four = _OFFSETS
+    while place + four <= end:
+        vector[columns[place]] += weight * np.conj(values[place])
+        vector[columns[place + one]] += weight * np.conj(values[place + one])
+        vector[columns[place + two]] += weight * np.conj(values[place + two])
+        vector[columns[place + three]] += weight * np.conj(values[place + three])
+        place += four
+    while place < end:
+        vector[columns[place]] += weight * np.conj(values[place])
+        place += one
+
+
+row_dot = by_layout(_dense_dot, _sparse_dot)
+"""A[row] · vector."""
+row_add = by_layout(_dense_add, _sparse_add)
+"""vector += factor · conj(A[row])."""
+row_span = by_layout(
+    lambda matrix, row: (0, matrix.shape[1]),
+    lambda matrix, row: (np.int64(matrix[0][row]), np.int64(matrix[0][row + 1])),
+)
+"""The range of places at which a row keeps its entries."""
+column_at = by_layout(lambda matrix, place: place, lambda matrix, place: matrix[1][place])
+value_at = by_layout(
+    lambda matrix, row, place: matrix[row, place], lambda matrix, row, place: matrix[2][place]
+)

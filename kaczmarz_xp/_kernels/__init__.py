@@ -1,1 +1,0 @@
-"""Accelerators. Each replaces a chunk of steps or a product, and decides nothing."""

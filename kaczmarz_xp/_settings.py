@@ -1,0 +1,244 @@
+"""The public settings objects, one per method."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+Sampling = str | Callable[[Any], Any]
+
+
+def check_number(name: str, value: Any, expected: str, holds: Callable[[Any], bool]) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be {expected}, got {value!r}")
+    if not holds(value):
+        raise ValueError(f"{name} must be {expected}, got {value!r}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    expected = f"a whole number of at least {least}"
+    check_number(name, value, expected, lambda v: least <= v < 2**62 and v == int(v))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """Base of all settings objects."""
+
+    name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        if hasattr(self, "theta"):
+            check_number("theta", self.theta, "a number from 0 to 1", lambda v: 0 <= v <= 1)
+        if hasattr(self, "relaxation"):
+            expected = "a number strictly between 0 and 2"
+            check_number("relaxation", self.relaxation, expected, lambda v: 0 < v < 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Threshold(Method):
+    theta: float = 0.5
+    sampling: Sampling = "residual"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        named = isinstance(self.sampling, str) and self.sampling in ("residual", "uniform", "max")
+        if not named and not callable(self.sampling):
+            raise ValueError(
+                "sampling must be 'residual', 'uniform', 'max' or a callable that gives weights, "
+                f"got {self.sampling!r}"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GMIRK(_Threshold):
+    """Greedy multi-step inertial randomized Kaczmarz.
+
+    Each step draws a row whose squared distance from x reaches a threshold, and projects onto
+    that row and the previous one together.
+
+    Args:
+        theta: Weight of the largest squared distance in the threshold; 1 is the greediest.
+        sampling: The distribution among the rows that reach it: "residual" (in proportion to |rᵢ|²),
+            "uniform", "max", or a function from the array of |rᵢ| to non-negative weights.
+
+    Reference: Su, Han, Zeng and Xie, arXiv 2308.00467, Algorithm 1.
+    """
+
+    name: ClassVar[str] = "gmirk"
+
+
+@dataclass(frozen=True, kw_only=True)
+class GRKO(_Threshold):
+    """Greedy oblique projection: the row choice of `GRK` with the step of `GMIRK`."""
+
+    name: ClassVar[str] = "grko"
+
+
+@dataclass(frozen=True, kw_only=True)
+class GRK(_Threshold):
+    """Greedy randomized Kaczmarz: a threshold with Γ = ‖A‖_F² throughout, and one-row steps."""
+
+    name: ClassVar[str] = "grk"
+    relaxation: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Motzkin(Method):
+    """One-row steps onto the row farthest from x."""
+
+    name: ClassVar[str] = "motzkin"
+    relaxation: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class MIRK(Method):
+    """Rows drawn in proportion to ‖aᵢ‖², never twice running, with the step of `GMIRK`."""
+
+    name: ClassVar[str] = "mirk"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoSubspace(Method):
+    """Projection onto a fresh pair of rows, drawn in proportion to ‖aᵢ‖² without replacement."""
+
+    name: ClassVar[str] = "two-subspace"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RK(Method):
+    """Randomized Kaczmarz.
+
+    Args:
+        sampling: "norm" (in proportion to ‖aᵢ‖²), "uniform", or one weight per row.
+        relaxation: Length of the step as a multiple of the projection.
+    """
+
+    name: ClassVar[str] = "rk"
+    sampling: str | Sequence[float] = "norm"
+    relaxation: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.sampling, str) and self.sampling in ("norm", "uniform"):
+            return
+        weights = np.asarray(self.sampling)
+        usable = weights.ndim == 1 and weights.dtype.kind in "biuf" and np.isfinite(weights).all()
+        if not usable or (weights < 0).any() or not weights.any():
+            raise ValueError(
+                "sampling must be 'norm', 'uniform' or finite non-negative weights, not all zero, "
+                f"got {self.sampling!r}"
+            )
+        object.__setattr__(self, "sampling", tuple(weights.astype(float).tolist()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cyclic(Method):
+    """Kaczmarz's own method, known in tomography as ART.
+
+    Args:
+        order: The row indices to repeat; all rows in order by default.
+        relaxation: Length of the step as a multiple of the projection.
+    """
+
+    name: ClassVar[str] = "cyclic"
+    order: Sequence[int] | None = None
+    relaxation: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.order is None:
+            return
+        order = np.asarray(self.order)
+        if order.ndim != 1 or order.dtype.kind not in "iu" or not order.size or order.min() < 0:
+            raise ValueError(f"order must be a sequence of row indices, got {self.order!r}")
+        object.__setattr__(self, "order", tuple(order.tolist()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Block(Method):
+    """Projection onto the rows farthest from x, many at a time.
+
+    Args:
+        size: Rows in a block. By default 2n for the exact form, as far as the Gram budget
+            allows, and all rows for the averaged form.
+        averaged: False projects exactly. True moves along the sum of the one-row projections,
+            with the inertia that minimises the error; with all rows that is Craig's method.
+            By default the form is exact wherever A gives its rows.
+    """
+
+    name: ClassVar[str] = "block"
+    size: int | None = None
+    averaged: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_count("size", self.size, 1)
+            object.__setattr__(self, "size", int(self.size))
+        if not isinstance(self.averaged, bool | None):
+            raise TypeError(f"averaged must be True, False or None, got {self.averaged!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantile(Method):
+    """For tall systems in which some entries of b are grossly wrong.
+
+    Args:
+        quantile: The share of rows, nearest to x, that pull on it in full. It must stay below
+            the share of correct rows.
+    """
+
+    name: ClassVar[str] = "quantile"
+    quantile: float = 0.7
+
+    def __post_init__(self) -> None:
+        expected = "a number from 0.5 up to, but not including, 1"
+        check_number("quantile", self.quantile, expected, lambda v: 0.5 <= v < 1)
+
+
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind
+    for kind in (GMIRK, GRK, GRKO, MIRK, RK, Cyclic, Motzkin, TwoSubspace, Block, Quantile)
+}
+
+
+def resolve(method: Any) -> Method | None:
+    """The settings for a name or settings object; None for "auto"."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or an object such as kx.GMIRK(), got {method!r}")
+    if method == "auto":
+        return None
+    if method not in METHODS:
+        raise ValueError(f"method must be one of auto, {', '.join(METHODS)}, got {method!r}")
+    return METHODS[method]()
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A row method taken apart into its row choice and its step."""
+
+    method: Method
+    greedy: bool
+    """Whether the choice looks at the residual. If not, rows come from a `Schedule`."""
+    inertial: bool
+    """Whether the step keeps x on the previous row."""
+    tightened: bool
+    """Whether Γ leaves out the rows on which the residual is known to vanish."""
+    theta: float
+    sampling: Any
+    relaxation: float
+
+    @classmethod
+    def of(cls, method: Method) -> "Rule":
+        return cls(
+            method=method,
+            greedy=isinstance(method, _Threshold | Motzkin),
+            inertial=isinstance(method, GMIRK | GRKO | MIRK),
+            tightened=isinstance(method, GMIRK),
+            theta=float(getattr(method, "theta", 1.0)),
+            sampling=method.sampling if isinstance(method, _Threshold) else "max",
+            relaxation=float(getattr(method, "relaxation", 1.0)),
+        )
