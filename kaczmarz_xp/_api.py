@@ -7,10 +7,11 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from ._job import Job, Options, Task, default_backend
+from ._call import begin, each_step, finish
+from ._call.gate.matrix import GivenMatrix
+from ._call.gate.options import Options, Task
 from ._result import ConvergenceWarning, Result, Step
 from ._settings import Method, resolve
-from ._setup import Setup
 
 
 class _RunKeywords(TypedDict, total=False):
@@ -28,17 +29,17 @@ class _RunKeywords(TypedDict, total=False):
     progress: bool
 
 
-def _options(keywords: Any, damp: float = 0.0) -> Options:
+def _options(task: Task, method: Any, keywords: Any, damp: float = 0.0) -> Options:
     for name in keywords:
         if name not in _RunKeywords.__annotations__:
             hint = " (only lstsq takes it)" if name == "damp" else ""
             known = ", ".join(_RunKeywords.__annotations__)
             raise TypeError(f"unexpected keyword argument {name!r}{hint}; the keywords are {known}")
-    return Options(**keywords, damp=damp)
+    return Options(task=task, method=resolve(method), damp=damp, **keywords)
 
 
-def _run(setup: Setup, method: Method | None, task: Task, b: Any, options: Options) -> Result:
-    result = Job(setup, method, task, b, options).finish()
+def _run(A: GivenMatrix, b: Any, options: Options) -> Result:
+    result = finish(begin(A, b, options))
     if result.converged is not True and not np.all(result.converged):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
@@ -97,6 +98,7 @@ def solve(
     for solving linear systems", arXiv 2308.00467.
     """
     options = Options(
+        method=resolve(method),
         x0=x0,
         rtol=rtol,
         atol=atol,
@@ -110,7 +112,7 @@ def solve(
         history=history,
         progress=progress,
     )
-    return _run(Setup(A, engine, gram_budget, device), resolve(method), "solve", b, options)
+    return _run(GivenMatrix(A, engine, gram_budget, device), b, options)
 
 
 def lstsq(
@@ -131,8 +133,8 @@ def lstsq(
     at most `atol`. A factor of A shows that where there is one, and the iteration otherwise.
     Rank is decided on columns of unit length. `residual_norm` is ‖Ax − b‖.
     """
-    setup = Setup(A, engine, gram_budget, device)
-    return _run(setup, resolve(method), "lstsq", b, _options(keywords, damp))
+    given = GivenMatrix(A, engine, gram_budget, device)
+    return _run(given, b, _options("lstsq", method, keywords, damp))
 
 
 def feasible(
@@ -151,8 +153,8 @@ def feasible(
     the violations, ‖max(Ax − b, 0)‖. The run has converged when that is at most `atol`, or when
     no row is violated by more than rtol·|bᵢ|, rounding aside.
     """
-    setup = Setup(A, engine, gram_budget, device)
-    return _run(setup, resolve(method), "feasible", b, _options(keywords))
+    given = GivenMatrix(A, engine, gram_budget, device)
+    return _run(given, b, _options("feasible", method, keywords))
 
 
 def iterates(
@@ -175,13 +177,10 @@ def iterates(
     Without `rtol` the steps go on to rounding level, or until the system proves inconsistent.
     Each costs a pass over A, so use this to study a method and `solve` to be fast.
     """
-    setup = Setup(A, engine, gram_budget, device)
-    if rtol is None:
-        rtol = sys.float_info.epsilon
-    options = Options(
-        x0=x0, rng=rng, rtol=rtol, atol=atol, maxiter=maxiter, bounds=bounds, check_every=1
-    )
-    return Job(setup, resolve(method), "solve", b, options).steps()
+    rtol = sys.float_info.epsilon if rtol is None else rtol
+    keywords = {"x0": x0, "rng": rng, "rtol": rtol, "atol": atol, "maxiter": maxiter}
+    options = _options("solve", method, keywords | {"bounds": bounds, "check_every": 1})
+    return each_step(begin(GivenMatrix(A, engine, gram_budget, device), b, options))
 
 
 class Solver:
@@ -201,18 +200,16 @@ class Solver:
         gram_budget: int | None = None,
         device: str | None = None,
     ) -> None:
-        self._method = resolve(method)
-        self._setup = Setup(A, engine, gram_budget, device)
+        self._method = resolve(method) or "auto"
+        self._given = GivenMatrix(A, engine, gram_budget, device)
         # An operator does not tell on which device it works; the first b will.
-        if self._setup.operand.kind != "operator":
-            backend = default_backend(self._setup)
-            with backend.scope():
-                self._setup.prepare(backend)
+        if self._given.operand.kind != "operator":
+            self._given.open()
 
     def solve(self, b: Any, **keywords: Unpack[_RunKeywords]) -> Result:
         """`kx.solve` for this matrix and method."""
-        return _run(self._setup, self._method, "solve", b, _options(keywords))
+        return _run(self._given, b, _options("solve", self._method, keywords))
 
     def lstsq(self, b: Any, *, damp: float = 0.0, **keywords: Unpack[_RunKeywords]) -> Result:
         """`kx.lstsq` for this matrix and method."""
-        return _run(self._setup, self._method, "lstsq", b, _options(keywords, damp))
+        return _run(self._given, b, _options("lstsq", self._method, keywords, damp))

@@ -2,17 +2,13 @@
 
 import functools
 import re
-from typing import Any, TypeAlias
+from typing import Any
 
 import array_api_compat
 import numpy as np
 
+from ._arrays import Array, Host, Shared, every, some
 from ._optional import UnavailableError
-
-Array: TypeAlias = Any
-"""An array of any array API library, on the backend's device."""
-Host: TypeAlias = Any
-"""A NumPy array, usually with one entry per system."""
 
 REAL_PART = {
     "float32": "float32",
@@ -65,6 +61,10 @@ class Backend:
     def cast_real(self, array: Array) -> Array:
         return array if array.dtype == self.real else self.xp.astype(array, self.real)
 
+    def random(self, *shape: int) -> Array:
+        """Standard normal probes, the same at every call."""
+        return self.from_host(np.random.default_rng(0).standard_normal(shape), self.dtype)
+
     def identity(self, order: int) -> Array:
         return self.xp.eye(order, dtype=self.dtype, device=self.device)
 
@@ -79,7 +79,7 @@ class Backend:
 
     def from_host(self, values: Host, dtype: Any = None) -> Array:
         if self.is_numpy:
-            return np.asarray(values, dtype=dtype)
+            return self.xp.asarray(values, dtype=dtype)
         # A private copy, since some libraries share memory and refuse read-only arrays.
         return self.xp.asarray(np.array(values, order="C"), dtype=dtype, device=self.device)
 
@@ -89,12 +89,13 @@ class Backend:
 
     def to_host(self, array: Array) -> Host:
         """Read from the device. This waits for it, so chunks of steps never call it."""
+        own: Shared = array
         if self.is_numpy:
-            return array
+            return own
         if self.is_cupy:
-            return array.get()
+            return own.get()
         if array_api_compat.is_torch_array(array):
-            return array.cpu().resolve_conj().numpy()
+            return own.cpu().resolve_conj().numpy()
         default = self.xp.__array_namespace_info__().default_device()
         return np.array(np.from_dlpack(array_api_compat.to_device(array, default), device="cpu"))
 
@@ -126,7 +127,7 @@ class Backend:
     def triangle(self, matrices: Array) -> Array:
         """R of the QR factorization. The array API cannot leave out Q, which doubles the work."""
         if self.is_numpy:
-            return np.linalg.qr(matrices, mode="r")
+            return self.xp.linalg.qr(matrices, mode="r")
         return self.xp.linalg.qr(matrices)[1]
 
     def median(self, norms: Array) -> Array:
@@ -145,9 +146,9 @@ class Backend:
         """Σ conj(left)·right along the last axis, which is kept."""
         if self.is_numpy:
             # Over many short vectors a call to BLAS for each costs more than its sum.
-            if left.shape[-1] < _THREADED_DOT and (left.shape[-1] > 32 or left.size < 4096):
-                return np.vecdot(left, right)[..., None]
-            return np.einsum("...i,...i->...", self.conj(left), right)[..., None]
+            if left.shape[-1] < _THREADED_DOT and (left.shape[-1] > 32 or left.shape[0] < 256):
+                return self.xp.vecdot(left, right)[..., None]
+            return self.xp.einsum("...i,...i->...", self.conj(left), right)[..., None]
         if left.dtype != self.real:
             left = self.xp.conj(left)
         return self.xp.sum(left * right, axis=-1, keepdims=True)
@@ -159,10 +160,10 @@ class Backend:
     def square(self, vectors: Array) -> Array:
         return self.real_inner(vectors, vectors)
 
-    def divide(self, top: Array, bottom: Array) -> Array:
+    def divide(self, top: Array | float, bottom: Array) -> Array:
         """top / bottom for bottom ≥ 0, with 0 where bottom vanishes."""
-        if self.is_numpy and bottom.min() >= self.tiny:
-            return top / bottom
+        if self.is_numpy and self.to_host(bottom).min() >= self.tiny:
+            return self.xp.divide(top, bottom)
         usable = bottom >= self.tiny
         return self.xp.where(usable, top / self.xp.where(usable, bottom, 1.0), 0.0)
 
@@ -208,9 +209,9 @@ class Backend:
 
     def where(self, systems: Host, chosen: Array, other: Array) -> Array:
         """`chosen` for the systems flagged on the host, `other` for the rest."""
-        if systems.all():
+        if every(systems):
             return chosen
-        if not systems.any():
+        if not some(systems):
             return other
         return self.xp.where(self.from_host(systems[:, None]), chosen, other)
 
@@ -284,3 +285,7 @@ def free_device_memory(backend: Backend) -> int:
     import cupy
 
     return int(backend.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+
+
+def default_rtol(eps: float) -> float:
+    return 1e-8 if eps < 1e-10 else 1e-4

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._job import default_backend
+from ._call.gate.matrix import GivenMatrix
 from ._matrices.base import Matrix
 from ._matrices.panels import PANEL_BYTES, panels
 from ._methods.greedy import inverse_gammas
 from ._methods.rows import PARALLEL
-from ._setup import Setup
 
 
 class Coherence(NamedTuple):
@@ -35,12 +34,10 @@ class Survey(NamedTuple):
 
 
 def open_matrix(A: Any, purpose: str) -> Matrix:
-    setup = Setup(A, "portable", None, None)
-    if setup.operand.kind in ("operator", "dask") or len(setup.operand.shape) != 2:
+    given = GivenMatrix(A, "portable", None, None)
+    if given.operand.kind in ("operator", "dask") or len(given.operand.shape) != 2:
         raise ValueError(f"{purpose} needs one matrix with its rows at hand, dense or sparse")
-    backend = default_backend(setup)
-    with backend.scope():
-        return setup.prepare(backend)[0]
+    return given.open()[0]
 
 
 def survey(matrix: Matrix) -> Survey:
@@ -65,8 +62,7 @@ def survey(matrix: Matrix) -> Survey:
 def count_parallel_rows(matrix: Matrix) -> int:
     """Rows parallel to another, less one per direction. Such rows cast equal shadows."""
     backend = matrix.backend
-    probes = np.random.default_rng(0).standard_normal((4, matrix.shape[1]))
-    shadows = matrix.matvec(backend.from_host(probes, backend.dtype)) * matrix.inverse_norms
+    shadows = matrix.matvec(backend.random(4, matrix.shape[1])) * matrix.inverse_norms
     sizes = np.abs(backend.to_host(shadows))[:, backend.to_host(matrix.inverse_norms)[0] > 0]
     gaps = np.abs(np.diff(sizes[:, np.argsort(sizes[0])], axis=1))
     return int(np.count_nonzero(gaps.max(axis=0) <= PARALLEL * backend.eps))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import pickle
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,10 @@ from typing import Any
 import numba
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
+
+ENABLED = not numba.config.DISABLE_JIT
+"""False under NUMBA_DISABLE_JIT=1. Kernels cannot run uncompiled, so portable code takes over."""
+_CACHE_FAULTS = OSError, EOFError, pickle.UnpicklingError
 
 # Sums may be reordered, so that they vectorize, but NaN and infinity keep their meaning.
 # Kernels allocate nothing, so they can do without Numba's reference counting (_nrt).
@@ -34,19 +39,25 @@ def _shared_digest() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
 
 
-def _loading_lightly(dispatcher: Any) -> Any:
-    """Load cached code without first importing all that Numba needs to compile, which takes as
-    long as the rest of start-up. Where Numba's cache has another form, it loads the usual way.
+def _with_lenient_cache(dispatcher: Any) -> Any:
+    """A cache that is full, unwritable or damaged costs a compilation, and never the answer.
+
+    Code is also loaded without first importing all that Numba needs to compile, which takes as
+    long as the rest of start-up. Where Numba's cache has another form, it works the usual way.
     """
     cache: Any = getattr(dispatcher, "_cache", None)
 
     def load(signature: Any, context: Any) -> Any:
         rtsys.initialize(context)
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(*_CACHE_FAULTS):
             return cache._load_overload(signature, context)
 
-    if hasattr(cache, "_load_overload"):
-        cache.load_overload = load
+    def save(signature: Any, code: Any) -> None:
+        with contextlib.suppress(*_CACHE_FAULTS):
+            cache._save_overload(signature, code)
+
+    if hasattr(cache, "_load_overload") and hasattr(cache, "_save_overload"):
+        cache.load_overload, cache.save_overload = load, save
     return dispatcher
 
 
@@ -54,8 +65,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, keep the result on disk, and run without the GIL."""
     function.__qualname__ += f"_{_shared_digest():08x}"
     try:
-        return _loading_lightly(numba.njit(function, cache=True, nogil=True, **OPTIONS))
-    except RuntimeError:  # No folder for the cache is writable.
+        return _with_lenient_cache(numba.njit(function, cache=True, nogil=True, **OPTIONS))
+    except (RuntimeError, OSError):  # No folder for the cache is writable.
         return numba.njit(function, nogil=True, **OPTIONS)
 
 

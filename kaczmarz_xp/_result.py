@@ -2,9 +2,7 @@
 
 import enum
 from dataclasses import dataclass, field
-from typing import Any
-
-from ._backend import Array
+from typing import Any, NamedTuple
 
 
 class Status(enum.StrEnum):
@@ -22,6 +20,14 @@ class Status(enum.StrEnum):
 
 class ConvergenceWarning(UserWarning):
     """A run ended without meeting its tolerance."""
+
+
+class StageReport(NamedTuple):
+    """One method that ran. In a batch, `steps` follows the system that took most in each chunk."""
+
+    name: str
+    steps: int
+    seconds: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,13 +49,14 @@ class Result:
         engine: The engine that ran it.
         rank: The rank of A where a factorization found it, and otherwise None. For a stack, an
             array with −1 where it was not found.
+        stages: What ran, in order, each with its `name`, `steps` and `seconds`.
         history: `residual_norm` before the first step and after each step, if asked for. In a
             batch it has a column per system, and a finished system repeats its last value.
         distrusted: For the quantile method, the indices of the rows it takes for wrong (in a
             batch, a list of such arrays).
     """
 
-    x: Array
+    x: Any
     converged: Any
     status: Any
     message: str
@@ -58,6 +65,7 @@ class Result:
     method: str
     engine: str
     rank: Any = None
+    stages: tuple[StageReport, ...] = field(default=(), repr=False)
     history: Any = field(default=None, repr=False)
     distrusted: Any = field(default=None, repr=False)
 
@@ -74,7 +82,7 @@ class Step:
         residual_norm: As in `Result`, computed afresh.
     """
 
-    x: Array
+    x: Any
     rows: Any
     iteration: Any
     residual_norm: Any

@@ -11,15 +11,16 @@ Sampling = str | Callable[[Any], Any]
 
 
 def check_number(name: str, value: Any, expected: str, holds: Callable[[Any], bool]) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if type(value) is not float and (type(value) is bool or not isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be {expected}, got {value!r}")
     if not holds(value):
         raise ValueError(f"{name} must be {expected}, got {value!r}")
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: Any, least: int) -> int:
     expected = f"a whole number of at least {least}"
     check_number(name, value, expected, lambda v: least <= v < 2**62 and v == int(v))
+    return int(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,9 @@ class Method:
         if hasattr(self, "relaxation"):
             expected = "a number strictly between 0 and 2"
             check_number("relaxation", self.relaxation, expected, lambda v: 0 < v < 2)
+
+    def check_fits(self, m: int) -> None:
+        """Refuse settings that were made for a matrix with another number of rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +64,7 @@ class GMIRK(_Threshold):
 
     Args:
         theta: Weight of the largest squared distance in the threshold; 1 is the greediest.
-        sampling: The distribution among the rows that reach it: "residual" (in proportion to |rᵢ|²),
+        sampling: The draw among the rows that reach it: "residual" (in proportion to |rᵢ|²),
             "uniform", "max", or a function from the array of |rᵢ| to non-negative weights.
 
     Reference: Su, Han, Zeng and Xie, arXiv 2308.00467, Algorithm 1.
@@ -132,6 +136,10 @@ class RK(Method):
             )
         object.__setattr__(self, "sampling", tuple(weights.astype(float).tolist()))
 
+    def check_fits(self, m: int) -> None:
+        if not isinstance(self.sampling, str) and (count := len(self.sampling)) != m:
+            raise ValueError(f"sampling must hold one weight for each of {m} rows, got {count}")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Cyclic(Method):
@@ -155,6 +163,10 @@ class Cyclic(Method):
             raise ValueError(f"order must be a sequence of row indices, got {self.order!r}")
         object.__setattr__(self, "order", tuple(order.tolist()))
 
+    def check_fits(self, m: int) -> None:
+        if self.order is not None and max(self.order) >= m:
+            raise ValueError(f"order must hold row indices below {m}, got {max(self.order)}")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Block(Method):
@@ -174,8 +186,7 @@ class Block(Method):
 
     def __post_init__(self) -> None:
         if self.size is not None:
-            check_count("size", self.size, 1)
-            object.__setattr__(self, "size", int(self.size))
+            object.__setattr__(self, "size", check_count("size", self.size, 1))
         if not isinstance(self.averaged, bool | None):
             raise TypeError(f"averaged must be True, False or None, got {self.averaged!r}")
 
@@ -197,6 +208,7 @@ class Quantile(Method):
         check_number("quantile", self.quantile, expected, lambda v: 0.5 <= v < 1)
 
 
+GREEDY = _Threshold, Motzkin
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
     for kind in (GMIRK, GRK, GRKO, MIRK, RK, Cyclic, Motzkin, TwoSubspace, Block, Quantile)
@@ -235,7 +247,7 @@ class Rule:
     def of(cls, method: Method) -> "Rule":
         return cls(
             method=method,
-            greedy=isinstance(method, _Threshold | Motzkin),
+            greedy=isinstance(method, GREEDY),
             inertial=isinstance(method, GMIRK | GRKO | MIRK),
             tightened=isinstance(method, GMIRK),
             theta=float(getattr(method, "theta", 1.0)),

@@ -1,36 +1,61 @@
-"""The public names, and imports that flow one way."""
+"""The public names, imports that flow one way, and array types that mypy tells apart."""
 
 import ast
 import importlib.util
 import inspect
+import subprocess
+import sys
 from pathlib import Path
+
+import pytest
 
 import kaczmarz_xp as kx
 
 PACKAGE = Path(kx.__file__).parent
 LAYERS = """
-    _version _optional _backend _result _matrices _methods _kernels _problems _plans _monitor
-    _driver _inputs _setup _report _job _api _diagnostics _tomography gallery _files _request
-    _batch _cli __init__ __main__
+    _version _optional _threads _jit _files _arrays _backend _result _settings _matrices _problems
+    _methods _engines _call/capabilities _call/gate _call/problem _call/plan _call/monitor
+    _call/loop _call/report _call gallery _api _diagnostics _command __init__ __main__
 """.split()  # noqa: SIM905
+
+
+def layer_of(parts):
+    return "/".join(parts[:2]) if "/".join(parts[:2]) in LAYERS else parts[0]
 
 
 def imported_layers(path):
     package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom) and node.level:
-            parts = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from parts.split(".")[1:2] or [alias.name for alias in node.names]
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (layer_of([*module.split(".")[1:], alias.name]) for alias in node.names)
 
 
 def test_nothing_imports_upward():
+    """So problems import no method, and the file readers nothing of the solver."""
     pairs = {
-        (path.relative_to(PACKAGE).parts[0].removesuffix(".py"), imported)
+        (layer_of(path.relative_to(PACKAGE).with_suffix("").parts), imported)
         for path in PACKAGE.rglob("*.py")
         for imported in imported_layers(path)
     }
-    assert ("_api", "_job") in pairs
+    assert {("_api", "_call"), ("_call/loop", "_call/plan"), ("_methods", "_problems")} <= pairs
     assert not [pair for pair in pairs if LAYERS.index(pair[1]) > LAYERS.index(pair[0])]
+
+
+def test_mypy_catches_a_host_array_passed_for_a_device_array_and_the_reverse(tmp_path):
+    pytest.importorskip("mypy")
+    code = """from kaczmarz_xp._arrays import Array, Host
+def both(device: Array, host: Host) -> None:
+    both(device * 2, host * 2)
+    both(host, host)
+    both(device, device)
+    device * host
+"""
+    words = [sys.executable, "-m", "mypy", "--cache-dir", tmp_path, "--follow-imports=silent"]
+    run = subprocess.run(
+        [*words, "--config-file=", "-c", code], capture_output=True, text=True, cwd=PACKAGE.parent
+    )
+    assert [line.split(":")[1] for line in run.stdout.splitlines() if ": error" in line] == [*"456"]
 
 
 def test_the_public_names():

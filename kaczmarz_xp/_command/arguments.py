@@ -5,7 +5,7 @@ import dataclasses
 import re
 from typing import Any
 
-from .._setup import ENGINES
+from .._call.gate.matrix import ENGINES
 from .request import Request
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._methods.stepper import default_rtol
+from .._backend import default_rtol
+from .._call import finish
 from . import arguments
 from .output import Exit, duration, print_json, print_table
 from .plot import Curve, check_plot, draw
@@ -36,15 +37,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _time_ours(request: Request, A: Any, b: Any, curves: list[Curve] | None) -> dict[str, Any]:
-    request.start(request.set_up(A), b, maxiter=1).finish()  # Loads the kernels.
+    finish(request.start(A, b, maxiter=1))  # Loads the kernels.
     started = time.perf_counter()
-    result = request.start(request.set_up(A), b).finish()
+    result = finish(request.start(A, b))
     seconds = time.perf_counter() - started
     if curves is not None:
         curves.append(curve := Curve(request.method))
-        job = request.start(request.set_up(A), b, callback=curve)
-        curve.add(0, float(job.run.norm[0]))
-        job.finish()
+        job = request.start(A, b, callback=curve)
+        curve.add(0, float(job.norm[0]))
+        finish(job)
     return {"name": request.method, **plain_fields(result), "seconds": seconds}
 
 

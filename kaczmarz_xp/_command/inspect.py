@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._call.capabilities import choose_engine
+from .._call.gate.options import Options
+from .._call.plan import auto, costs
+from .._call.plan.stages import Stages
 from .._diagnostics import coherence, count_parallel_rows
 from .._files.common import readable_bytes
-from .._job import default_backend
 from .._matrices.panels import PANEL_BYTES, panels
-from .._plans import auto_equations, working_bytes
 from . import arguments
 from .output import Exit, print_json, print_table
 
@@ -35,15 +37,17 @@ def _count_nonzeros(A: Any) -> int:
 def _describe(options: argparse.Namespace) -> dict[str, Any]:
     request = arguments.make_request(options)
     A, _ = request.read_system(wants_rhs=False)
-    setup = request.set_up(A)
+    given = request.set_up(A)
     if A.ndim != 2:
         raise ValueError(f"inspect takes one matrix, got a stack of shape {A.shape}")
-    backend, (m, n) = default_backend(setup), A.shape
-    with backend.scope():
-        matrix, engine = setup.prepare(backend)
+    (matrix, engine), (m, n) = given.open(), A.shape
+    with (backend := matrix.backend).scope():
         zero_rows = int(np.count_nonzero(backend.to_host(matrix.inverse_norms) == 0))
         parallel_rows = count_parallel_rows(matrix)
-        stages = list(auto_equations(matrix, engine))
+    engine_name = choose_engine(engine.name, False, None, "solve", False, False, matrix.kind)
+    planned = auto.for_equations(Stages(engine, Options(), engine_name), matrix)
+    stages = [stage for stage in planned if stage.applies is None]
+    labels = (f"{stage.method} ({stage.name})" for stage in stages)
     count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
     sample = np.sort(np.random.default_rng(request.seed or 0).choice(m, count, replace=False))
     nonzeros, index_bytes = _count_nonzeros(A), 4 * matrix.is_sparse
@@ -57,11 +61,11 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         "parallel_rows": parallel_rows,
         "coherence": coherence((A.tocsr() if matrix.is_sparse else A)[sample])._asdict(),
         "coherence_rows": count,
-        "auto": [label for label, _ in itertools.groupby(stage.label for stage in stages)][:3],
-        "engine": engine.product_engine(matrix),
+        "auto": [label for label, _ in itertools.groupby(labels)][:3],
+        "engine": engine_name,
         "matrix_bytes": matrix.entries * (backend.itemsize + index_bytes) + index_bytes * m,
-        "auto_bytes": working_bytes(matrix, stages[:1]),
-        "auto_most_bytes": working_bytes(matrix, stages),
+        "auto_bytes": costs.working_bytes(matrix, stages[0].block_rows),
+        "auto_most_bytes": costs.working_bytes(matrix, max(stage.block_rows for stage in stages)),
         "gram_bytes": m * m * backend.itemsize,
         "gram_budget": engine.budget,
     }

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .. import gallery
+from .._call import begin
+from .._call.gate.matrix import GivenMatrix
+from .._call.gate.options import Options, Task
+from .._call.loop import Run
 from .._files.common import Hints
 from .._files.reading import File
-from .._job import Job, Options, Task, default_backend
 from .._result import Result
 from .._settings import Method, resolve
-from .._setup import Setup
 
 GALLERY_PREFIX = "gallery:"
 FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper")
@@ -99,7 +101,6 @@ class Request:
             raise ValueError(f"damp belongs to the task lstsq, not to {self.task}")
         if self.random_rhs and (self.rhs or self.rhs_name):
             raise ValueError("give a right-hand side or ask for a random one, not both")
-        self.settings()
         self._options()
 
     def files(self) -> list[Path]:
@@ -118,7 +119,8 @@ class Request:
 
     def _options(self, **more: Any) -> Options:
         names = "damp", "noise", "rtol", "atol", "maxiter", "timeout"
-        return Options(**{name: getattr(self, name) for name in names} | more, rng=self.seed)
+        given = {name: getattr(self, name) for name in names} | more
+        return Options(task=self.task, method=self.settings(), rng=self.seed, **given)
 
     def _open(self, path: str, is_vector: bool) -> File:
         lazy = not is_vector and Path(path).stat().st_size > _LAZY_BYTES
@@ -155,23 +157,23 @@ class Request:
             A = A[None, :] if b is not None and b.shape == (1,) else A[:, None]
         return A, b
 
-    def set_up(self, A: Any) -> Setup:
-        return Setup(A, self.engine, self.gram_budget, self.device)
+    def set_up(self, A: Any) -> GivenMatrix:
+        return GivenMatrix(A, self.engine, self.gram_budget, self.device)
 
-    def random_side(self, setup: Setup) -> Any:
+    def random_side(self, A: GivenMatrix) -> Any:
         """b = Ax for a standard normal x."""
-        backend, shape = default_backend(setup), setup.operand.shape
+        matrix, shape = A.open()[0], A.operand.shape
         x = np.random.default_rng(self.seed).standard_normal((math.prod(shape[:-2]), shape[-1]))
-        with backend.scope():
-            b = setup.prepare(backend)[0].matvec(backend.from_host(x, backend.dtype))
+        with (backend := matrix.backend).scope():
+            b = matrix.matvec(backend.from_host(x, backend.dtype))
             return backend.to_host(b).reshape(shape[:-1])
 
-    def start(self, setup: Setup, b: Any, **more: Any) -> Job:
-        bounds = self._vector(self.lower), self._vector(self.upper)
+    def start(self, A: Any, b: Any, **more: Any) -> Run:
+        bounds, given = (self._vector(self.lower), self._vector(self.upper)), self.set_up(A)
         bounded = any(side is not None for side in bounds)
-        given = {"x0": self._vector(self.x0), "bounds": bounds if bounded else None}
-        b = self.random_side(setup) if b is None else b
-        return Job(setup, self.settings(), self.task, b, self._options(**given | more))
+        vectors = {"x0": self._vector(self.x0), "bounds": bounds if bounded else None}
+        b = self.random_side(given) if b is None else b
+        return begin(given, b, self._options(**vectors | more))
 
 
 def plain_fields(result: Result) -> dict[str, Any]:
@@ -180,6 +182,7 @@ def plain_fields(result: Result) -> dict[str, Any]:
     fields = {name: np.asarray(getattr(result, name)).tolist() for name in names}
     fields |= {"method": result.method, "engine": result.engine, "message": result.message}
     fields["rank"] = np.asarray(result.rank).tolist()
+    fields["stages"] = [stage._asdict() for stage in result.stages]
     if isinstance(result.distrusted, list):
         fields["distrusted"] = [rows.tolist() for rows in result.distrusted]
     elif result.distrusted is not None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._call import finish
 from .._files.writing import SOLUTION_SUFFIXES, check_target, save_solution
 from .._settings import METHODS
 from . import arguments
@@ -84,6 +85,12 @@ def _print_report(report: dict[str, Any]) -> None:
         ("engine", report["engine"]),
         ("time", duration(report["seconds"])),
     ]
+    for number, (name, count, seconds) in enumerate(map(dict.values, report["stages"]), 1):
+        rows.append(
+            (f"stage {number}", f"{name}: {count} step{'s' * (count != 1)}, {duration(seconds)}")
+        )
+    if report["rank"] is not None and not isinstance(report["rank"], list):
+        rows.append(("rank", report["rank"]))
     if "distrusted" in report:
         listed = str(report["distrusted"])
         rows.append(
@@ -106,14 +113,14 @@ def run(options: argparse.Namespace) -> Exit:
     A, b = request.read_system()
     if options.plot:
         # One step first, so that loading the kernels does not fill the time axis.
-        request.start(request.set_up(A), b, maxiter=1).finish()
+        finish(request.start(A, b, maxiter=1))
 
     curve = Curve(request.method)
     progress = sys.stderr.isatty() and not options.no_progress
-    job = request.start(request.set_up(A), b, progress=progress, callback=options.plot and curve)
-    curve.add(0, float(job.run.norm.max()))
+    job = request.start(A, b, progress=progress, callback=options.plot and curve)
+    curve.add(0, float(job.norm.max()))
     with _deferred_interrupt() as interrupted:
-        result = job.finish(interrupted)
+        result = finish(job, interrupted)
         seconds, output = time.perf_counter() - curve.started, options.output
         stopped = interrupted() and not np.all(result.converged)
         if stopped and not output:

@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._methods.active_set import ActiveSet
 from .._methods.averaged import Averaged
 from .._methods.cgls import Cgls
-from .._methods.exact import ExactBlock
 from .._methods.gram_inverse import GramInverse
 from .._methods.rows import GramStepper, SweepStepper
-from .._methods.stepper import Box, Stepper
+from .._methods.stepper import Stepper
+from .._problems.box import Box
 from .._settings import Rule
 
 
 class Engine:
-    """`budget` is the Gram budget in bytes. A `required` engine refuses what it cannot run."""
+    """`budget` is the Gram budget in bytes. A `required` engine was asked for by name."""
 
     name = "portable"
     gram_inverse = GramInverse
@@ -35,20 +36,6 @@ class Engine:
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         check_indices(csr)
         return Sparse(backend, without_duplicates(csr))
-
-    def product_engine(self, matrix: Matrix) -> str:
-        """The engine to report for methods that only multiply and factor."""
-        return "portable"
-
-    def decline(self, reason: str) -> None:
-        """Leave the work to the portable code, unless the user asked for this engine by name."""
-        if self.required:
-            raise ValueError(
-                f"engine={self.name!r} has no kernel for {reason}: use engine='auto' or 'portable'"
-            )
-
-    def exact_block(self, matrix: Matrix, size: int) -> Stepper:
-        return ExactBlock(matrix, size, self.gram_inverse)
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool

@@ -64,9 +64,11 @@ def _is_plain(source: Source, start: int, header: Header) -> bool:
     """Whether the body holds the right count of plain numerals and nothing else."""
     expected, whole_only = header.entries * header.width, header.field == "integer"
     if source.size() > _WORTH_A_KERNEL:
+        from .._jit import ENABLED
         from .scanning import count_numerals
 
-        return count_numerals(source.open, start, source.size(), whole_only) == expected
+        if ENABLED:
+            return count_numerals(source.open, start, source.size(), whole_only) == expected
     body = source.whole()[start:]
     numeral = rb"\d++" if whole_only else rb"(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?+\d++)?+"
     plain = re.fullmatch(rb"[ \t\r\n]*+(?:[+-]?+%s[ \t\r\n]++)*+" % numeral, body)

@@ -8,15 +8,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host, every
+from .._backend import Backend
 from .panels import PANEL_BYTES, panels
 from .sketch import SignSketch
 
 T = TypeVar("T")
+Residual: TypeAlias = Any
+"""Vectors of length m: an `Array`, or where those stay on other machines, a name for them."""
 
 HEAVY = 16
 """A row is heavy if its norm is more than this many times the median."""
@@ -25,7 +28,7 @@ HEAVY = 16
 class Pass(NamedTuple):
     """A weighted residual u and what one pass over A tells about it."""
 
-    residual: Any
+    residual: Residual
     direction: Array
     """(WA)ᴴu, for the row weights W."""
     square: Array
@@ -45,9 +48,13 @@ class RowBlock(NamedTuple):
 class RightSide(NamedTuple):
     """b, split at the zero rows of A, which no x can match."""
 
-    reachable: Any
+    reachable: Residual
     reachable_norm: Host
     unreachable_norm: Host
+
+    @property
+    def norm(self) -> Host:
+        return np.hypot(self.reachable_norm, self.unreachable_norm)
 
 
 class Matrix(ABC):
@@ -85,16 +92,13 @@ class Matrix(ABC):
 
     def adjoint(self) -> "Matrix":
         """Aᴴ with access to its rows."""
-        raise ValueError(
-            f"lstsq with this method needs the columns of A, which a {self.kind} does not give: "
-            "use method='auto'"
-        )
+        raise NotImplementedError
 
     def select(self, systems: Host) -> "Matrix":
         """The matrix for some systems of the batch."""
         return self
 
-    def select_vectors(self, vectors: Any, systems: Host) -> Any:
+    def select_vectors(self, vectors: Residual, systems: Host) -> Any:
         """The same for b or a residual."""
         return self.backend.select(vectors, systems)
 
@@ -130,7 +134,7 @@ class Matrix(ABC):
         return self.measure_columns()
 
     @cached_property
-    def row_cap(self) -> Array:
+    def row_cap(self) -> Array | None:
         """The norm to which heavy rows are cut down, (stack, 1), or None if there are none."""
         backend, xp, norms = self.backend, self.backend.xp, self.row_norms
         largest = xp.max(norms, axis=1)
@@ -142,8 +146,9 @@ class Matrix(ABC):
     @cached_property
     def capped_weights(self) -> Array:
         """Row weights of at most 1 that leave no row heavy."""
-        xp = self.backend.xp
-        return xp.where(self.row_norms > self.row_cap, self.row_cap * self.inverse_norms, 1.0)
+        xp, cap = self.backend.xp, self.row_cap
+        assert cap is not None
+        return xp.where(self.row_norms > cap, cap * self.inverse_norms, 1.0)
 
     @cached_property
     def relative_norms(self) -> Array:
@@ -184,7 +189,7 @@ class Matrix(ABC):
         m, n = self.shape
         return panels(m, max(least, PANEL_BYTES // (self.backend.wide.itemsize * n * self.stack)))
 
-    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+    def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         """Column norms, (stack, n), of A, or of WA for unit rows or the given row weights."""
         backend, xp = self.backend, self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
@@ -208,9 +213,9 @@ class Matrix(ABC):
             total += wide.adjoint(rows) @ rows
         return total
 
-    def sketch(self, buckets: int, seed: int, weights: Array) -> Array:
+    def sketch(self, buckets: int, seed: int, weights: Array | None) -> Array:
         """SWA in double precision, for a sign sketch S and row weights W, which may be None."""
-        total = 0.0
+        total = self.backend.wide.zeros(1, 1)
         for panel, rows in self.blocks(buckets):
             rows = rows[0, ...] if weights is None else rows[0, ...] * weights[0, panel, None]
             signs = SignSketch.draw(rows.shape[0], buckets, seed + panel.start)
@@ -252,16 +257,20 @@ class Matrix(ABC):
         reachable = backend.xp.where(self.inverse_norms > 0, b, 0.0)
         return RightSide(reachable, backend.norms(reachable), backend.norms(b - reachable))
 
-    def residual(self, x: Array | None, b: Any) -> tuple[Any, Host]:
+    def negated(self, b: Residual) -> Residual:
+        """The residual of x = 0."""
+        return -b
+
+    def residual(self, x: Array | None, b: Residual) -> tuple[Residual, Host]:
         """Ax − b and its norm. None stands for x = 0 and costs no pass."""
         if x is None:
-            residual = -b
+            residual = self.negated(b)
         else:
             residual = self.matvec(x)
             residual -= b
         return residual, self.backend.norms(residual)
 
-    def capped_norms(self, residual: Any) -> Host:
+    def capped_norms(self, residual: Residual) -> Host:
         """The norm of a residual, or of b, with the heavy rows cut down."""
         return self.backend.norms(residual * self.capped_weights)
 
@@ -271,23 +280,28 @@ class Matrix(ABC):
         plain = self.backend.norms(image)
         return np.stack([plain, self.capped_norms(image) if capped else plain])
 
-    def residual_and_gradient(self, x: Array, b: Any) -> tuple[Any, Host, Array]:
+    def residual_and_gradient(
+        self, x: Array | None, b: Residual
+    ) -> tuple[Residual, Host, Array | None]:
         """`residual`, and `gradient` if the same pass over A gives it; otherwise None."""
         return *self.residual(x, b), None
 
-    def gradient(self, residual: Any, norm: Host, product: Array = None) -> Array:
+    def gradient(self, residual: Residual, norm: Host, product: Array | None = None) -> Array:
         """Aᴴr/‖A‖_F for a residual of the given norm. `product` is Aᴴr, if that is at hand."""
         backend, size = self.backend, norm * self.frobenius
-        if self.is_local and ((size > backend.tiny**0.3) & (size < backend.huge**0.5)).all():
+        if every((size > backend.tiny**0.3) & (size < backend.huge**0.5)):
             return (self.rmatvec(residual) if product is None else product) * self.inverse_frobenius
+        return self._scaled_gradient(residual)
+
+    def _scaled_gradient(self, residual: Residual) -> Array:
         first, scale = self.begin_passes(residual, False)
-        return first.direction * backend.column(scale * self.frobenius)
+        return first.direction * self.backend.column(scale * self.frobenius)
 
     def making_passes(self, systems: int) -> AbstractContextManager[None]:
         """Around a loop of passes with small products between them."""
         return nullcontext()
 
-    def begin_passes(self, residual: Any, unit_rows: bool) -> tuple[Pass, Host]:
+    def begin_passes(self, residual: Residual, unit_rows: bool) -> tuple[Pass, Host]:
         """The pass for u = Wr/‖Wr‖, and ‖Wr‖. The scaling keeps all squares in range."""
         backend = self.backend
         weighted = residual * self.weights(unit_rows)
@@ -295,7 +309,7 @@ class Matrix(ABC):
         unit = weighted / backend.column(np.maximum(scale, backend.tiny))
         return self.next_pass(unit, None, unit_rows), scale
 
-    def next_pass(self, u: Any, move: Array | None, unit_rows: bool) -> Pass:
+    def next_pass(self, u: Residual, move: Array | None, unit_rows: bool) -> Pass:
         """The pass for u − WA·move. It may reuse the memory of u."""
         backend, weights = self.backend, self.weights(unit_rows)
         if move is not None:
@@ -313,7 +327,7 @@ class Matrix(ABC):
         xp = self.backend.xp
         return xp.sort(xp.argsort(-scores, axis=1)[:, :count], axis=1)
 
-    def worst_rows(self, residual: Any, count: int, active: Host) -> RowBlock:
+    def worst_rows(self, residual: Residual, count: int, active: Host) -> RowBlock:
         """The rows farthest from x. Right-hand sides that share A share one block."""
         backend, xp = self.backend, self.backend.xp
         distances = residual * self.inverse_norms

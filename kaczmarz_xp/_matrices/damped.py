@@ -1,6 +1,6 @@
 """[A, damp·I], never formed."""
 
-from .._backend import Array
+from .._arrays import Array
 from .base import Matrix
 
 

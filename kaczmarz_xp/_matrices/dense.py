@@ -1,10 +1,9 @@
 """A dense matrix, or a stack of them, in any array library."""
 
-import functools
-import operator
 from collections.abc import Iterator
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host, add_up
+from .._backend import Backend
 from .base import Matrix
 from .panels import PANEL_BYTES
 
@@ -52,7 +51,7 @@ class Dense(Matrix):
             return super().gram(scales)
         needs_copy = wide is not self.backend or wide.is_complex
         blocks = (wide.cast(rows) for _, rows in self.blocks()) if needs_copy else [self.array]
-        gram = functools.reduce(operator.iadd, (wide.adjoint(rows) @ rows for rows in blocks))
+        gram = add_up(wide.adjoint(rows) @ rows for rows in blocks)
         gram *= scales[:, :, None]
         gram *= scales[:, None, :]
         return gram

@@ -13,7 +13,8 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from .._backend import Array, Backend, Host, locate, make_backend
+from .._arrays import Host, Shared
+from .._backend import Backend, locate, make_backend
 from .base import HEAVY, Matrix, Pass, RightSide, RowBlock
 from .dense import Dense
 from .panels import panels
@@ -36,6 +37,7 @@ class Remote:
 class Distributed(Matrix):
     kind = "Dask array"
     is_local = False
+    backend: Shared
 
     def __init__(self, backend: Backend, array: Any) -> None:
         super().__init__(backend, array.shape)
@@ -74,12 +76,12 @@ class Distributed(Matrix):
 
         return placement.compute(build)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Shared) -> Shared:
         raise TypeError("a Dask array keeps vectors of length m on its workers")
 
     rmatvec = rows = matvec  # type: ignore[assignment]
 
-    def measure_rows(self) -> Array:
+    def measure_rows(self) -> Shared:
         raise TypeError("a Dask array keeps its row norms on its workers")
 
     @cached_property
@@ -92,27 +94,27 @@ class Distributed(Matrix):
         return np.hypot.reduce(self._row_survey[:, :1], axis=0)
 
     @cached_property
-    def row_cap(self) -> Array:
+    def row_cap(self) -> Shared:
         _, largest, medians, counts = self._row_survey[np.argsort(self._row_survey[:, 2])].T
         median = medians[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
         return (
             self.backend.column(np.array([2 * median])) if largest.max() > HEAVY * median else None
         )
 
-    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+    def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
         return self._round(_column_norms, _merge_norms, None, unit_rows)
 
-    def gram(self, scales: Array) -> Array:
+    def gram(self, scales: Shared) -> Shared:
         return self._round(_gram, _merge_sums, None, scales)[0]
 
-    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Array:
+    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Shared:
         cap = self.row_cap if capped else None
         return self._round(_triangle, _merge_triangles, None, buckets, cap)
 
     def capped_norms(self, residual: Remote) -> Host:
         return self._round(_capped_norms, _merge_norms, residual, self.row_cap)
 
-    def image_norms(self, x: Array, capped: bool) -> Host:
+    def image_norms(self, x: Shared, capped: bool) -> Host:
         return self._round(_image_norms, _merge_norms, None, x, self.row_cap if capped else None)
 
     def select_vectors(self, vectors: Remote, systems: Host) -> Remote:
@@ -130,24 +132,30 @@ class Distributed(Matrix):
         )
         return RightSide(side, *self._round(_residual_norms, _merge_norms, side))
 
-    def residual(self, x: Array | None, b: Remote) -> tuple[Remote, Host]:
+    def negated(self, b: Remote) -> Remote:
+        return b
+
+    def gradient(self, residual: Remote, norm: Host, product: Shared | None = None) -> Shared:
+        return self._scaled_gradient(residual)
+
+    def residual(self, x: Shared | None, b: Remote) -> tuple[Remote, Host]:
         residual = b if x is None else replace(b, x=x)
         return residual, self._round(_residual_norms, _merge_norms, residual)[0]
 
     def _weighting(self, unit_rows: bool) -> tuple[bool, float]:
-        return unit_rows, float(self.inverse_frobenius[0, 0])
+        return unit_rows, self.backend.to_host(self.inverse_frobenius).item()
 
     def begin_passes(self, residual: Remote, unit_rows: bool) -> tuple[Pass, Host]:
         scale = self._round(_weighted_norms, _merge_norms, residual, *self._weighting(unit_rows))
         unit = replace(residual, scale=1 / np.maximum(scale, self.backend.tiny))
         return self.next_pass(unit, None, unit_rows), scale
 
-    def next_pass(self, u: Remote, move: Array | None, unit_rows: bool) -> Pass:
+    def next_pass(self, u: Remote, move: Shared | None, unit_rows: bool) -> Pass:
         if move is not None:
             u = replace(u, x=u.x - move / self.backend.column(u.scale))
         return Pass(u, *self._round(_pass, _merge_sums, u, *self._weighting(unit_rows)))
 
-    def normal_product(self, x: Array, unit_rows: bool) -> Array:
+    def normal_product(self, x: Shared, unit_rows: bool) -> Shared:
         return self._round(_normal_product, _merge_sums, None, x, *self._weighting(unit_rows))[0]
 
     def worst_rows(self, residual: Remote, count: int, active: Host) -> RowBlock:
@@ -157,16 +165,16 @@ class Distributed(Matrix):
         return self._round(_offer, _merge_offers, residual, count, shares)[2]
 
 
-def _copy(side: Array) -> Array:
+def _copy(side: Shared) -> Shared:
     """Run beside a chunk of A, this brings its part of b there once."""
     return side.copy()
 
 
-def _as_matrix(chunk: Array) -> Dense:
+def _as_matrix(chunk: Shared) -> Dense:
     return Dense(make_backend(*locate(chunk), chunk.dtype.name), chunk)
 
 
-def _row_norms(chunk: Array) -> Array:
+def _row_norms(chunk: Shared) -> Shared:
     matrix = _as_matrix(chunk)
     with matrix.backend.scope():
         return matrix.row_norms
@@ -178,10 +186,10 @@ class _Piece:
 
     matrix: Dense
     offset: int
-    residual: Array = None
-    unreachable: Array = None
+    residual: Shared = None
+    unreachable: Shared = None
 
-    def weights(self, unit_rows: bool, inverse_frobenius: float) -> Array:
+    def weights(self, unit_rows: bool, inverse_frobenius: float) -> Shared:
         return self.matrix.inverse_norms if unit_rows else inverse_frobenius
 
     def capped_at(self, cap: Host) -> Dense:
@@ -199,7 +207,7 @@ class _Round:
     arguments: tuple[Any, ...]
 
 
-def _beside_chunk(chunk: Array, norms: Array, b: Array, offset: int, progress: _Round) -> Any:
+def _beside_chunk(chunk: Shared, norms: Shared, b: Shared, offset: int, progress: _Round) -> Any:
     piece = _Piece(_as_matrix(chunk), offset)
     matrix, backend = piece.matrix, piece.matrix.backend
     matrix.row_norms = norms
@@ -273,8 +281,8 @@ def _offer(piece: _Piece, count: int, shares: Host) -> tuple[int, Host, RowBlock
     scores = backend.xp.max(abs(distances) * backend.column(shares), axis=0, keepdims=True)
     indices = matrix.largest(scores, count)
     block = indices + piece.offset, matrix.unit_rows(indices), backend.pick(distances, indices)
-    offered = RowBlock(*map(backend.to_host, block))
-    return count, backend.to_host(backend.pick(scores, indices)), offered
+    offered: list[Shared] = [backend.to_host(part) for part in block]
+    return count, backend.to_host(backend.pick(scores, indices)), RowBlock(*offered)
 
 
 def _merge_norms(*parts: Host) -> Host:
@@ -285,11 +293,11 @@ def _merge_rows(*parts: Host) -> Host:
     return np.concatenate(parts)
 
 
-def _merge_triangles(*parts: Host) -> Host:
+def _merge_triangles(*parts: Host) -> Shared:
     return np.linalg.qr(np.concatenate(parts, axis=1), mode="r")
 
 
-def _merge_sums(*parts: list[Host]) -> list[Host]:
+def _merge_sums(*parts: list[Host]) -> list[Shared]:
     return [sum(terms) for terms in zip(*parts, strict=True)]
 
 
@@ -298,4 +306,5 @@ def _merge_offers(*offers: tuple[int, Host, RowBlock]) -> tuple[int, Host, RowBl
     scores = np.concatenate([offer[1] for offer in offers], axis=1)
     best = np.sort(np.argsort(-scores[0], kind="stable")[:count])
     fields = zip(*map(operator.itemgetter(2), offers), strict=True)
-    return count, scores[:, best], RowBlock(*(np.concatenate(f, axis=1)[:, best] for f in fields))
+    merged: list[Shared] = [np.concatenate(field, axis=1)[:, best] for field in fields]
+    return count, scores[:, best], RowBlock(*merged)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Backend
+from .._arrays import Array
+from .._backend import Backend
 from .base import Matrix
 
 _PROBES = 8
@@ -64,7 +65,7 @@ class Operator(Matrix):
     def rows(self, indices: Array) -> Array:
         raise TypeError("a linear operator has no rows to read")
 
-    def _probe(self, product: Any, length: int, scales: Array) -> Array:
+    def _probe(self, product: Any, length: int, scales: Array | float) -> Array:
         """For random v, the root mean square of an entry of Av is about the norm of its row."""
         backend, xp = self.backend, self.backend.xp
         samples = np.random.default_rng(0).standard_normal((_PROBES, length))
@@ -72,7 +73,7 @@ class Operator(Matrix):
         images = product(backend.from_host(samples, backend.dtype) * scales)
         return backend.scaled_norms(xp.matrix_transpose(images))[None, :] / _PROBES**0.5
 
-    def measure_scaled_rows(self, scales: Array) -> Array:
+    def measure_scaled_rows(self, scales: Array | float) -> Array:
         """Heavy rows get their own estimate, and all others the root mean square of theirs."""
         backend, xp = self.backend, self.backend.xp
         norms = self._probe(self.matvec, self.shape[1], scales)
@@ -84,7 +85,7 @@ class Operator(Matrix):
     def measure_rows(self) -> Array:
         return self.measure_scaled_rows(1.0)
 
-    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+    def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         backend, xp = self.backend, self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
         norms = self._probe(self.rmatvec, self.shape[0], 1.0 if weights is None else weights)

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host, add_up
+from .._backend import Backend
 from .base import Matrix
 
 UNEVEN = 32
@@ -14,7 +15,7 @@ class Scaling(NamedTuple):
     """Factors for the rows, (stack, m) or (stack, 1), and for the columns, (stack, n) or None."""
 
     rows: Array
-    columns: Array
+    columns: Array | None
 
 
 def spread(backend: Backend, norms: Array) -> Host:
@@ -55,9 +56,9 @@ def equilibrate(matrix: Matrix) -> Scaling:
         # suits huge columns. The better scaling has the larger factors.
         one, other = (_alternate(matrix, start) for start in (norms, matrix.column_norms))
 
-        def merit(scaling: Scaling) -> Host:
-            logs = (xp.log(xp.where(factors > 0, factors, 1.0)) for factors in scaling)
-            return backend.to_host(sum(xp.mean(part, axis=1) for part in logs))
+        def merit(factors: tuple[Array, Array]) -> Host:
+            logs = (xp.log(xp.where(part > 0, part, 1.0)) for part in factors)
+            return backend.to_host(add_up(xp.mean(part, axis=1) for part in logs))
 
         better = merit(one) > merit(other)
         return Scaling(*(backend.where(better, *pair) for pair in zip(one, other, strict=True)))
@@ -65,7 +66,7 @@ def equilibrate(matrix: Matrix) -> Scaling:
     return matrix.keep("equilibration", build)
 
 
-def _alternate(matrix: Matrix, norms: Array) -> Scaling:
+def _alternate(matrix: Matrix, norms: Array) -> tuple[Array, Array]:
     """Sinkhorn's scaling, from the given column norms."""
     backend = matrix.backend
     for _ in range(_MOST_ROUNDS):
@@ -74,7 +75,7 @@ def _alternate(matrix: Matrix, norms: Array) -> Scaling:
         norms = matrix.measure_columns(weights=rows)
         if spread(backend, norms * columns).max() <= 4:
             break
-    return Scaling(rows, columns)
+    return rows, columns
 
 
 class Scaled(Matrix):
@@ -83,19 +84,24 @@ class Scaled(Matrix):
     kind = "scaled matrix"
     has_rows = False
 
-    def __init__(self, inner: Matrix, scaling: Scaling) -> None:
+    def __init__(self, inner: Matrix, rows: Array, columns: Array) -> None:
         super().__init__(inner.backend, inner.shape, inner.stack)
         self.entries = inner.entries
-        self._inner, self._scaling = inner, scaling
+        self.inner, self.row_scales, self.column_scales = inner, rows, columns
 
     def matvec(self, x: Array) -> Array:
-        return self._scaling.rows * self._inner.matvec(self._scaling.columns * x)
+        return self.row_scales * self.inner.matvec(self.column_scales * x)
 
     def rmatvec(self, y: Array) -> Array:
-        return self._scaling.columns * self._inner.rmatvec(self._scaling.rows * y)
+        return self.column_scales * self.inner.rmatvec(self.row_scales * y)
 
     def rows(self, indices: Array) -> Array:
         raise TypeError("a scaled matrix has no rows to read")
 
     def measure_rows(self) -> Array:
-        return self._scaling.rows * self._inner.measure_scaled_rows(self._scaling.columns)
+        return self.row_scales * self.inner.measure_scaled_rows(self.column_scales)
+
+
+def equilibrated(matrix: Matrix) -> Scaled:
+    rows, columns = equilibrate(matrix)
+    return Scaled(matrix, rows, matrix.column_norms * 0 + 1 if columns is None else columns)

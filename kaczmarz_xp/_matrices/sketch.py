@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 
 LAYERS = 4
 """Entries in a column of S. With two, rows that alone carry a column of A collide too often."""

@@ -3,7 +3,8 @@
 from functools import cached_property
 from typing import Any
 
-from .._backend import Array, Backend
+from .._arrays import Array, Shared
+from .._backend import Backend
 from .base import Matrix
 
 
@@ -71,7 +72,7 @@ class Sparse(Matrix):
         return self.with_values(self.csr.data * self._per_entry(self.inverse_norms[0]))
 
     @staticmethod
-    def _multiply(matrix: Any, vectors: Array) -> Array:
+    def _multiply(matrix: Any, vectors: Shared) -> Array:
         if vectors.shape[0] == 1:
             return (matrix @ vectors[0])[None, :]
         return (matrix @ vectors.T).T
@@ -102,7 +103,7 @@ class Sparse(Matrix):
         sizes = self.backend.xp.abs(self.csr.data) * scales[0][self.csr.indices]
         return self._norms(sizes, of_columns=False)
 
-    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+    def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         weights = self.inverse_norms if unit_rows and weights is None else weights
         sizes = self.backend.xp.abs(self.csr.data)
         sizes = sizes if weights is None else sizes * self._per_entry(weights[0])

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host, add_up
+from .._backend import Backend
 from .base import Matrix, Pass
 from .panels import panels
 
@@ -38,7 +39,7 @@ class Streamed(Matrix):
         return self.backend.xp.concat([block.matvec(x) for _, block in self._parts()], axis=1)
 
     def rmatvec(self, y: Array) -> Array:
-        return sum(block.rmatvec(y[:, panel]) for panel, block in self._parts())
+        return add_up(block.rmatvec(y[:, panel]) for panel, block in self._parts())
 
     def rows(self, indices: Array) -> Array:
         backend = self.backend
@@ -55,7 +56,7 @@ class Streamed(Matrix):
             for inner, rows in part.blocks(least):
                 yield slice(outer.start + inner.start, outer.start + inner.stop), rows
 
-    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+    def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         norms = (
             part.measure_columns(unit_rows, None if weights is None else weights[:, panel])
             for panel, part in self._parts()
@@ -63,18 +64,18 @@ class Streamed(Matrix):
         return functools.reduce(self.backend.xp.hypot, norms)
 
     def gram(self, scales: Array) -> Array:
-        return sum(part.gram(scales) for _, part in self._parts())
+        return add_up(part.gram(scales) for _, part in self._parts())
 
-    def sketch(self, buckets: int, seed: int, weights: Array) -> Array:
-        return sum(
+    def sketch(self, buckets: int, seed: int, weights: Array | None) -> Array:
+        return add_up(
             part.sketch(buckets, seed + panel.start, None if weights is None else weights[:, panel])
             for panel, part in self._parts()
         )
 
-    def residual_and_gradient(self, x: Array, b: Array) -> tuple[Array, Host, Array]:
+    def residual_and_gradient(self, x: Array | None, b: Array) -> tuple[Array, Host, Array | None]:
         if x is None:
             return super().residual_and_gradient(x, b)
-        pieces, product = [], 0.0
+        pieces, product = [], self.backend.zeros(1, 1)
         for panel, part in self._parts():
             pieces.append(part.matvec(x) - b[:, panel])
             product = product + part.rmatvec(pieces[-1])

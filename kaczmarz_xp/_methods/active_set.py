@@ -5,15 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 from .._matrices.panels import PANEL_BYTES, panels
+from .._problems.base import Measurement, Problem
+from .._problems.box import Box
 from .factors import Estimate, Factor, GramFactor, factor_triangle
 from .gram_inverse import GramInverse
 from .normal_equations import NormalEquations
 from .orthogonal import Orthogonal
 from .pseudoinverse import factor_blocks
 from .row_space import rounding_noise
-from .stepper import Box, Measurement, Target
 
 TRIALS = (1.0, 0.5, 0.25, 0.125)
 """Shares of a step that are tried, clipped, in the hope of meeting many bounds at once."""
@@ -232,10 +234,10 @@ class ActiveSet(Factor):
         changes, finished = zip(*parts, strict=True)
         return wide.xp.concat(changes, axis=0), np.concatenate(finished)
 
-    def estimate(self, at: Measurement, target: Target) -> Estimate:
-        backend, wide, xp, box = self.backend, self.backend.wide, self.backend.xp, target.box
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        backend, wide, xp, box = self.backend, self.backend.wide, self.backend.xp, problem.box
         assert box is not None
-        size = np.maximum(at.misfit if at.objective is None else at.objective, backend.tiny)
+        size = np.maximum(problem.damped_misfit(at), backend.tiny)
         vectors = self._right_sides(at) / wide.column(size)
         x, unit = wide.cast(at.x), wide.cast_real(self.normal.to_x) * wide.column(size)
         room = Box(*(wide.divide(wide.cast(side) - x, unit) for side in box))

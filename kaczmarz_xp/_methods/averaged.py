@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.base import Matrix
-from .stepper import DRIFT, Advance, Measurement, Stepper, portable_chunk
+from .._problems.base import Measurement
+from .stepper import DRIFT, Advance, Stepper, portable_chunk, reduction
 
 ASTRAY = 8
 """A recurrence is given up when the true gap exceeds its estimate this many times."""
@@ -66,7 +67,7 @@ class Averaged(PassStepper):
         self.size = size if size is not None and size < matrix.shape[0] else None
         self.unit_rows, self.smooth, self.by_weights = unit_rows, smooth, by_weights
         self.state: AveragedState | None = None
-        self._rows: Array = None
+        self._rows: Array | None = None
 
     def _begin(self, at: Measurement) -> AveragedState:
         first, scale = self.matrix.begin_passes(at.residual, self.unit_rows)
@@ -102,7 +103,7 @@ class Averaged(PassStepper):
             limit = np.where(astray, 0, limit)
         state = self.state
         floor = self._first_estimate * (DRIFT * backend.eps) ** 2
-        enough = np.maximum(self._estimate * at.reduction(backend) ** 2, floor)
+        enough = np.maximum(self._estimate * reduction(at, backend) ** 2, floor)
         steps, broken = self.iterate(state, limit, enough)
         self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
         exhausted = broken | (self._estimate <= floor)

@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import Array, Host
-from .cgls import ConjugateGradients
+from .._arrays import Array, Host
+from .._backend import default_rtol
+from .._problems.base import Measurement, Problem
+from .conjugate_gradients import ConjugateGradients
 from .factors import Factor
 from .normal_equations import NormalEquations
-from .stepper import Advance, Measurement, Stepper, Target, default_rtol
+from .stepper import Advance, Stepper
 
 _ROUNDINGS = 4
 _CHEAP_PASS = 1e5
@@ -21,20 +23,22 @@ _WARNING = 0.01
 """A run that has met a singular value below this must expect far smaller ones."""
 
 
-def _allowance(target: Target, uncertainty: Host) -> tuple[Host, Host]:
+def _allowance(problem: Problem, uncertainty: Host) -> tuple[Host, Host]:
     """The error that counts as converged, and where rounding leaves enough digits to tell."""
-    most = math.sqrt(target.rtol) * target.scale
-    return target.rtol * target.scale + np.fmin(_ROUNDINGS * uncertainty, most), uncertainty <= most
+    most = math.sqrt(problem.rtol) * problem.scale
+    return problem.rtol * problem.scale + np.fmin(
+        _ROUNDINGS * uncertainty, most
+    ), uncertainty <= most
 
 
-def _balance(target: Target) -> Host:
-    return 1.0 if target.balance is None else target.balance
+def _balance(problem: Problem) -> Host | float:
+    return 1.0 if problem.balance is None else problem.balance
 
 
-def _with_light_rows(normal: NormalEquations, target: Target, error: Host, change: Array) -> Host:
-    if target.balance is None:
+def _with_light_rows(normal: NormalEquations, problem: Problem, error: Host, change: Array) -> Host:
+    if problem.balance is None:
         return error
-    return np.maximum(error, target.balance * normal.effect(change, True)[1])
+    return np.maximum(error, problem.balance * normal.effect(change, True)[1])
 
 
 class FactorCheck:
@@ -44,26 +48,27 @@ class FactorCheck:
     to rounding level. That gives coefficients all the digits that a direct solver would.
     """
 
-    def __init__(self, factor: Factor, target: Target, polish: bool) -> None:
-        self._factor, self._target, self._polish = factor, target, polish
-        self._previous = np.full(len(target.scale), np.inf)
+    def __init__(self, factor: Factor, problem: Problem, polish: bool) -> None:
+        self._factor, self._problem, self._polish = factor, problem, polish
+        self._previous = np.full(len(problem.scale), np.inf)
 
     def __call__(self, at: Measurement) -> Measurement:
-        factor, target, normal = self._factor, self._target, self._factor.normal
-        rounding = normal.backend.eps * (normal.size(at.x) + target.scale)
+        factor, problem, normal = self._factor, self._problem, self._factor.normal
+        rounding = normal.backend.eps * (normal.size(at.x) + problem.scale)
         if (at.solved & (at.gap <= _ROUNDINGS * rounding)).all():
             return replace(at, ranks=factor.ranks)
-        improved, error, sensitivity = factor.estimate(at, target)
-        if target.balance is not None:
-            error = _with_light_rows(normal, target, error, at.x - improved)
+        improved, error, sensitivity = factor.estimate(at, problem)
+        if problem.balance is not None:
+            error = _with_light_rows(normal, problem, error, at.x - improved)
+        misfit = problem.damped_misfit(at)
         # Rounding lands on the light rows as far as they alone determine x.
-        on_light_rows = np.clip(sensitivity / factor.eps, 1, _balance(target))
-        uncertainty = rounding + sensitivity * at.objective * on_light_rows
-        goal, can_tell = _allowance(target, uncertainty)
+        on_light_rows = np.clip(sensitivity / factor.eps, 1, _balance(problem))
+        uncertainty = rounding + sensitivity * misfit * on_light_rows
+        goal, can_tell = _allowance(problem, uncertainty)
         solved = acceptable = at.solved | (can_tell & (error <= goal))
         if self._polish:
             predicted = np.fmin(error, self._previous * factor.contraction)
-            level = rounding + factor.attains * sensitivity * at.objective
+            level = rounding + factor.attains * sensitivity * misfit
             if normal.matrix.entries * len(error) > _CHEAP_PASS:
                 # Where passes cost time, x itself need only be right to so many roundings.
                 level = level * np.clip(_COEFFICIENTS * normal.backend.eps / sensitivity, 1, 100)
@@ -84,17 +89,18 @@ class FactorCheck:
 class Refinement(Stepper):
     """Each step takes the correction that a factor gives for the fresh residual."""
 
-    def __init__(self, factor: Factor, target: Target) -> None:
-        super().__init__(factor.normal.matrix)
-        self._factor, self._target = factor, target
-        self.patience, self.most_steps = 2, 100
+    patience, most_steps = 2, 100
+
+    def __init__(self, factor: Factor, problem: Problem) -> None:
+        super().__init__(problem.matrix)
+        self._factor, self._problem, self.name = factor, problem, factor.name
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         factor, active = self._factor, limit > 0
         if at.improved is None:
             at = replace(at)
-            at.improved, at.gap, _ = factor.estimate(at, self._target)
-        x = self.backend.where(active, factor.improve(at, active), at.x)
+            at.improved, at.gap, _ = factor.estimate(at, self._problem)
+        x = self.backend.where(active, factor.improve(at, at.improved, active), at.x)
         return Advance(x, active.astype(np.int64), ranks=factor.ranks)
 
 
@@ -129,43 +135,44 @@ class GradientCheck:
 
     def __init__(
         self,
-        normal: NormalEquations,
-        target: Target,
+        problem: Problem,
         history: Curvature,
-        eager: bool = False,
-        factor: Callable[[], Factor] | None = None,
+        expired: Callable[[], bool],
+        eager: bool,
+        factor: Callable[[], Factor] | None,
     ) -> None:
-        self._normal, self._target, self._factor = normal, target, factor
-        self._history = history
+        self._normal = normal = NormalEquations(problem.matrix, problem.damp)
+        self._problem, self._factor = problem, factor
+        self._history, self._expired = history, expired
         self._eager, (m, n) = eager, normal.matrix.shape
         self._breadth = math.sqrt(max(1, min(n, normal.matrix.entries / m)))
         """Bounds ‖A‖₂ for unit columns, and with it the rounding in a gradient."""
-        self._next_look = np.full(len(target.scale), np.inf)
+        self._next_look = np.full(len(problem.scale), np.inf)
 
     def __call__(self, at: Measurement) -> Measurement:
-        normal, target, backend = self._normal, self._target, self._normal.backend
+        normal, problem, backend = self._normal, self._problem, self._normal.backend
         if at.solved.all():
             return at
         gradient, free = normal.gradient(at), None
         self._history.note(normal, at.x, gradient)
-        if target.box:
-            free = target.box.free(at.x, gradient)
+        if problem.box:
+            free = problem.box.free(at.x, gradient)
             gradient = backend.xp.where(free, gradient, 0.0)
-        gap, size = backend.norms(gradient), normal.size(at.x)
-        goal, loosest = self._goals(at, gradient, gap, size)
+        gap, size, misfit = backend.norms(gradient), normal.size(at.x), problem.damped_misfit(at)
+        goal, loosest = self._goals(misfit, gradient, gap, size)
         # No iteration gets below the rounding in Aᴴr, but beside heavy rows that hides too much.
-        noise = 2 * backend.eps * self._breadth * at.objective * bool(target.rtol)
-        hidden = noise * _balance(target) ** 2 > math.sqrt(target.rtol) * target.scale
+        noise = 2 * backend.eps * self._breadth * misfit * bool(problem.rtol)
+        hidden = noise * _balance(problem) ** 2 > math.sqrt(problem.rtol) * problem.scale
         passed, goal = (gap <= goal) | ((gap <= noise) & ~hidden), np.maximum(goal, noise)
-        rounding = backend.eps * (size + target.scale)
+        rounding = backend.eps * (size + problem.scale)
         floor = 2 * self._breadth * rounding
-        look = np.maximum(floor, np.minimum(loosest, target.rtol * target.scale) * self._eager)
-        look = np.minimum(look, self._next_look) * bool(target.rtol)
+        look = np.maximum(floor, np.minimum(loosest, problem.rtol * problem.scale) * self._eager)
+        look = np.minimum(look, self._next_look) * bool(problem.rtol)
 
         solved, asked = at.solved | passed, ~at.solved & (gap <= np.maximum(look, goal))
         ranks = None
         if asked.any() and self._factor is not None:
-            verdict = FactorCheck(self._factor(), target, polish=False)(replace(at))
+            verdict = FactorCheck(self._factor(), problem, polish=False)(replace(at))
             solved, ranks = at.solved | (asked & verdict.solved), verdict.ranks
             excess, goal = verdict.gap / verdict.goal, 0 * goal
         elif (asked := asked & ~solved & ~hidden).any():
@@ -180,44 +187,44 @@ class GradientCheck:
             at, gap=gap, goal=goal, solved=solved, gradient=gradient, floor=floor, ranks=ranks
         )
 
-    def _goals(self, at: Measurement, gradient: Array, gap: Host, size: Host) -> tuple[Host, Host]:
+    def _goals(self, misfit: Host, gradient: Array, gap: Host, size: Host) -> tuple[Host, Host]:
         """The gradient that needs no further look, and the largest that may pass after one."""
-        normal, target, backend = self._normal, self._target, self._normal.backend
-        rtol, eps = target.rtol, backend.eps
+        normal, problem, backend = self._normal, self._problem, self._normal.backend
+        rtol, eps = problem.rtol, backend.eps
         if not rtol:
             return 0 * gap, 0 * gap
-        allowed = rtol * target.scale / _balance(target)
+        allowed = rtol * problem.scale / _balance(problem)
         # Heavy rows bring small singular values. So do those that a long x or the steps have shown.
-        assumed = np.minimum(min(1, _ASSUMED_SINGULAR_VALUE * rtol), 1 / _balance(target))
-        warned = np.fmin(target.scale / size, min(1, (self._history.least / _WARNING) ** 2))
+        assumed = np.minimum(min(1, _ASSUMED_SINGULAR_VALUE * rtol), 1 / _balance(problem))
+        warned = np.fmin(problem.scale / size, min(1, (self._history.least / _WARNING) ** 2))
         goal = allowed * assumed * warned
         if normal.matrix.entries <= _CHEAP_PASS and rtol <= default_rtol(eps):
             goal = 0 * goal  # Looking as deep as rounding allows costs little here.
         if normal.damp:
             bound = backend.norms(backend.divide(gradient, normal.shrink))
             goal = np.fmax(goal, gap * _ROUNDINGS * allowed / bound)
-        loosest = math.sqrt(normal.matrix.shape[1]) * (rtol * at.objective + eps * target.scale)
+        loosest = math.sqrt(normal.matrix.shape[1]) * (rtol * misfit + eps * problem.scale)
         return np.minimum(goal, loosest), loosest
 
     def _look_aside(
-        self, gradient: Array, free: Array, asked: Host, reduction: Host, rounding: Host
+        self, gradient: Array, free: Array | None, asked: Host, reduction: Host, rounding: Host
     ) -> Host:
         """The error over its allowance; infinite where the iteration did not get to tell."""
-        normal, target, backend = self._normal, self._target, self._normal.backend
+        normal, problem, backend = self._normal, self._problem, self._normal.backend
 
         def product(y: Array) -> Array:
             product = normal.product(y)
             return product if free is None else backend.xp.where(free, product, 0.0)
 
-        allowed, can_tell = _allowance(target, rounding)
+        allowed, can_tell = _allowance(problem, rounding)
         descent, going = ConjugateGradients(backend, gradient, product), asked & can_tell
         error, length, left = np.zeros(len(asked)), 8, 100 + 4 * min(normal.matrix.shape)
         reached = np.zeros_like(asked)
-        while going.any() and left > 0 and not target.expired():
+        while going.any() and left > 0 and not self._expired():
             steps = descent.run(going * length, reduction)
             error = descent.gain
             reached |= going & descent.has_reached(reduction)
             going = going & ~reached & (steps > 0) & (error <= allowed)
             left, length = left - length, min(2 * length, 128)
-        error = _with_light_rows(normal, target, error, normal.to_x * descent.change)
+        error = _with_light_rows(normal, problem, error, normal.to_x * descent.change)
         return np.where(reached | (error > allowed), error / allowed, np.inf)

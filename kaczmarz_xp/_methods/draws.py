@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Host
+from .._arrays import Host
 
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)

@@ -5,29 +5,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import Array, Host
-from .._matrices.base import Matrix
-from .._matrices.scaled import Scaled, Scaling
-from .cgls import ConjugateGradients
-from .stepper import Advance, Measurement, Stepper
+from .._arrays import Array, Host
+from .._matrices.scaled import Scaled
+from .._problems.base import Measurement
+from .conjugate_gradients import ConjugateGradients
+from .stepper import Advance, Stepper
 
 
-def has_full_column_rank(matrix: Matrix, scaling: Scaling, expired: Callable[[], bool]) -> bool:
+def has_full_column_rank(scaled: Scaled, expired: Callable[[], bool]) -> bool:
     """Whether the iteration recovers a random z from Az. Zero columns do not count.
 
     A null vector would leave an error of about 1; one that is left smaller is rare luck.
     """
+    matrix = scaled.inner
     backend, xp, n = matrix.backend, matrix.backend.xp, matrix.shape[1]
-    used = backend.to_host(xp.count_nonzero(scaling.columns, axis=1))
+    used = backend.to_host(xp.count_nonzero(scaled.column_scales, axis=1))
     if used.max() > matrix.shape[0]:
         return False
-    scaled = Scaled(matrix, scaling)
 
     def product(y: Array) -> Array:
         return scaled.rmatvec(scaled.matvec(y))
 
-    z = backend.from_host(np.random.default_rng(0).standard_normal((1, n)), backend.dtype)
-    z = xp.where(scaling.columns > 0, z, 0.0)
+    z = xp.where(scaled.column_scales > 0, backend.random(1, n), 0.0)
     descent, before, taken = ConjugateGradients(backend, product(z), product), np.inf, 0
     while not expired():
         length = np.full(matrix.stack, min(max(16, taken), 512))
@@ -44,14 +43,11 @@ def has_full_column_rank(matrix: Matrix, scaling: Scaling, expired: Callable[[],
 class Equilibrated(Stepper):
     """A method for Ax = b, run on the equilibrated matrix."""
 
-    def __init__(
-        self, matrix: Matrix, scaling: Scaling, start: Callable[[Matrix], Stepper]
-    ) -> None:
-        super().__init__(matrix)
-        self._scaling, self._inner = scaling, start(Scaled(matrix, scaling))
-        self.patience, self.most_steps = self._inner.patience, self._inner.most_steps
-        self._origin: Array = None
-        self._change: Array = None
+    def __init__(self, scaled: Scaled, inner: Stepper) -> None:
+        super().__init__(scaled.inner)
+        self._scaled, self._inner = scaled, inner
+        self.patience, self.most_steps = inner.patience, inner.most_steps
+        self._origin: Array | None = None
 
     def chunk(self, taken: int) -> int:
         return self._inner.chunk(taken)
@@ -59,9 +55,9 @@ class Equilibrated(Stepper):
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         if self._origin is None:
             self._origin, self._change = at.x, self.backend.xp.zeros_like(at.x)
-        residual = self._scaling.rows * at.residual
+        residual = self._scaled.row_scales * at.residual
         inner = replace(at, x=self._change, residual=residual, misfit=self.backend.norms(residual))
         advance = self._inner.advance(inner, limit, False)
         self._change = advance.x
-        x = self._origin + self._scaling.columns * advance.x
+        x = self._origin + self._scaled.column_scales * advance.x
         return advance._replace(x=self.backend.where(advance.steps > 0, x, at.x))

@@ -4,28 +4,12 @@ import math
 
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.base import Matrix
+from .._problems.base import Measurement
 from .gram_inverse import GramInverse
 from .pseudoinverse import Pseudoinverse
-from .stepper import Advance, Measurement, Stepper
-
-COPIES = 3
-"""A block, its factors and their workspace take about this many times the block's memory."""
-
-_LARGEST_PARTIAL_BLOCK = 1024
-
-
-def rows_that_fit(matrix: Matrix, budget: int) -> int:
-    return budget // (COPIES * matrix.stack * matrix.shape[1] * matrix.backend.itemsize)
-
-
-def default_size(matrix: Matrix, budget: int) -> int:
-    """2n rows pin x down in one step. Short of that, several smaller blocks are cheaper."""
-    m, n = matrix.shape
-    fitting = rows_that_fit(matrix, budget)
-    wanted = min(m, 2 * n)
-    return wanted if wanted <= fitting else max(1, min(fitting, _LARGEST_PARTIAL_BLOCK))
+from .stepper import Advance, Stepper, reduction
 
 
 class ExactBlock(Stepper):
@@ -38,7 +22,7 @@ class ExactBlock(Stepper):
         self.most_steps = 500 * self.patience
         self.steps_per_pass = 0.1
 
-    def _invert_all(self) -> tuple[Pseudoinverse, Array]:
+    def _invert_all(self) -> tuple[Pseudoinverse, Array | float]:
         """The inverse of all rows, and their weights. Rows of like size need no scaled copy."""
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         least = backend.to_host(xp.min(matrix.row_norms, axis=1))
@@ -56,7 +40,7 @@ class ExactBlock(Stepper):
         else:
             rows, unit_rows, distances = matrix.worst_rows(at.residual, self.size, active)
             inverse = Pseudoinverse(backend, unit_rows, self._invert)
-        change = inverse.solve(distances, float(at.reduction(backend)[active].min()))
+        change = inverse.solve(distances, float(reduction(at, backend)[active].min()))
         x = backend.where(active, at.x - change, at.x)
         # Part of the rows tells the rank only if that is full.
         ranks = np.where((rows is None) | (inverse.ranks == matrix.shape[1]), inverse.ranks, -1)

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.sketch import LAYERS
-from .cgls import ConjugateGradients
+from .._problems.base import Measurement, Problem
+from .conjugate_gradients import ConjugateGradients
 from .gram_inverse import GramInverse
 from .normal_equations import NormalEquations
 from .orthogonal import Orthogonal
 from .pseudoinverse import Pseudoinverse
 from .row_space import rounding_noise
-from .stepper import Measurement, Target
 
 _CYCLE = 24
 """Preconditioned steps between fresh residuals. Each gains half a digit, with a sketch of 12n."""
@@ -47,11 +48,11 @@ class Factor(ABC):
         """The precision in which the residual is projected."""
 
     @abstractmethod
-    def estimate(self, at: Measurement, target: Target) -> Estimate: ...
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate: ...
 
-    def improve(self, at: Measurement, active: Host) -> Array:
-        """The next x, from a measurement that holds this factor's estimate."""
-        return at.improved
+    def improve(self, at: Measurement, improved: Array, active: Host) -> Array:
+        """The next x, from this factor's estimate of it."""
+        return improved
 
     def gradient(self, at: Measurement) -> Array:
         """In double precision, and kept in the measurement."""
@@ -63,7 +64,7 @@ class Factor(ABC):
 class BlockFactor(Factor):
     """A held as one dense block. Unless it is well conditioned, this is a QR factorization."""
 
-    name = "dense factorization"
+    name = "factorization of dense A, with refinement"
 
     def __init__(self, normal: NormalEquations, invert: type[GramInverse]) -> None:
         super().__init__(normal)
@@ -77,14 +78,14 @@ class BlockFactor(Factor):
         self.ranks, self.sensitivity = inverse.ranks, inverse.sensitivity
         self.contraction, self.eps = inverse.contraction, wide.eps
 
-    def estimate(self, at: Measurement, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
         backend, wide, normal = self.backend, self.backend.wide, self.normal
         if not normal.damp:
             change = backend.cast(self._inverse.solve(wide.cast(at.residual) * self._shrink, 0.01))
             return Estimate(at.x - change, normal.effect(change, False)[0], self.sensitivity)
         # Damping also removes what x has outside the row space, which no residual shows. This
         # solve does not look at x, so the gradient bounds the error from below as well.
-        improved = backend.cast(self._inverse.solve(wide.cast(target.b) * self._shrink, 0.0))
+        improved = backend.cast(self._inverse.solve(wide.cast(problem.b) * self._shrink, 0.0))
         least = wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
         error = np.maximum(normal.effect(at.x - improved, False)[0], least)
         return Estimate(improved, error, self.sensitivity)
@@ -93,7 +94,7 @@ class BlockFactor(Factor):
 class GramFactor(Factor):
     """The normal equations, summed in one pass over A. They serve only if `is_trusted`."""
 
-    name = "Cholesky factorization"
+    name = "Cholesky factorization, with refinement"
 
     def __init__(self, normal: NormalEquations, invert: type[GramInverse], keep: bool) -> None:
         super().__init__(normal)
@@ -106,7 +107,7 @@ class GramFactor(Factor):
         used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
         self.ranks = np.full_like(used, -1) if normal.damp else used
 
-    def estimate(self, at: Measurement, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
         backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
         size = np.maximum(wide.norms(gradient), wide.tiny)
         unit = gradient / wide.column(size)
@@ -116,12 +117,12 @@ class GramFactor(Factor):
         return Estimate(at.x - change, error, self.sensitivity)
 
 
-def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array = None) -> Orthogonal:
+def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array | None = None) -> Orthogonal:
     """Orthogonal factors of A/‖A‖_F without Q, from one pass over A."""
     wide, (m, n) = matrix.backend.wide, matrix.shape
     shrink = wide.column(1 / matrix.frobenius)[..., None]
 
-    def balanced() -> Array:
+    def balanced() -> Array | None:
         return None if matrix.row_cap is None else matrix.triangle(buckets, True) * shrink
 
     noise = rounding_noise(wide, matrix.backend.eps, max(m, n))
@@ -139,7 +140,7 @@ class SketchFactor(Factor):
     def __init__(self, normal: NormalEquations, buckets: int | None) -> None:
         super().__init__(normal)
         matrix, backend, wide = normal.matrix, self.backend, self.backend.wide
-        self.name = "QR factorization"
+        self.name = "QR factorization by panels, with refinement"
         if buckets is not None:
             self.name = (
                 f"conjugate gradients, preconditioned by a sketch of {LAYERS * buckets} rows"
@@ -170,7 +171,7 @@ class SketchFactor(Factor):
             return x
         return x - self.backend.cast(self.backend.times(self._null_part, self.backend.wide.cast(x)))
 
-    def estimate(self, at: Measurement, target: Target) -> Estimate:
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
         wide, normal = self.backend.wide, self.normal
         z, kept = self._backward(self.gradient(at)), self._in_row_space(at.x)
         error = self._distortion * wide.norms(z)
@@ -178,14 +179,14 @@ class SketchFactor(Factor):
             error = np.hypot(error, normal.damp * self.backend.norms(at.x - kept))
         return Estimate(kept - normal.to_x * self._forward(z), error, self.sensitivity)
 
-    def improve(self, at: Measurement, active: Host) -> Array:
+    def improve(self, at: Measurement, improved: Array, active: Host) -> Array:
         descent = ConjugateGradients(
             self.backend.wide,
-            self._backward(at.gradient),
+            self._backward(self.gradient(at)),
             lambda z: self._backward(self.normal.product(self._forward(z))),
         )
         # A cycle need not go below the rounding in the x that it is about to make.
-        rounding = self.backend.eps * self.normal.size(at.improved) / 2
+        rounding = self.backend.eps * self.normal.size(improved) / 2
         enough = (rounding + self.attains / 4 * self.sensitivity * at.misfit) / at.gap
         with self.normal.matrix.making_passes(len(active)):
             descent.run(active * _CYCLE, np.fmin(np.fmax(enough, self._attainable), 0.05))

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 
 
-def gram_of(backend: Backend, blocks: Array, damp: Array) -> Array:
+def gram_of(backend: Backend, blocks: Array, damp: Array | None) -> Array:
     """The smaller of BᴴB and BBᴴ, plus damp²·I."""
     adjoint = backend.adjoint(blocks)
     gram = adjoint @ blocks if blocks.shape[1] > blocks.shape[2] else blocks @ adjoint
@@ -42,7 +43,7 @@ class GramInverse:
         self.errors = 2 * backend.eps * self.conditions
 
     @classmethod
-    def of_blocks(cls, backend: Backend, blocks: Array, damp: Array) -> Self:
+    def of_blocks(cls, backend: Backend, blocks: Array, damp: Array | None) -> Self:
         return cls(backend, gram_of(backend, blocks, damp))
 
     def trusted(self, eps: float) -> Host:

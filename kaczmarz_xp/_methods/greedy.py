@@ -6,7 +6,7 @@ then |uᵢ|², its ‖r‖² is Σ wᵢ|uᵢ|² and its Γ₀ is 1, so nothing d
 
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.base import Matrix
 from .._settings import Rule
 from .draws import uniforms
@@ -79,18 +79,17 @@ class GreedyChoice:
         farthest = xp.argmax(scores, axis=1, keepdims=True)
         if rule.sampling == "max":
             return farthest
-        largest = xp.max(scores, axis=1, keepdims=True)
-        stage = min(step, 2)
-        mean = (
-            self._backend.inner(self._matrix.shares, scores)
-            * self._gammas_ahead[:, stage : stage + 1]
-        )
-        # Rounding can lift the threshold above the largest score, which would empty the set.
-        threshold = xp.minimum(rule.theta * largest + (1 - rule.theta) * mean, largest)
-        weights = self._weights(scores)
-        members = (scores >= threshold) & (scores > 0) & (weights > 0)
-        cumulative = xp.cumulative_sum(xp.where(members, weights, 0.0), axis=1)
+        # Step 1: εₖ‖r‖² = θ·max score + (1 − θ)·‖r‖²/Γₖ.
+        largest, k = xp.max(scores, axis=1, keepdims=True), min(step, 2)
+        r_squared = self._backend.inner(self._matrix.shares, scores)
+        inverse_gamma = self._gammas_ahead[:, k : k + 1]
+        threshold = rule.theta * largest + (1 - rule.theta) * (r_squared * inverse_gamma)
+        # Step 2: the index set. Rounding could lift the threshold above all scores, and empty it.
+        p = self._weights(scores)
+        index_set = (scores >= xp.minimum(threshold, largest)) & (scores > 0) & (p > 0)
+        # Step 3: draw from it, with probability in proportion to p.
+        cumulative = xp.cumulative_sum(xp.where(index_set, p, 0.0), axis=1)
         point = self._numbers[:, step : step + 1] * cumulative[:, m - 1 :]
-        beyond = xp.where(members & (cumulative > point), self._positions, m)
+        beyond = xp.where(index_set & (cumulative > point), self._positions, m)
         drawn = xp.min(beyond, axis=1, keepdims=True)
         return xp.where(drawn < m, drawn, farthest)

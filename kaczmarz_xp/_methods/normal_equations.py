@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, damped_norms
-from .stepper import Measurement
+from .._problems.base import Measurement
 
 
 class NormalEquations:
@@ -29,11 +29,12 @@ class NormalEquations:
         gradient = self.scales * product
         return gradient + self.shrink * (self.damp * at.x) if self.damp else gradient
 
-    def own_gradient(self, gradient: Array) -> Array:
-        """A gradient in the equilibrated unknowns, in these."""
-        if self.equilibrated:
-            return gradient
-        return self.backend.divide(gradient, column_scales(self.matrix, self.damp))
+    def own_gradient(self, at: Measurement) -> Array:
+        """The same, from the gradient in equilibrated unknowns if a check has found that."""
+        if at.gradient is None:
+            return self.gradient(at)
+        scales = column_scales(self.matrix, self.damp)
+        return at.gradient if self.equilibrated else self.backend.divide(at.gradient, scales)
 
     def product(self, y: Array) -> Array:
         """The Hessian times y."""

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 from .row_space import MARGIN, column_norms, find_row_space
 
 
@@ -26,9 +27,9 @@ class Orthogonal:
         self,
         backend: Backend,
         blocks: Array,
-        damp: Array,
+        damp: Array | None,
         noise: float,
-        balanced: Callable[[], Array] = lambda: None,
+        balanced: Callable[[], Array | None] = lambda: None,
         triangular: bool = False,
     ) -> None:
         self.backend, xp, (count, m, n) = backend, backend.xp, blocks.shape
@@ -78,7 +79,7 @@ class Orthogonal:
         inverse = backend.inverse(xp.where(vanished, backend.eps**2 * identity, triangles))
         self.preconditioner = backend.divide(basis, sizes) @ inverse
 
-    def coordinates(self, c: Array, below: Array = None) -> Array:
+    def coordinates(self, c: Array, below: Array | None = None) -> Array:
         """Qᴴ[c; below], where `below` is the right side of the rows damp·I."""
         backend = self.backend
         c = c if self._outer is None else backend.adjoint_times(self._outer, c)
@@ -88,7 +89,7 @@ class Orthogonal:
             return backend.adjoint_times(self._inner[:, : c.shape[1], :], c)
         return backend.adjoint_times(self._inner, backend.xp.concat([c, below], axis=1))
 
-    def solve(self, c: Array, below: Array = None) -> Array:
+    def solve(self, c: Array, below: Array | None = None) -> Array:
         return self.backend.times(self.preconditioner, self.coordinates(c, below))
 
     def root(self) -> Array:

@@ -1,23 +1,22 @@
-"""Block steps for problems that are least squares piece by piece.
+"""Projected conjugate gradients, for problems that are least squares piece by piece.
 
 Bounds hold some entries of x, inequalities count only while violated, and the quantile method
 reweighs rows. A step fixes that piece, descends within it, and searches back along the clipped
 path until the true objective has fallen. Clipping alone would stop short of the minimiser.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.panels import PANEL_BYTES
-from .cgls import ConjugateGradients
+from .._problems.base import Measurement, Objective
+from .._problems.box import Box
+from .conjugate_gradients import ConjugateGradients
 from .gram_inverse import GramInverse
 from .pseudoinverse import Pseudoinverse
-from .stepper import CHUNK_WORK, Advance, Box, Measurement, Stepper
+from .stepper import CHUNK_WORK, Advance, Stepper
 
 _SHORTEST_DESCENT = 4
 _DESCENT_REDUCTION = 1e-3
@@ -25,17 +24,6 @@ _SEARCH_HALVINGS = 60
 _SETTLED = 4
 _SUFFICIENT = 0.01
 """The share of the fall that the gradient promises which a step must deliver."""
-
-
-class Objective(NamedTuple):
-    """‖W(Ax − b)‖² + (damp·‖x‖/‖A‖_F)² within a box, counting only rᵢ > 0 if one-sided."""
-
-    weigh: Callable[[Measurement], Array]
-    damp: float = 0.0
-    box: Box | None = None
-    one_sided: bool = False
-    scales: Array = None
-    """Factors that give WA unit columns, where those are uneven."""
 
 
 class ProjectedDescent(Stepper):
@@ -55,13 +43,18 @@ class ProjectedDescent(Stepper):
         invert: type[GramInverse] | None = None,
     ) -> None:
         super().__init__(matrix)
-        self._objective, self._invert = objective, invert
+        self._objective, self.invert = objective, invert
         self._scales = 1.0 if objective.scales is None else objective.scales
         self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
         self._length = _SHORTEST_DESCENT
-        self._subspace_solved: Host = True
+        self._subspace_solved: Host = np.ones(1, bool)
         longest = min(4 * matrix.shape[1], int(5 * CHUNK_WORK / matrix.entries))
         self._longest = _SHORTEST_DESCENT if gentle else max(16, longest)
+
+    def _weights(self, at: Measurement) -> Array:
+        weights = self._objective.weights if at.weights is None else at.weights
+        assert weights is not None
+        return weights
 
     def _counted(self, u: Array) -> Array:
         return self.backend.xp.where(u > 0, u, 0.0) if self._objective.one_sided else u
@@ -89,19 +82,19 @@ class ProjectedDescent(Stepper):
 
     def slope(self, at: Measurement) -> Host:
         """The gradient relative to its largest possible size: 0 at a minimiser."""
-        weights = self._objective.weigh(at)
+        weights = self._weights(at)
         u = weights * at.residual
         gradient = self._scales * self._gradient(at.x, u, weights)
         return self.backend.norms(gradient) / self._steepest(u, weights)
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        weights, box = self._objective.weigh(at), self._objective.box
+        weights, box = self._weights(at), self._objective.box
         x, u, active = at.x, weights * at.residual, limit > 0
         gradient = self._gradient(x, u, weights)
         if box is not None and (releasing := active & self._should_release(box, x, gradient)).any():
             x, u, _ = self._descend(x, u, weights, gradient, gradient != 0, releasing * 1)
             gradient = self._gradient(x, u, weights)
-        inside = box and box.inside(x)
+        inside = box.inside(x) if box else None
         x, u, shares = self._descend(x, u, weights, gradient, inside, active * self._length)
         released = self._subspace_solved | (box is None)
         self._subspace_solved = (shares == 1) | (shares < 2.0**-_SEARCH_HALVINGS * 4)
@@ -125,13 +118,13 @@ class ProjectedDescent(Stepper):
         count = max(1, int(backend.to_host(xp.count_nonzero(weights, axis=1)).max()))
         size = u.shape[0] * count * matrix.shape[1]
         small = size <= min(matrix.stack * matrix.entries / 2, PANEL_BYTES / backend.itemsize)
-        if not (small and matrix.has_rows) or self._invert is not None:
+        if not (small and matrix.has_rows) or self.invert is not None:
             return matrix, weights
         violated = matrix.largest(u, count)
         return Dense(backend, matrix.rows(violated)), backend.pick(weights, violated)
 
     def _descend(
-        self, x: Array, u: Array, weights: Array, gradient: Array, free: Array, limit: Host
+        self, x: Array, u: Array, weights: Array, gradient: Array, free: Array | None, limit: Host
     ) -> tuple[Array, Array, Host]:
         """Descend over the free entries, or over all if that is None."""
         backend = self.backend
@@ -139,10 +132,10 @@ class ProjectedDescent(Stepper):
         scales = self._scales
         if free is not None:
             scales = scales * backend.cast_real(free)
-        if self._invert is not None:
+        if self.invert is not None:
             block = counted[..., None] * matrix.to_dense()
             block = block if isinstance(scales, float) else block * scales[:, None, :]
-            inverse = Pseudoinverse(backend, block, self._invert)
+            inverse = Pseudoinverse(backend, block, self.invert)
             change = -scales * inverse.solve(self._counted(u), 0.0)
         else:
 

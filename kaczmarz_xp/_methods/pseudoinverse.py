@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
-from .._backend import Array, Backend
+from .._arrays import Array
+from .._backend import Backend
 from .gram_inverse import GramInverse
 from .orthogonal import Orthogonal
 from .row_space import rounding_noise, without_heavy_rows
 
 
-def factor_blocks(backend: Backend, blocks: Array, eps: float, damp: Array = None) -> Orthogonal:
+def factor_blocks(
+    backend: Backend, blocks: Array, eps: float, damp: Array | None = None
+) -> Orthogonal:
     """Orthogonal factors in double precision, for entries known to the precision `eps`."""
     wide = backend.wide
     blocks, damp = wide.cast(blocks), None if damp is None else wide.cast_real(damp)
@@ -37,7 +40,7 @@ class Pseudoinverse:
         backend: Backend,
         block: Array,
         invert: type[GramInverse],
-        damp: Array = None,
+        damp: Array | None = None,
         eps: float | None = None,
     ) -> None:
         eps = eps or backend.eps
@@ -74,7 +77,7 @@ class Pseudoinverse:
         careful = self._solve_carefully(block, damp, own, rounds)
         return backend.merge(self._solve_by_gram(c, rounds), hard, careful)
 
-    def _solve_carefully(self, block: Array, damp: Array, c: Array, rounds: int) -> Array:
+    def _solve_carefully(self, block: Array, damp: Array | None, c: Array, rounds: int) -> Array:
         backend, wide = self.backend, self.backend.wide
         unknown = backend.cast(self._careful.solve(wide.cast(c)))
         for _ in range(min(rounds, 3) - 1):

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.damped import Damped
-from .stepper import Advance, Measurement, Stepper
+from .._problems.base import Measurement
+from .stepper import Advance, Stepper, reduction
 
 
 class _Reduction(Stepper):
@@ -20,9 +21,9 @@ class _Reduction(Stepper):
     def chunk(self, taken: int) -> int:
         return self._inner.chunk(taken)
 
-    def _measurement(self, x: Array, residual: Array, reduction: Host) -> Measurement:
+    def _measurement(self, x: Array, residual: Array, share: Host) -> Measurement:
         norm = self.backend.norms(residual)
-        return Measurement(x, residual, norm, norm, reduction * norm, norm == 0, norm)
+        return Measurement(x, residual, norm, norm, share * norm, norm == 0, norm)
 
 
 class Extended(_Reduction):
@@ -35,7 +36,7 @@ class Extended(_Reduction):
         super().__init__(matrix, start(matrix))
         self._adjoint = matrix.keep("adjoint", matrix.adjoint)
         self._columns = start(self._adjoint)
-        self._outside: Array = None
+        self._outside: Array | None = None
         self._columns_next = True
 
     def chunk(self, taken: int) -> int:
@@ -57,7 +58,7 @@ class Extended(_Reduction):
                 self._outside = advance.x * backend.column(size)
                 return Advance(at.x, advance.steps)
             self._columns_next = True
-        inner = self._measurement(at.x, at.residual - self._outside, at.reduction(backend) / 16)
+        inner = self._measurement(at.x, at.residual - self._outside, reduction(at, backend) / 16)
         return self._inner.advance(inner, limit, False)
 
 
@@ -67,7 +68,7 @@ class Augmented(_Reduction):
     def __init__(self, matrix: Matrix, damp: float, start: Callable[[Matrix], Stepper]) -> None:
         super().__init__(matrix, start(matrix.keep(("damped", damp), lambda: Damped(matrix, damp))))
         self._damp = damp
-        self._slack: Array = None
+        self._slack: Array | None = None
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
@@ -75,7 +76,7 @@ class Augmented(_Reduction):
             self._slack = xp.zeros_like(at.residual)
         both = xp.concat([at.x, self._slack], axis=1)
         residual = at.residual + self._damp * self._slack
-        inner = self._measurement(both, residual, at.reduction(backend) / 16)
+        inner = self._measurement(both, residual, reduction(at, backend) / 16)
         advance = self._inner.advance(inner, limit, False)
         self._slack = advance.x[:, n:]
         return advance._replace(x=advance.x[:, :n])

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host
+from .._backend import Backend
 from .._matrices.base import HEAVY
 from .._matrices.scaled import UNEVEN, spread
 
@@ -33,7 +34,7 @@ def column_norms(backend: Backend, blocks: Array) -> Array:
     return backend.scaled_norms(backend.xp.matrix_transpose(blocks))
 
 
-def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array:
+def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array | None:
     """The blocks with such rows cut down as would hide the rank of the others, or None.
 
     Norms cannot tell a heavy row from one that meets a huge column. The least-squares fit of
@@ -83,7 +84,7 @@ def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
             reduced = own[:rank, None] * rows[block, :rank]
             rows[block, :rank] = _echelon(reduced, lengths[block], negligible)
         rows = backend.from_host(rows)
-    return RowSpace(backend.adjoint(rows), ranks, ((values > noise) & ~kept).any(axis=1))
+    return RowSpace(backend.adjoint(rows), ranks, np.count_nonzero(values > noise, axis=1) > ranks)
 
 
 def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:

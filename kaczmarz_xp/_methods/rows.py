@@ -10,35 +10,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, Host
+from .._arrays import Array, Host, Shared
+from .._backend import Backend
 from .._matrices.base import Matrix
+from .._problems.base import Measurement
+from .._problems.box import Box
 from .._settings import Rule
 from .greedy import GreedyChoice
 from .schedules import Schedule, row_dtype
-from .stepper import Advance, Box, Measurement, Stepper, portable_chunk
+from .stepper import Advance, Stepper, portable_chunk, reduction
 
 PARALLEL = 32
 """Two rows count as parallel when 1 − |cosine|² is below this many roundings."""
 
 
 def project(
-    backend: Backend, to_row: Array, to_partner: Array, cosine: Array, paired: Array, rule: Rule
+    backend: Backend, r_i: Array, r_j: Array, cosine: Array, paired: Array, rule: Rule
 ) -> tuple[Array, Array, Array]:
-    """The moves along two unit rows that cancel the distances to both.
+    """Steps 4 to 6 of Algorithm 1 for unit rows: the new x is x + β·aⱼ − α·aᵢ.
 
-    With the partner's distance at zero, as it is for the previous row, these are the paper's α
-    and −β. Returns both moves and whether the pair was used; if not, the step takes one row.
+    Row i is the new one and row j its partner; `cosine` is ⟨aᵢ, aⱼ⟩. In the paper j is the
+    previous row, so that rⱼ = 0. Gives α, β and whether the pair was used; if not, β = 0.
     """
-    xp = backend.xp
-    sine_squared = 1 - backend.abs2(cosine)
+    xp, sine_squared = backend.xp, 1 - backend.abs2(cosine)
     paired = paired & (sine_squared > PARALLEL * backend.eps)
-    along_row = (to_row - cosine * to_partner) / xp.where(paired, sine_squared, 1.0)
-    along_partner = to_partner - backend.conj(cosine) * along_row
-    return (
-        xp.where(paired, along_row, rule.relaxation * to_row),
-        xp.where(paired, along_partner, 0.0),
-        paired,
-    )
+    # Step 4: the inertia.
+    beta = (backend.conj(cosine) * r_i - r_j) / xp.where(paired, sine_squared, 1.0)
+    beta = xp.where(paired, beta, 0.0)
+    # Step 5: w = x + β·aⱼ, which has the residual rᵢ + β·⟨aᵢ, aⱼ⟩. Step 6: project w onto row i.
+    alpha = xp.where(paired, r_i + beta * cosine, rule.relaxation * r_i)
+    return alpha, beta, paired
 
 
 class Chunk(NamedTuple):
@@ -61,7 +62,9 @@ class RowStepper(Stepper):
         super().__init__(matrix)
         self.rule, self.keys = rule, keys
         self.taken = np.zeros(len(keys), np.int64)
-        self.previous = self.backend.from_host(np.full((len(keys), 1), -1), self.backend.xp.int64)
+        self.previous: Shared = self.backend.from_host(
+            np.full((len(keys), 1), -1), self.backend.xp.int64
+        )
         self.choice = GreedyChoice(matrix, rule, keys) if rule.greedy else None
         self.schedule = None if rule.greedy else Schedule(matrix, rule.method, keys)
         m, n = matrix.shape
@@ -70,7 +73,7 @@ class RowStepper(Stepper):
         self.steps_per_pass = max(8.0, min(m, n) / 8)
 
     @abstractmethod
-    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         """The new x, the steps taken and the trace. This is the part that kernels replace."""
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
@@ -79,7 +82,7 @@ class RowStepper(Stepper):
         rows = partners = np.empty((len(limit), 0), row_dtype(self.matrix.shape[0]))
         if self.schedule:
             rows, partners = self.schedule.draw(self.taken, limit)
-        chunk = Chunk(limit, at.reduction(self.backend), rows, partners, record)
+        chunk = Chunk(limit, reduction(at, self.backend), rows, partners, record)
         x, steps, trace = self.take_steps(at, chunk)
         self.taken += steps
         chosen = self.schedule.commit(steps) if self.schedule else self.previous
@@ -128,7 +131,7 @@ class GramStepper(RowStepper):
         step_work = 20 * self.matrix.shape[0] + (0 if self._has_table() else self.matrix.entries)
         return portable_chunk(self.backend, taken, 64, step_work * len(self.keys))
 
-    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         backend, matrix = self.backend, self.matrix
         distances = at.residual * matrix.inverse_norms
         scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
@@ -145,7 +148,7 @@ class GramStepper(RowStepper):
         table = backend.xp.reshape(matrix.keep("cosines", matrix.cosines), (-1, m))
         return backend.xp.take(table, rows[:, 0] + m * backend.arange(matrix.stack), axis=0)
 
-    def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         """The total move along each unit row, the steps taken and the trace."""
         backend, xp = self.backend, self.backend.xp
         self.begin_choices(chunk, u, scale)
@@ -165,7 +168,7 @@ class GramStepper(RowStepper):
             row_cosines = self._cosine_rows(row)
             if partner_cosines is None:
                 partner_cosines = row_cosines
-            along_row, along_partner, _ = project(
+            alpha, beta, _ = project(
                 backend,
                 xp.where(active, backend.pick(u, row), 0.0),
                 backend.pick(u, partner),
@@ -173,9 +176,9 @@ class GramStepper(RowStepper):
                 active & (partner != row),
                 self.rule,
             )
-            u = u - along_row * row_cosines - along_partner * partner_cosines
-            moves = moves + xp.where(positions == row, along_row, 0.0)
-            moves = moves + xp.where(positions == partner, along_partner, 0.0)
+            u = u - alpha * row_cosines + beta * partner_cosines
+            moves = moves + xp.where(positions == row, alpha, 0.0)
+            moves = moves - xp.where(positions == partner, beta, 0.0)
             partner_cosines = row_cosines
 
             scores = backend.abs2(u)
@@ -210,7 +213,7 @@ class SweepStepper(RowStepper):
         allowed = portable_chunk(self.backend, taken, least, step_work * len(self.keys))
         return min(allowed, max(least, taken // 4))
 
-    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         backend = self.backend
         scale = backend.column(np.fmax(at.misfit / self.matrix.frobenius, backend.tiny))
         box = self.box and Box((self.box.lower - at.x) / scale, (self.box.upper - at.x) / scale)
@@ -228,7 +231,7 @@ class SweepStepper(RowStepper):
         limit = backend.from_host(chunk.limit[:, None], xp.int64)
         enough = backend.column(chunk.reduction**2)
         change, steps = backend.zeros(len(self.keys), matrix.shape[1]), xp.zeros_like(limit)
-        active, scores = limit > 0, None
+        active, scores = limit > 0, start
         for step in range(int(chunk.limit.max())):
             if self.choice:
                 u = start + matrix.inverse_norms * matrix.matvec(change)
@@ -241,18 +244,16 @@ class SweepStepper(RowStepper):
             distances = (
                 backend.pick(start, pair) + backend.inner(normals, change[:, None, :])[..., 0]
             )
-            to_row, to_partner = distances[:, :1], distances[:, 1:]
+            r_i, r_j = distances[:, :1], distances[:, 1:]
             cosine = backend.inner(normals[:, 0, :], normals[:, 1, :])
-            along_row, along_partner, paired = project(
-                backend, to_row, to_partner, cosine, partner != row, self.rule
-            )
+            alpha, beta, paired = project(backend, r_i, r_j, cosine, partner != row, self.rule)
             if self.one_sided:
                 # The corner of two half-spaces is their nearest point only if both push outward.
-                corner = paired & (along_row >= 0) & (along_partner >= 0)
-                alone = xp.where(to_row > 0, self.rule.relaxation * to_row, 0.0)
-                along_row = xp.where(corner, along_row, alone)
-                along_partner = xp.where(corner, along_partner, 0.0)
-            moved = change - along_row * normals[:, 0, :] - along_partner * normals[:, 1, :]
+                corner = paired & (alpha >= 0) & (beta <= 0)
+                alone = xp.where(r_i > 0, self.rule.relaxation * r_i, 0.0)
+                alpha = xp.where(corner, alpha, alone)
+                beta = xp.where(corner, beta, 0.0)
+            moved = change - alpha * normals[:, 0, :] + beta * normals[:, 1, :]
             change = xp.where(active, box.clip(backend, moved) if box else moved, change)
             steps = steps + xp.astype(active, xp.int64)
             active = active & (steps < limit)

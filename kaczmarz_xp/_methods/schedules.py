@@ -4,20 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backend import Host
+from .._arrays import Host
 from .._matrices.base import Matrix
 from .._settings import MIRK, RK, Cyclic, Method, TwoSubspace
 from .draws import scramble, uniforms
-
-
-def check_fits(method: Method, m: int) -> None:
-    """Refuse an order or weights that were made for another matrix."""
-    if isinstance(method, Cyclic) and method.order is not None and max(method.order) >= m:
-        raise ValueError(f"order must hold row indices below {m}, got {max(method.order)}")
-    if isinstance(method, RK) and not isinstance(method.sampling, str):
-        count = len(method.sampling)
-        if count != m:
-            raise ValueError(f"sampling must hold one weight for each of {m} rows, got {count}")
 
 
 def row_dtype(m: int) -> type:
@@ -67,7 +57,7 @@ class _Distribution:
         return self.rows[self._slot(numbers * self._edges[-1])]
 
     def draw_other(self, numbers: Host, excluded: Host) -> Host:
-        """Draws from the distribution without the excluded row; that row itself if there is no other."""
+        """Draws without the excluded row; that row itself if there is no other."""
         slots = np.searchsorted(self.rows, excluded)
         low, high = self._edges[slots], self._edges[slots + 1]
         points = numbers * (low + (self._edges[-1] - high))

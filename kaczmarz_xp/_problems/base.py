@@ -1,74 +1,119 @@
-"""What the driver asks of a problem."""
+"""What the loop asks of a problem: to measure x, and to say whether that solves it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .._backend import Array, Host
-from .._matrices.base import Matrix
-from .._methods.projected import Objective, ProjectedDescent
-from .._methods.stepper import Box, Measurement
+from .._arrays import Array, Host
+from .._matrices.base import Matrix, Residual
 from .._result import Status
+from .box import Box
 
 
-class Diagnosis(NamedTuple):
-    """Why progress is slow, per system."""
+@dataclass(slots=True)
+class Measurement:
+    """What is known of x, computed afresh from it. Host arrays have an entry per system."""
 
-    unsolvable: Host
-    reachable: Host
-    """A gap that some x is known to achieve."""
+    x: Array
+    residual: Residual
+    norm: Host
+    """The residual norm that the user is told."""
+    gap: Host
+    """The quantity that must fall to `goal`."""
+    goal: Host
+    solved: Host
+    misfit: Host
+    """The part of `norm` that x can change."""
+    product: Array | None = None
+    """Aᴴr/‖A‖_F, if it came with the residual."""
+    acceptable: Host | None = None
+    """Systems that count as converged if the run gets no further."""
+    floor: Host | None = None
+    """A gap that rounding alone can leave, where `Problem.rounding_level` does not apply."""
+    gradient: Array | None = None
+    """For least squares, the gradient in equilibrated unknowns."""
+    improved: Array | None = None
+    """The minimiser, as well as a factor knows it."""
+    ranks: Host | None = None
+    weights: Array | None = None
+    """Row weights, where they depend on x."""
+    trusted: Array | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+class Objective(NamedTuple):
+    """‖W(Ax − b)‖² + (damp·‖x‖/‖A‖_F)² within a box, counting only rᵢ > 0 if one-sided."""
+
+    weights: Array | None
+    """W, or None where each measurement brings its own."""
+    damp: float = 0.0
+    box: Box | None = None
+    one_sided: bool = False
+    scales: Array | None = None
+    """Factors that give WA unit columns, where those are uneven."""
+
+
+@dataclass(kw_only=True)
 class Problem(ABC):
     matrix: Matrix
-    b: Any
+    b: Residual
     """b without its entries at zero rows of A."""
+    reachable: Host
+    """Its norm."""
     unreachable: Host
     """The norm of what those entries add to the residual."""
     scale: Host
     """‖b‖, or the initial residual where b = 0."""
+    systems: Host
+    """The places of these systems in the user's batch."""
     rtol: float
     atol: float
     box: Box | None = None
+    damp: float = 0.0
     early_stop: bool = False
     """Whether the tolerance is a noise level, which must be met but not overshot."""
-    balance: Host = None
+    balance: Host | None = None
     """Where heavy rows fill ‖b‖: that over its norm with them cut down. See `balanced`."""
 
     unsolvable: ClassVar[Status] = Status.INCONSISTENT
 
+    def __post_init__(self) -> None:
+        self.tolerance: Host = np.maximum(self.rtol * self.scale, self.atol)
+
     @abstractmethod
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
-        """Measure x afresh. `is_zero` spares a pass over A."""
+        """`is_zero` spares a pass over A."""
 
     @abstractmethod
     def objective(self) -> Objective:
         """The piecewise least-squares problem whose minimisers solve this one."""
 
-    @property
-    def tolerance(self) -> Host:
-        return np.maximum(self.rtol * self.scale, self.atol)
-
-    def select(self, systems: Host) -> Self:
+    def select(self, places: Host) -> Self:
         backend = self.matrix.backend
         return replace(
             self,
-            matrix=self.matrix.select(systems),
-            b=self.matrix.select_vectors(self.b, systems),
-            unreachable=self.unreachable[systems],
-            scale=self.scale[systems],
-            balance=None if self.balance is None else self.balance[systems],
-            box=self.box and Box(*(backend.select(side, systems) for side in self.box)),
+            matrix=self.matrix.select(places),
+            b=self.matrix.select_vectors(self.b, places),
+            reachable=self.reachable[places],
+            unreachable=self.unreachable[places],
+            scale=self.scale[places],
+            systems=self.systems[places],
+            balance=None if self.balance is None else self.balance[places],
+            box=self.box and Box(*(backend.select(side, places) for side in self.box)),
         )
 
     def converged(self, at: Measurement) -> Host:
         """Of the solved systems, those that a zero row does not make unsolvable."""
         return at.norm <= self.tolerance
 
-    def balanced(self, residual: Any, norm: Host) -> Host:
+    def damped_misfit(self, at: Measurement) -> Host:
+        """The root of ‖r‖² + damp²‖x‖²."""
+        if not self.damp:
+            return at.misfit
+        return np.hypot(at.misfit, self.damp * self.matrix.backend.norms(at.x))
+
+    def balanced(self, residual: Residual, norm: Host) -> Host:
         """The norm of a residual, raised to what the light rows have of it relative to their b."""
         if self.balance is None:
             return norm
@@ -80,32 +125,3 @@ class Problem(ABC):
         matrix, backend = self.matrix, self.matrix.backend
         terms = matrix.shape[1] ** 0.5 * backend.norms(x * matrix.column_norms)
         return 4 * backend.eps * (terms + self.scale)
-
-    def measurement(self, x: Array, residual: Any, misfit: Host) -> Measurement:
-        """The reading for a problem that is solved when the residual norm meets the tolerance."""
-        goal, norm, gap = self.tolerance, misfit, self.balanced(residual, misfit)
-        if self.unreachable.any():
-            left = goal * np.sqrt(1 - (self.unreachable / goal) ** 2) * (1 - 1e-12)
-            goal = np.where(self.unreachable < goal, left, goal)
-            norm = np.hypot(misfit, self.unreachable)
-        at = Measurement(x, residual, norm, gap, goal, gap <= goal, misfit)
-        if self.balance is not None:
-            # Noise within the tolerance may keep light rows from it, but not from half its digits.
-            at.acceptable = (norm <= self.tolerance) & (gap <= self.rtol**0.5 * self.scale)
-        return at
-
-    def diagnose(self, x: Array, asked: Host, passes: int, invert: Any = None) -> Diagnosis:
-        """Descend on the objective from x: a minimiser that is no solution proves there is none."""
-        descent = ProjectedDescent(self.matrix, self.objective(), invert=invert)
-        at = self.measure(x)
-        flat = np.zeros_like(asked)
-        for _ in range(8 + passes // 16):
-            searching = asked & ~flat & ~at.solved
-            if not searching.any():
-                break
-            advance = descent.advance(at, searching.astype(np.int64), False)
-            at, asked = self.measure(advance.x), asked & ~advance.exhausted
-            noise = self.rounding_level(at.x) / at.gap
-            level = np.maximum(self.matrix.backend.eps**0.6, np.minimum(noise / 64, 1e-5))
-            flat |= searching & (descent.slope(at) <= level)
-        return Diagnosis(flat & ~at.solved, at.gap)

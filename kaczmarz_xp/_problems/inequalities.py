@@ -5,29 +5,27 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host, add_up
 from .._matrices.scaled import equilibrate
-from .._methods.projected import Objective
-from .._methods.stepper import Measurement
 from .._result import Status
-from .base import Problem
+from .base import Measurement, Objective, Problem
 
 _ROUNDINGS = 16
 _PROBES = 4
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Inequalities(Problem):
     """Each row has its own tolerance. The gap is the norm of the distances to violated rows."""
 
     unsolvable = Status.INFEASIBLE
     unlimited: Array
     """Where b is +∞; the entries of `b` are zero there."""
-    allowances: Array = None
+    allowances: Array | None = None
     """The violation that each row may keep, rounding aside."""
 
-    def with_floor(self, start: Measurement) -> Self:
-        """Set the allowances: rtol·|bᵢ|, and for bᵢ = 0 that of the row nearest the origin."""
+    def with_allowances(self, start: Measurement) -> Self:
+        """They are rtol·|bᵢ|, and for bᵢ = 0 that of the row nearest the origin."""
         backend, xp, rows = self.matrix.backend, self.matrix.backend.xp, self.weights
         distances = xp.abs(self.b) * rows
         nearest = xp.min(xp.where(distances > 0, distances, xp.inf), axis=1, keepdims=True)
@@ -40,10 +38,11 @@ class Inequalities(Problem):
     def weights(self) -> Array:
         return equilibrate(self.matrix).rows
 
-    def select(self, systems: Host) -> Self:
-        select = self.matrix.backend.select
-        own = select(self.unlimited, systems), select(self.allowances, systems)
-        return replace(super().select(systems), unlimited=own[0], allowances=own[1])
+    def select(self, places: Host) -> Self:
+        select, part = self.matrix.backend.select, super().select(places)
+        part.unlimited = select(self.unlimited, places)
+        part.allowances = None if self.allowances is None else select(self.allowances, places)
+        return part
 
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
@@ -78,9 +77,9 @@ class Inequalities(Problem):
     def _rounding(self, x: Array) -> Array:
         """The rounding in each entry of Ax, from the size of its terms under random signs."""
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
-        signs = np.random.default_rng(0).standard_normal((_PROBES, 1, matrix.shape[1]))
-        sizes = (xp.abs(matrix.matvec(x * backend.from_host(s, backend.dtype))) for s in signs)
-        return _ROUNDINGS * backend.eps / _PROBES * sum(sizes)
+        signs = backend.random(_PROBES, matrix.shape[1])
+        sizes = (xp.abs(matrix.matvec(x * signs[probe, :])) for probe in range(_PROBES))
+        return _ROUNDINGS * backend.eps / _PROBES * add_up(sizes)
 
     def converged(self, at: Measurement) -> Host:
         """A zero row with bᵢ < 0 is violated by all of its own scale."""
@@ -93,4 +92,4 @@ class Inequalities(Problem):
 
     def objective(self) -> Objective:
         rows, columns = equilibrate(self.matrix)
-        return Objective(lambda at: rows, box=self.box, one_sided=True, scales=columns)
+        return Objective(rows, box=self.box, one_sided=True, scales=columns)

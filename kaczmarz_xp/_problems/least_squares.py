@@ -1,22 +1,14 @@
 """min ‖Ax − b‖² + damp²‖x‖²."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
-from .._backend import Array, Host
+from .._arrays import Array, Host
 from .._matrices.scaled import column_scales, has_uneven_columns
-from .._methods.projected import Objective
-from .._methods.stepper import Measurement
-from .base import Diagnosis, Problem
+from .base import Measurement, Objective, Problem
 
 
-@dataclass(frozen=True, kw_only=True)
 class LeastSquares(Problem):
-    """A small residual shows a minimiser. For any other it takes one of `_methods.checks`."""
-
-    damp: float
+    """A small residual shows a minimiser. For any other the error must be bounded."""
 
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         residual, misfit, product = self.matrix.residual_and_gradient(
@@ -29,7 +21,7 @@ class LeastSquares(Problem):
             objective, gap = np.hypot(misfit, penalty), np.hypot(gap, penalty)
         whole = norm if self.early_stop else np.hypot(objective, self.unreachable)
         solved = (gap <= goal) | (whole <= self.atol)
-        return Measurement(x, residual, norm, gap, goal, solved, misfit, objective, product)
+        return Measurement(x, residual, norm, gap, goal, solved, misfit, product)
 
     def converged(self, at: Measurement) -> Host:
         return at.solved
@@ -38,7 +30,4 @@ class LeastSquares(Problem):
         matrix = self.matrix
         scaled = has_uneven_columns(matrix) and not self.early_stop
         scales = column_scales(matrix, self.damp) if scaled else None
-        return Objective(lambda at: matrix.inverse_frobenius, self.damp, self.box, scales=scales)
-
-    def diagnose(self, x: Array, asked: Host, passes: int, invert: Any = None) -> Diagnosis:
-        return Diagnosis(np.zeros_like(asked), np.zeros(len(asked)))
+        return Objective(matrix.inverse_frobenius, self.damp, self.box, scales=scales)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._call import finish
+from ..._call.report import current_x
 from ..request import Request, one_line, plain_fields
 from . import store
 
@@ -44,12 +46,12 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
             resumed["maxiter"] = max(0, int(request.maxiter - np.max(earlier_steps)))
         if request.timeout is not None:
             resumed["timeout"] = max(0.0, request.timeout - earlier_seconds)
-    job = request.start(request.set_up(A), b, **resumed)
+    job = request.start(A, b, **resumed)
 
     def progress() -> dict[str, Any]:
         return {
             "fingerprint": fingerprint,
-            "iterations": np.add(earlier_steps, job.current_steps()).tolist(),
+            "iterations": np.add(earlier_steps, job.system.layout.per_system(job.taken)).tolist(),
             "seconds": earlier_seconds + time.monotonic() - started,
         }
 
@@ -58,11 +60,11 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
         # A worker that does not share the folder does without checkpoints.
         if time.monotonic() - saved >= interval and checkpoint.parent.is_dir():
             try:
-                store.save(checkpoint, job.current_x(), progress())
+                store.save(checkpoint, current_x(job), progress())
             except OSError as error:
                 raise _FolderError(error.errno, error.strerror, error.filename) from error
             saved = time.monotonic()
         return False
 
-    result = job.finish(save_if_due)
+    result = finish(job, save_if_due)
     return Outcome(result.x, plain_fields(result) | progress() | {"resumed": bool(found)})

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, Host
+from ..._arrays import Host, Shared
 from ..._jit import frozen, helper, kernel
 from ..._matrices.panels import panels
 from ..._methods.active_set import NOISE, TRIALS, ActiveSet, most_changes
 from ..._methods.factors import Estimate
-from ..._methods.stepper import Box, Measurement, Target
+from ..._problems.base import Measurement, Problem
+from ..._problems.box import Box
 from ..._threads import run_all, single_threaded_blas
 
 _LARGEST = 160
@@ -130,11 +131,11 @@ def minimise_each(
 
 
 class KernelActiveSet(ActiveSet):
-    def estimate(self, at: Measurement, target: Target) -> Estimate:
-        with single_threaded_blas(needed=len(at.x) > 100 and at.x.shape[1] <= _LARGEST):
-            return super().estimate(at, target)
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        with single_threaded_blas(needed=len(at.gap) > 100 and at.x.shape[1] <= _LARGEST):
+            return super().estimate(at, problem)
 
-    def minimise(self, vectors: Array, box: Box) -> tuple[Array, Host]:
+    def minimise(self, vectors: Shared, box: Box) -> tuple[Shared, Host]:
         grams, (count, n) = self.gram, vectors.shape
         if grams is None or n > _LARGEST:
             return super().minimise(vectors, box)
@@ -149,7 +150,7 @@ class KernelActiveSet(ActiveSet):
                 np.empty(n, bool),
             )
             minimise_each(
-                frozen(grams[own] if len(grams) > 1 else grams),
+                frozen(grams[own] if grams.shape[0] > 1 else grams),
                 vectors[own],
                 (lower[own], upper[own]),
                 changes[own],

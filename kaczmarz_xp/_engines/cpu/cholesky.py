@@ -10,7 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._backend import Array, Backend, Host
+from ..._arrays import Host, Shared
+from ..._backend import Backend
 from ..._jit import kernel
 from ..._matrices.panels import panels
 from ..._methods.gram_inverse import GramInverse, gram_of
@@ -65,12 +66,14 @@ def _probe(order: int) -> Host:
 class CholeskyInverse(GramInverse):
     """Factors in double precision, whatever the blocks' own."""
 
-    def __init__(self, backend: Backend, grams: Array) -> None:
+    backend: Shared
+
+    def __init__(self, backend: Backend, grams: Shared) -> None:
         self._factor(backend, len(grams), grams.shape[1], grams.__getitem__)
 
     @classmethod
-    def of_blocks(cls, backend: Backend, blocks: Array, damp: Array) -> Self:
-        def grams(slab: slice) -> Array:
+    def of_blocks(cls, backend: Backend, blocks: Shared, damp: Shared | None) -> Self:
+        def grams(slab: slice) -> Shared:
             own_damp = None if damp is None else damp[slab]
             return gram_of(backend.wide, backend.wide.cast(blocks[slab]), own_damp)
 
@@ -79,12 +82,12 @@ class CholeskyInverse(GramInverse):
         return inverse
 
     def _factor(
-        self, backend: Backend, count: int, order: int, grams: Callable[[slice], Array]
+        self, backend: Backend, count: int, order: int, grams: Callable[[slice], Shared]
     ) -> None:
         self.backend, wide = backend, backend.wide
         diagonals = np.empty((count, order))
 
-        def load(slab: slice) -> Array:
+        def load(slab: slice) -> Shared:
             own = grams(slab)
             diagonals[slab] = own.diagonal(0, 1, 2).real
             return own
@@ -126,7 +129,7 @@ class CholeskyInverse(GramInverse):
                 if factor(gram.T, lower=1, clean=0, overwrite_a=1)[1]:
                     gram[...] = np.nan
 
-    def _solve_wide(self, vectors: Array) -> Array:
+    def _solve_wide(self, vectors: Shared) -> Shared:
         factors, conj = self._factors, self.backend.conj
         solutions = np.array(vectors, self.backend.wide.dtype, order="C")
         if factors.shape[1] <= _SMALL:
@@ -138,5 +141,5 @@ class CholeskyInverse(GramInverse):
                 group[...] = conj(self._substitute(factor.T, conj(group).T, lower=1)[0].T)
         return solutions
 
-    def solve(self, vectors: Array) -> Array:
+    def solve(self, vectors: Shared) -> Shared:
         return self._solve_wide(vectors).astype(self.backend.dtype, copy=False)

@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from ..._backend import Array, Backend, Host
+from ..._arrays import Host, Shared
+from ..._backend import Backend
 from ..._matrices.base import Matrix
-from ..._methods.stepper import Box, Stepper
+from ..._methods.stepper import Stepper
+from ..._problems.box import Box
 from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
@@ -23,26 +25,16 @@ class CpuEngine(Engine):
     cgls = KernelCgls
     has_fast_sweeps = True
 
-    def dense(self, backend: Backend, array: Array) -> Matrix:
+    def dense(self, backend: Backend, array: Shared) -> Matrix:
         return KernelDense(backend, array)
 
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         return KernelSparse(backend, csr)
 
-    def product_engine(self, matrix: Matrix) -> str:
-        return self.name if matrix.has_rows and matrix.is_local else "portable"
-
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
     ) -> Stepper:
-        constrained = box is not None or one_sided
         can_sweep = not rule.greedy and isinstance(matrix, KernelMatrix)
-        if can_sweep and (constrained or not record):
+        if can_sweep and (box is not None or one_sided or not record):
             return KernelSweeps(matrix, rule, keys, box, one_sided)
-        if callable(rule.sampling):
-            self.decline("a sampling function")
-        elif constrained:
-            self.decline(f"method {rule.method.name!r} with bounds or inequalities")
-        else:
-            return gram_stepper(matrix, rule, keys, self.budget)
-        return super().row_stepper(matrix, rule, keys, box, one_sided, record)
+        return gram_stepper(matrix, rule, keys, self.budget)

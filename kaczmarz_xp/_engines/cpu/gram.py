@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, Host
+from ..._arrays import Host, Shared
 from ..._jit import frozen
 from ..._matrices.base import Matrix
 from ..._matrices.panels import panels
@@ -43,7 +43,7 @@ class _KernelGram(GramStepper):
         wanted = max(4 * self.patience, taken)
         return min(wanted, alone, max(1024, alone // len(self.keys)))
 
-    def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         self._shares = self.matrix.shares
         self._gammas = inverse_gammas(self.matrix, self.rule.tightened)
         u = np.ascontiguousarray(u)
@@ -51,10 +51,10 @@ class _KernelGram(GramStepper):
         self.launch(u, moves, KernelRule.of(self), progress)
         return moves, progress.steps, progress.trace if chunk.record else None
 
-    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+    def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         raise NotImplementedError
 
-    def run_dense(self, tables: Array, slots: Array, systems: slice, *state: Any) -> Any:
+    def run_dense(self, tables: Shared, slots: Shared, systems: slice, *state: Any) -> Any:
         u, moves, rule, progress = state
         m = self.matrix.shape[0]
         scratch = np.empty(m, self.backend.real), np.empty(-(-m // GROUP))
@@ -65,7 +65,7 @@ class _KernelGram(GramStepper):
 
 
 class _WholeTable(_KernelGram):
-    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+    def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         matrix, m = self.matrix, self.matrix.shape[0]
         slots, state = np.arange(m), (u, moves, rule, progress)
         if matrix.stack == 1 or not isinstance(matrix, KernelDense):
@@ -106,7 +106,9 @@ class _RowCache:
             slot, self._next = self._next, (self._next + 1) % len(self._holders)
             if self._holders[slot] >= 0:
                 self.slots[self._holders[slot]] = -1
-            self.table[0, slot] = self._matrix.cosine_rows(np.array([[row]]))[0]
+            self.table[0, slot] = self._matrix.cosine_rows(
+                self._matrix.backend.arange(1)[None, :] + row
+            )[0]
             self.slots[row], self._holders[slot] = slot, row
 
 
@@ -122,7 +124,7 @@ class _CachedRows(_KernelGram):
         self._cache = self._cache or _RowCache(self.matrix, self.budget)
         return self._cache
 
-    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+    def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         for system in np.flatnonzero(progress.limit).tolist():
             cache, state = (
                 self._cache_for(system),
@@ -155,7 +157,7 @@ class _SparseRows(_KernelGram):
         factor_cosines(triple, matrix.inverse_norms[0], left_values, right)
         return (starts, columns, frozen(left_values)), tuple(map(frozen, right))
 
-    def launch(self, u: Array, moves: Array, rule: KernelRule, progress: ChunkState) -> None:
+    def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         left, right = self.matrix.keep("sparse cosines", self._factors)
 
         def serve(system: int) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, Backend, Host
+from ..._arrays import Host, Shared
+from ..._backend import Backend
 from ..._jit import frozen
 from ..._matrices.base import Matrix, Pass
 from ..._matrices.dense import Dense
@@ -32,13 +33,17 @@ def split_rows(count: int, entries: int, part_overhead: int) -> list[slice]:
     return list(panels(count, math.ceil(count / max(2, parts - parts % 2))))
 
 
-def _add_parts(partial: Array) -> Array:
+def _add_parts(partial: Shared) -> Shared:
     return partial[:, 0] if partial.shape[1] == 1 else partial.sum(axis=1)
 
 
 class KernelMatrix(Matrix):
     """What dense and sparse share, through the row operations of `jit`."""
 
+    backend: Shared
+    row_norms: Shared
+    inverse_norms: Shared
+    inverse_frobenius: Shared
     reads_rows_fast = True
 
     def rows_of(self, system: int) -> Any:
@@ -50,10 +55,10 @@ class KernelMatrix(Matrix):
         return split_rows(self.shape[0], self.entries, self.shape[1])
 
     @cached_property
-    def nothing(self) -> Array:
+    def nothing(self) -> Shared:
         return np.empty(0, self.backend.dtype)
 
-    def pass_weights(self, unit_rows: bool) -> tuple[Array, Array]:
+    def pass_weights(self, unit_rows: bool) -> tuple[Shared, Shared]:
         """The weights of `fused_pass`, (stack, m) each."""
         if unit_rows:
             return self.inverse_norms, self.relative_norms
@@ -78,7 +83,7 @@ class KernelMatrix(Matrix):
 
         run_all(serve, list(panels(len(jobs), THREADED_ENTRIES // self.entries)))
 
-    def fused(self, u: Array | None, move: Array, weighting: tuple[Array, Array]) -> Pass:
+    def fused(self, u: Shared | None, move: Shared, weighting: tuple[Shared, Shared]) -> Pass:
         backend, systems, (weights, plain) = self.backend, len(move), weighting
         move = np.ascontiguousarray(move)
         directions = backend.zeros(systems, len(self.parts), self.shape[1])
@@ -104,7 +109,9 @@ class KernelMatrix(Matrix):
         """Whether the fused pass beats two products."""
         return True
 
-    def residual_and_gradient(self, x: Array, b: Array) -> tuple[Array, Host, Array]:
+    def residual_and_gradient(
+        self, x: Shared | None, b: Shared
+    ) -> tuple[Shared, Host, Shared | None]:
         if x is None or not self.fuses(len(x)):
             return super().residual_and_gradient(x, b)
         ones = self.pass_weights(False)[1]
@@ -115,18 +122,18 @@ class KernelMatrix(Matrix):
     def making_passes(self, systems: int) -> AbstractContextManager[None]:
         return single_threaded_blas(needed=len(self.parts) > 1 and self.fuses(systems))
 
-    def next_pass(self, u: Array, move: Array | None, unit_rows: bool) -> Pass:
+    def next_pass(self, u: Shared, move: Shared | None, unit_rows: bool) -> Pass:
         if not self.fuses(len(u)):
             return super().next_pass(u, move, unit_rows)
         move = self.backend.zeros(len(u), 0) if move is None else move
         return self.fused(np.ascontiguousarray(u), move, self.pass_weights(unit_rows))
 
-    def normal_product(self, x: Array, unit_rows: bool) -> Array:
+    def normal_product(self, x: Shared, unit_rows: bool) -> Shared:
         if not self.fuses(len(x)):
             return super().normal_product(x, unit_rows)
         return self.fused(None, -x, self.pass_weights(unit_rows)).direction
 
-    def measure_columns(self, unit_rows: bool = False, weights: Array = None) -> Array:
+    def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
         if not self.reads_rows_fast:
             return super().measure_columns(unit_rows, weights)
         weights = self.inverse_norms if unit_rows and weights is None else weights
@@ -138,7 +145,7 @@ class KernelMatrix(Matrix):
         self.add_column_squares(factors, squares)
         return self.backend.cast_real(np.sqrt(_add_parts(squares)) / lift)
 
-    def add_column_squares(self, factors: Array, squares: Array) -> None:
+    def add_column_squares(self, factors: Shared, squares: Shared) -> None:
         self.each_part(
             1,
             lambda _, part, first, last: passes.column_squares(
@@ -146,7 +153,7 @@ class KernelMatrix(Matrix):
             ),
         )
 
-    def sketch(self, buckets: int, seed: int, weights: Array) -> Array:
+    def sketch(self, buckets: int, seed: int, weights: Shared | None) -> Shared:
         if not self.reads_rows_fast:
             return super().sketch(buckets, seed, weights)
         places, signs, _ = SignSketch.draw(self.shape[0], buckets, seed)
@@ -158,7 +165,7 @@ class KernelMatrix(Matrix):
         )
         return self.backend.conj(out.reshape(-1, self.shape[1]))
 
-    def largest(self, scores: Array, count: int) -> Array:
+    def largest(self, scores: Shared, count: int) -> Shared:
         rest = scores.shape[1] - count
         return np.sort(np.argpartition(scores, rest, axis=1)[:, rest:], axis=1)
 
@@ -166,11 +173,13 @@ class KernelMatrix(Matrix):
 class KernelDense(KernelMatrix, Dense):
     """Plain products with one matrix stay with BLAS."""
 
-    def __init__(self, backend: Backend, array: Array) -> None:
+    array: Shared
+
+    def __init__(self, backend: Backend, array: Shared) -> None:
         super().__init__(backend, array)
         self.reads_rows_fast = self.array.flags.c_contiguous
 
-    def _multiply_stack(self, vectors: Array, adjoint: bool) -> Array:
+    def _multiply_stack(self, vectors: Shared, adjoint: bool) -> Shared:
         stack, vectors = frozen(self.array), np.ascontiguousarray(vectors)
         out = self.backend.zeros(self.stack, self.shape[adjoint])
         run_all(
@@ -179,13 +188,15 @@ class KernelDense(KernelMatrix, Dense):
         )
         return out
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Shared) -> Shared:
         return self._multiply_stack(x, False) if self.stack > 1 else super().matvec(x)
 
-    def rmatvec(self, y: Array) -> Array:
+    def rmatvec(self, y: Shared) -> Shared:
         return self._multiply_stack(y, True) if self.stack > 1 else super().rmatvec(y)
 
-    def residual_and_gradient(self, x: Array, b: Array) -> tuple[Array, Host, Array]:
+    def residual_and_gradient(
+        self, x: Shared | None, b: Shared
+    ) -> tuple[Shared, Host, Shared | None]:
         """Many right-hand sides of a small A go a few at a time, while they are in cache."""
         if self.stack > 1 or self.entries > _CACHED_ENTRIES or b.size < THREADED_ENTRIES:
             return super().residual_and_gradient(x, b)
@@ -200,7 +211,7 @@ class KernelDense(KernelMatrix, Dense):
             run_all(serve, list(panels(len(b), max(64, _CACHED_ENTRIES // self.shape[0]))))
         return residual, norm, self.gradient(residual, norm, product)
 
-    def add_column_squares(self, factors: Array, squares: Array) -> None:
+    def add_column_squares(self, factors: Shared, squares: Shared) -> None:
         if self.stack == 1:
             super().add_column_squares(factors, squares)
             return
@@ -210,7 +221,7 @@ class KernelDense(KernelMatrix, Dense):
             split_rows(self.stack, stack.size // 4, 0),
         )
 
-    def gram(self, scales: Array) -> Array:
+    def gram(self, scales: Shared) -> Shared:
         if self.stack <= _SLAB:
             return super().gram(scales)
         grams = np.empty((self.stack, *self.shape[1:] * 2), self.backend.wide.dtype)
@@ -225,7 +236,7 @@ class KernelDense(KernelMatrix, Dense):
     def rows_of(self, system: int) -> Any:
         return frozen(self.array[system])
 
-    def rows(self, indices: Array) -> Array:
+    def rows(self, indices: Shared) -> Shared:
         if not self.reads_rows_fast:
             return super().rows(indices)
         m, n = self.shape
@@ -234,7 +245,7 @@ class KernelDense(KernelMatrix, Dense):
     def fuses(self, systems: int) -> bool:
         return systems == 1 and self.reads_rows_fast
 
-    def _measure_strided_rows(self) -> Array:
+    def _measure_strided_rows(self) -> Shared:
         """`einsum` walks any layout in the order of memory, and copies nothing."""
         backend, array = self.backend, self.array
         parts = (array.real, array.imag) if backend.is_complex else (array,)
@@ -246,7 +257,7 @@ class KernelDense(KernelMatrix, Dense):
             norms[places] = backend.scaled_norms(array[places])
         return norms
 
-    def measure_rows(self) -> Array:
+    def measure_rows(self) -> Shared:
         if not self.reads_rows_fast:
             return self._measure_strided_rows()
         rows = frozen(self.array.reshape(-1, self.shape[1]))
@@ -259,7 +270,7 @@ class KernelDense(KernelMatrix, Dense):
         return norms.reshape(self.stack, -1)
 
 
-def kernel_triple(csr: Any) -> tuple[Array, Array, Array]:
+def kernel_triple(csr: Any) -> tuple[Shared, Shared, Shared]:
     unsigned = np.uint32 if csr.indices.itemsize == csr.indptr.itemsize == 4 else np.uint64
     signed = np.int32 if unsigned is np.uint32 else np.int64
     starts, columns = (
@@ -304,7 +315,7 @@ class KernelSparse(KernelMatrix, Sparse):
     def rows_of(self, system: int) -> Any:
         return self._triple
 
-    def _subtract(self, x: Array, b: Array | None) -> tuple[Array, Host]:
+    def _subtract(self, x: Shared, b: Shared | None) -> tuple[Shared, Host]:
         x = np.ascontiguousarray(x)
         out = np.empty((len(x), self.shape[0]), self.backend.dtype)
         squares = np.empty((len(x), len(self.parts)))
@@ -318,17 +329,17 @@ class KernelSparse(KernelMatrix, Sparse):
         self.each_part(len(x), work)
         return out, _add_parts(squares)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Shared) -> Shared:
         return self._subtract(x, None)[0]
 
-    def residual(self, x: Array | None, b: Array) -> tuple[Array, Host]:
+    def residual(self, x: Shared | None, b: Shared) -> tuple[Shared, Host]:
         if x is None:
             return super().residual(x, b)
         backend = self.backend
         residual, squares = self._subtract(x, b)
         return residual, np.sqrt(squares) if backend.are_safe(squares) else backend.norms(residual)
 
-    def rmatvec(self, y: Array) -> Array:
+    def rmatvec(self, y: Shared) -> Shared:
         y = np.ascontiguousarray(y)
         out = self.backend.zeros(len(y), len(self.parts), self.shape[1])
         self.each_part(
@@ -339,10 +350,10 @@ class KernelSparse(KernelMatrix, Sparse):
         )
         return _add_parts(out)
 
-    def rows(self, indices: Array) -> Array:
+    def rows(self, indices: Shared) -> Shared:
         return self.csr[indices.ravel()].toarray().reshape(*indices.shape, -1)
 
-    def to_dense(self) -> Array:
+    def to_dense(self) -> Shared:
         return self.csr.toarray()[None]
 
     @cached_property
@@ -351,7 +362,7 @@ class KernelSparse(KernelMatrix, Sparse):
         counts = np.bincount(self.csr.indices, minlength=1).astype(np.float64)
         return int(np.square(counts).sum())
 
-    def gram(self, scales: Array) -> Array:
+    def gram(self, scales: Shared) -> Shared:
         m, n = self.shape
         if np.square(np.diff(self.csr.indptr), dtype=float).sum() * 20 > m * n * n:
             return super().gram(scales)
@@ -359,7 +370,7 @@ class KernelSparse(KernelMatrix, Sparse):
         passes.sparse_gram(self._triple, scales[0].astype(np.float64), gram[0])
         return gram
 
-    def cosines(self) -> Array:
+    def cosines(self) -> Shared:
         (m, n), itemsize = self.shape, self.backend.itemsize
         if self.gram_work * 100 < m * m * n and self.gram_work < 1e8:
             unit = self.unit_csr()

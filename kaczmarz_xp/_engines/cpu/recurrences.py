@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, Host
+from ..._arrays import Host, Shared
 from ..._jit import helper, kernel
 from ..._matrices.base import Matrix
 from ..._methods.averaged import RUNAWAY, Averaged, AveragedState
-from ..._methods.cgls import Cgls, ConjugateGradients
+from ..._methods.cgls import Cgls
+from ..._methods.conjugate_gradients import ConjugateGradients
 from ..._methods.normal_equations import NormalEquations
 from ..._methods.stepper import CHUNK_WORK, DRIFT
 from ..._threads import run_all
@@ -142,9 +143,11 @@ class KernelAveraged(Averaged):
 
 
 class _KernelConjugateGradients(ConjugateGradients):
-    def __init__(self, normal: NormalEquations, matrix: KernelMatrix, gradient: Array) -> None:
-        super().__init__(matrix.backend, np.ascontiguousarray(gradient), normal.product)
-        self._matrix, self._penalty = matrix, float(normal.shrink[0, 0]) ** 2
+    def __init__(self, normal: NormalEquations, matrix: KernelMatrix, gradient: Shared) -> None:
+        super().__init__(
+            matrix.backend, matrix.backend.xp.ascontiguousarray(gradient), normal.product
+        )
+        self._matrix, self._penalty = matrix, matrix.backend.to_host(normal.shrink).item() ** 2
 
     def iterate(self, limit: Host, enough: Host) -> Host:
         weights, steps = self._matrix.pass_weights(False)[0][0], np.zeros(len(limit), np.int64)
@@ -169,7 +172,7 @@ class KernelCgls(Cgls):
     def chunk(self, taken: int) -> int:
         return 1 if self.one_by_one else _whole_chunk(self, taken)
 
-    def begin_descent(self, gradient: Array) -> ConjugateGradients:
+    def begin_descent(self, gradient: Shared) -> ConjugateGradients:
         if self.normal.equilibrated or not _loops_whole(self.matrix, len(gradient)):
             return super().begin_descent(gradient)
         assert isinstance(self.matrix, KernelMatrix)

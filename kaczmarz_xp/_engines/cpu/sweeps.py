@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, Host
+from ..._arrays import Host, Shared
 from ..._jit import frozen, helper, kernel
 from ..._matrices.panels import panels
 from ..._methods.rows import Chunk, SweepStepper
-from ..._methods.stepper import CHUNK_WORK, Box
+from ..._methods.stepper import CHUNK_WORK
+from ..._problems.box import Box
 from ..._threads import run_all
 from ..kernel_rule import KernelRule
 from .matrices import KernelMatrix
@@ -84,8 +85,8 @@ class KernelSweeps(SweepStepper):
         return min(wanted, max(allowed, min(m, 1024)))
 
     def iterate(
-        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk
-    ) -> tuple[Array, Host]:
+        self, residual: Shared, scale: Shared, box: Box | None, chunk: Chunk
+    ) -> tuple[Shared, Host]:
         backend, matrix, rule = self.backend, self.matrix, KernelRule.of(self)
         change = backend.zeros(len(residual), matrix.shape[1])
         residual = np.ascontiguousarray(residual)

@@ -1,8 +1,9 @@
 """Which requests on CuPy input the CUDA kernel serves."""
 
-from ..._backend import Host
+from ..._arrays import Host
 from ..._matrices.base import Matrix
-from ..._methods.stepper import Box, Stepper
+from ..._methods.stepper import Stepper
+from ..._problems.box import Box
 from ..._settings import Rule
 from ..portable import Engine
 from .launcher import CudaGramStepper
@@ -15,12 +16,11 @@ class CudaEngine(Engine):
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
     ) -> Stepper:
         table_bytes = matrix.stack * matrix.shape[0] ** 2 * matrix.backend.itemsize
-        if callable(rule.sampling):
-            self.decline("a sampling function")
-        elif box is not None or one_sided:
-            self.decline("bounds or inequalities")
-        elif table_bytes > self.budget:
-            self.decline(f"a Gram matrix of {table_bytes} bytes, over gram_budget={self.budget}")
-        else:
+        if table_bytes <= self.budget:
             return CudaGramStepper(matrix, rule, keys, self.budget)
+        if self.required:
+            raise ValueError(
+                f"engine='cuda' has no kernel for a Gram matrix of {table_bytes} bytes, over "
+                f"gram_budget={self.budget}: use engine='auto' or 'portable'"
+            )
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import REAL_PART, Array, Host
+from ..._arrays import Host, Shared
+from ..._backend import REAL_PART
 from ..._methods.greedy import inverse_gammas
 from ..._methods.rows import Chunk, GramStepper
 from ..kernel_rule import KernelRule
@@ -49,7 +50,7 @@ class CudaGramStepper(GramStepper):
     def chunk(self, taken: int) -> int:
         return _CHUNK
 
-    def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host]:
+    def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         systems, m = u.shape
         shared_limit = backend.device.attributes["MaxSharedMemoryPerBlockOptin"]
@@ -60,7 +61,7 @@ class CudaGramStepper(GramStepper):
         moves = backend.zeros(systems, m)
         steps = xp.zeros(systems, dtype=xp.int64)
         trace = xp.zeros((systems, longest if chunk.record else 1), dtype=backend.real)
-        schedule = np.stack([chunk.rows, chunk.partners], axis=2) if self.schedule else [0]
+        schedule = np.stack([chunk.rows, chunk.partners], axis=2) if self.schedule else np.zeros(1)
         self.previous = self.previous.copy()
         # CuPy checks no argument: it passes bare pointers and takes each scalar at its own size.
         real = np.dtype(backend.real).type

@@ -1,16 +1,17 @@
 """What depends on A alone: its engine, its device and its `Matrix`."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from . import _inputs
-from ._backend import Backend, free_device_memory, make_backend, open_device
-from ._engines.portable import Engine
-from ._matrices.base import Matrix
-from ._matrices.operator import Operator
-from ._matrices.streamed import Streamed
-from ._settings import check_count
+from ..._backend import Backend, free_device_memory, make_backend, open_device
+from ..._engines.portable import Engine
+from ..._matrices.base import Matrix
+from ..._matrices.operator import Operator
+from ..._matrices.streamed import Streamed
+from ..._settings import check_count
+from . import arrays
 
 ENGINES = ("auto", "portable", "numba", "cuda")
 HOST_BUDGET = 512 << 20
@@ -18,40 +19,42 @@ DEVICE_SHARE = 0.4
 """The share of free device memory that A, and then the Gram budget, may each take."""
 
 
-def _engine_type(name: str, backend: Backend) -> type[Engine]:
-    fitting = "numba" if backend.is_numpy else "cuda" if backend.is_cupy else "portable"
+@functools.cache
+def _engine_type(name: str, is_numpy: bool, is_cupy: bool) -> type[Engine]:
+    fitting = "numba" if is_numpy else "cuda" if is_cupy else "portable"
     if name not in ("auto", "portable", fitting):
         needs = "NumPy or SciPy input" if name == "numba" else "CuPy input, or device='cuda'"
         raise ValueError(f"engine={name!r} needs {needs}; for this input use {fitting!r}")
     if name == "portable" or fitting == "portable":
         return Engine
     if fitting == "numba":
-        from ._engines.cpu.engine import CpuEngine
+        from ..._engines.cpu.engine import CpuEngine
+        from ..._jit import ENABLED
 
-        return CpuEngine
-    from ._engines.cuda.engine import CudaEngine
+        return CpuEngine if ENABLED else Engine
+    from ..._engines.cuda.engine import CudaEngine
 
     return CudaEngine
 
 
-class Setup:
-    """A, prepared once for each dtype in which it is solved."""
+class GivenMatrix:
+    """A as the user gave it. It is prepared once for each dtype in which it is solved."""
 
     def __init__(self, A: Any, engine: str, gram_budget: int | None, device: str | None) -> None:
         if not isinstance(engine, str) or engine not in ENGINES:
             raise ValueError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
         if gram_budget is not None:
             check_count("gram_budget", gram_budget, 0)
-        self.operand = _inputs.inspect_matrix(A)
+        self.operand = arrays.inspect_matrix(A)
         self._engine, self._budget = engine, gram_budget
         self._device = None if device is None else open_device(device)
         self._prepared: dict[tuple[Any, str, str], tuple[Matrix, Engine]] = {}
 
-    def backend(self, others: list[_inputs.Operand], dtype: str) -> tuple[Backend, bool]:
+    def backend(self, others: list[arrays.Operand], dtype: str) -> tuple[Backend, bool]:
         """Where to solve, and whether that is away from the host on which the input lives."""
         # The chunks of a Dask array may be anywhere; this process holds only x.
         remote = self.operand.kind == "dask"
-        home = (np, "cpu") if remote else _inputs.common_home([self.operand, *others])
+        home = (np, "cpu") if remote else arrays.common_home([self.operand, *others])
         if self._device is None or self._device == home:
             return make_backend(home[0], home[1], dtype), False
         if home[0] is not np or self.operand.kind in ("operator", "dask"):
@@ -61,12 +64,19 @@ class Setup:
             )
         return make_backend(*self._device, dtype), True
 
+    def open(self) -> tuple[Matrix, Engine]:
+        """Prepared in its own dtype and place."""
+        backend = self.backend([], self.operand.dtype)[0]
+        with backend.scope():
+            return self.prepare(backend)
+
     def prepare(self, backend: Backend) -> tuple[Matrix, Engine]:
         key = backend.xp, str(backend.device), backend.dtype_name
         if key not in self._prepared:
-            engine = _engine_type(self._engine, backend)(HOST_BUDGET, self._engine != "auto")
+            kind = _engine_type(self._engine, backend.is_numpy, backend.is_cupy)
+            engine = kind(HOST_BUDGET, self._engine != "auto")
             matrix = self._matrix(backend, engine)
-            _inputs.require_finite("A", matrix.frobenius)
+            arrays.require_finite("A", matrix.frobenius)
             if self._budget is not None:
                 engine.budget = int(self._budget)
             elif backend.is_cupy:
@@ -79,16 +89,16 @@ class Setup:
         if kind == "operator":
             return Operator(backend, value)
         if kind == "dask":
-            from ._matrices.distributed import Distributed
+            from ..._matrices.distributed import Distributed
 
             return Distributed(backend, value)
         if kind == "sparse":
-            value = _inputs.to_csr(value, backend.dtype_name)
+            value = arrays.to_csr(value, backend.dtype_name)
         from_host = backend.is_cupy and (self.operand.home or (np,))[0] is np
 
         def load(part: Any) -> Matrix:
             if kind != "sparse":
-                return engine.dense(backend, _inputs.to_backend(backend, part))
+                return engine.dense(backend, arrays.to_backend(backend, part))
             if from_host:
                 import cupyx.scipy.sparse
 

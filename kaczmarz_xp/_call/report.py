@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import Array, Host
-from ._driver import Run
-from ._inputs import Layout
-from ._monitor import CODES, RUNNING
-from ._problems.inequalities import Inequalities
-from ._problems.least_squares import LeastSquares
-from ._problems.outliers import Outliers
-from ._result import Result, Status, Step
+from .._arrays import Array, Host
+from .._problems.inequalities import Inequalities
+from .._problems.least_squares import LeastSquares
+from .._problems.outliers import Outliers
+from .._result import Result, Status, Step
+from .loop import Run
+from .monitor import CONVERGED, RUNNING
 
-_STATUSES = np.array(list(Status), dtype=object)
+_STATUSES = np.array([None, *Status], dtype=object)
 
 _ADVICE = {
     Status.MAXITER: "the limit on steps was reached. Raise maxiter, or try another method",
@@ -71,15 +70,15 @@ def _message(run: Run, batched: bool) -> str:
             return f"Converged {state}."
         return f"Not converged {state}: {_advice(run, status)}."
     counts = {code: count for code, count in enumerate(np.bincount(run.codes).tolist()) if count}
-    sentences = [f"{counts.pop(CODES[Status.CONVERGED], 0)} of {len(run.codes)} systems converged."]
+    sentences = [f"{counts.pop(CONVERGED, 0)} of {len(run.codes)} systems converged."]
     for code, count in counts.items():
         first = np.argmax(run.codes == code)
         sentences.append(f"For {count} (first: system {first}) {_advice(run, _STATUSES[code])}.")
     return " ".join(sentences)
 
 
-def _history(run: Run, batched: bool) -> Host:
-    if run.history is None:
+def _history(run: Run, batched: bool) -> Host | None:
+    if not run.history:
         return None
     if not batched:
         return np.array(run.history[0])
@@ -92,48 +91,61 @@ def _history(run: Run, batched: bool) -> Host:
 def _distrusted(run: Run, x: Array, batched: bool) -> Any:
     if not isinstance(run.problem, Outliers):
         return None
-    at = run.at if len(run.systems) == len(run.codes) else run.problem.measure(x)
-    indices = [np.flatnonzero(flags) for flags in run.backend.to_host(at.distrusted)]
+    at = run.at if run.part is run.problem else run.problem.measure(x)
+    indices = [np.flatnonzero(flags) for flags in run.problem.distrusted(at)]
     return indices if batched else indices[0]
 
 
-def _rank(run: Run, layout: Layout) -> Any:
-    if run.ranks.max() < 0:
+def _rank(run: Run) -> Any:
+    if run.ranks is None or (largest := max(run.ranks.tolist())) < 0:
         return None
-    return run.ranks if layout.batched and not layout.in_columns else int(run.ranks.max())
+    return run.ranks if run.system.layout.batched and not run.system.layout.in_columns else largest
 
 
-def make_result(run: Run, layout: Layout) -> Result:
-    x, each = run.x, layout.per_system
-    return Result(
-        x=layout.restore(run.backend, x),
-        converged=each(run.codes == CODES[Status.CONVERGED]),
-        status=each(_STATUSES[run.codes]),
-        message=_message(run, layout.batched),
-        iterations=each(run.taken),
-        residual_norm=each(run.norm),
-        method=run.method,
-        engine=run.engine,
-        rank=_rank(run, layout),
-        history=_history(run, layout.batched),
-        distrusted=_distrusted(run, x, layout.batched),
-    )
+def current_x(run: Run) -> Any:
+    """A copy of x in the user's shape and place."""
+    with run.backend.scope():
+        return run.system.layout.restore(run.backend, run.x)
 
 
-def make_step(run: Run, layout: Layout) -> Step:
-    assert run.advance is not None
-    chosen = run.advance.rows
+def make_result(run: Run) -> Result:
+    layout, each = run.system.layout, run.system.layout.per_system
+    with run.backend.scope():
+        x = run.x
+        return Result(
+            x=layout.restore(run.backend, x),
+            converged=each(run.codes == CONVERGED),
+            status=each(_STATUSES[run.codes]),
+            message=_message(run, layout.batched),
+            iterations=each(run.taken),
+            residual_norm=each(run.norm),
+            method=run.method,
+            engine=run.engine,
+            rank=_rank(run),
+            stages=tuple(run.stages),
+            history=_history(run, layout.batched),
+            distrusted=_distrusted(run, x, layout.batched),
+        )
+
+
+def make_step(run: Run) -> Step | None:
+    """The state after the last chunk, unless that chunk took no step."""
+    advance, layout = run.advance, run.system.layout
+    if advance is None or not advance.steps.any():
+        return None
+    chosen = advance.rows
     if chosen is not None and not isinstance(chosen, np.ndarray):
-        chosen = run.backend.to_host(chosen)
+        with run.backend.scope():
+            chosen = run.backend.to_host(chosen)
     rows: list[Any] = [()] * len(run.codes)
-    for place in np.flatnonzero(run.advance.steps):
-        rows[run.systems[place]] = (
+    for place in np.flatnonzero(advance.steps):
+        rows[run.part.systems[place]] = (
             range(run.problem.matrix.shape[0])
             if chosen is None
             else tuple(chosen[place % len(chosen)].tolist())
         )
     return Step(
-        x=layout.restore(run.backend, run.x),
+        x=current_x(run),
         rows=tuple(rows) if layout.batched else rows[0],
         iteration=layout.per_system(run.taken),
         residual_norm=layout.per_system(run.norm),
@@ -152,15 +164,15 @@ class ProgressBar:
 
     def update(self) -> None:
         run, at = self._run, self._run.at
-        first = self._first_gap[run.systems]
+        first = self._first_gap[run.part.systems]
         shares = np.ones(len(run.codes))
         with np.errstate(all="ignore"):
             goal = np.maximum(at.goal, run.backend.eps * first)
             gained = np.nan_to_num(np.log(first / at.gap) / np.log(first / goal))
-        shares[run.systems] = np.where(run.codes[run.systems] == RUNNING, gained, 1)
+        shares[run.part.systems] = np.where(run.codes[run.part.systems] == RUNNING, gained, 1)
         share = float(shares.clip(0, 1).mean())
-        if run.limits.maxiter:
-            share = max(share, int(run.taken.max()) / run.limits.maxiter)
+        if run.options.maxiter:
+            share = max(share, int(run.taken.max()) / run.options.maxiter)
         text = f"step {run.taken.max()}, residual {run.norm.max():.2e}"
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(max(0.0, math.floor(share * 1024) / 1024 - self._bar.n))

@@ -1,0 +1,51 @@
+"""The two kinds of array, typed so that mypy catches one passed for the other."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Host: TypeAlias = NDArray[Any]
+"""A NumPy array, usually with one entry per system."""
+
+
+class Array(Protocol):
+    """An array of any array API library, on the backend's device."""
+
+    on_device: None
+    """No array has this. It only keeps a `Host` from passing for one."""
+    shape: tuple[int, ...]
+    ndim: int
+    dtype: Any
+
+    def __getitem__(self, key: Any) -> "Array": ...
+    def __setitem__(self, key: Any, value: "Array | float") -> None: ...
+    def __neg__(self) -> "Array": ...
+    def __invert__(self) -> "Array": ...
+    def __add__(self, other: "Array | float") -> "Array": ...
+    def __eq__(self, other: "Array | float") -> "Array": ...  # type: ignore[override]
+    def __ne__(self, other: "Array | float") -> "Array": ...  # type: ignore[override]
+
+    __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __add__  # type: ignore[misc]
+    __pow__ = __matmul__ = __and__ = __or__ = __add__  # type: ignore[misc]
+    __lt__ = __le__ = __gt__ = __ge__ = __add__  # type: ignore[misc]
+
+
+Shared: TypeAlias = Any
+"""Where code serves one library alone: its array, with all of its methods."""
+
+
+def some(flags: Host) -> bool:
+    """`flags.any()`, in a fifth of the time on the few entries that a call's flags have."""
+    return bool(flags[0] if len(flags) == 1 else np.count_nonzero(flags))
+
+
+def every(flags: Host) -> bool:
+    return bool(flags[0] if len(flags) == 1 else np.count_nonzero(flags) == len(flags))
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)

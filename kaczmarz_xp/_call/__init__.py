@@ -1,0 +1,44 @@
+"""One call, on its one way down: gate, problem, plan, loop, report."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from .._result import Result, Status, Step
+from .gate import admit
+from .gate.matrix import GivenMatrix
+from .gate.options import Options
+from .loop import Run
+from .plan import plan
+from .problem import pose
+from .report import ProgressBar, make_result, make_step
+
+
+def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
+    """All input is checked here, before any step."""
+    system = admit(A, b, options)
+    with system.matrix.backend.scope():
+        problem, start = pose(system)
+        return Run(system, problem, start, plan(system, problem))
+
+
+def each_step(run: Run) -> Iterator[Step]:
+    while run.take_chunk():
+        if step := make_step(run):
+            yield step
+
+
+def finish(run: Run, should_stop: Callable[[], bool] | None = None) -> Result:
+    """Run to the end. `should_stop` is asked after each chunk and does not shorten them."""
+    callback = run.options.callback
+    bar = ProgressBar(run) if run.options.progress else None
+    try:
+        while run.take_chunk():
+            if bar:
+                bar.update()
+            step = make_step(run) if callback else None
+            if (callback and step and callback(step)) or (should_stop and should_stop()):
+                run.stop(Status.CALLBACK)
+    finally:
+        if bar:
+            bar.close()
+    return make_result(run)

@@ -1,0 +1,104 @@
+"""What runs where. Every refusal of a method on a kind of matrix comes from this table."""
+
+from .._settings import GREEDY, Block, Method, Quantile
+
+KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "Dask array"
+
+_ALL, _HOST, _PORTABLE = ("portable", "numba", "cuda"), ("portable", "numba"), ("portable",)
+_ROWS = "needs the rows of A, which a {kind} does not give: use 'auto' or kx.Block(averaged=True)"
+_COLUMNS = "needs the columns of A, which a {kind} does not give: use method='auto'"
+_REMOTE = (
+    "is not available on a {kind}, where each step is a round trip: "
+    "use solve or lstsq with method='auto' or 'block' and no bounds"
+)
+_CLIPPED = (
+    "cannot minimise within bounds, since clipped sweeps stop short of the minimiser: "
+    "use method='auto' or 'block'"
+)
+
+RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
+    "auto, or block on all rows": (_HOST, _HOST, _HOST, _PORTABLE, _PORTABLE),
+    "block in its exact form": (_HOST, _HOST, _HOST, _ROWS, _PORTABLE),
+    "block, averaged over some rows": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
+    "auto or block with constraints, or quantile": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
+    "a row method": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
+    "a greedy method with constraints": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
+    "another row method with constraints": (_HOST, _HOST, _PORTABLE, _ROWS, _REMOTE),
+    "a sampling function": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
+    "lstsq by rows or blocks of them": (_ALL, _ALL, _COLUMNS, _ROWS, _REMOTE),
+    "damped lstsq by rows or blocks of them": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
+    "bounded lstsq by a row method": (_CLIPPED,) * 5,
+}
+"""For each of `KINDS`, the engines that do this work, or why none does."""
+
+
+def serves(work: str, kind: str) -> bool:
+    return not isinstance(RUNS[work][KINDS.index(kind)], str)
+
+
+def is_row_method(method: Method | None) -> bool:
+    return not (method is None or isinstance(method, Block | Quantile))
+
+
+def is_averaged(method: Block, kind: str) -> bool:
+    exact_serves = serves("block in its exact form", kind)
+    return bool(method.averaged) or (method.averaged is None and not exact_serves)
+
+
+def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: str) -> list[str]:
+    """The rows of the table that a call needs."""
+    constrained, by_rows = bounded or task == "feasible", is_row_method(method)
+    if isinstance(method, Quantile) and task != "solve":
+        raise ValueError(f"method 'quantile' serves solve, not {task}")
+    if by_rows:
+        works = ["a row method"] + ["a sampling function"] * callable(
+            getattr(method, "sampling", 0)
+        )
+        if constrained:
+            greedy = "a greedy method" if isinstance(method, GREEDY) else "another row method"
+            works.append(f"{greedy} with constraints")
+        if task == "lstsq" and bounded:
+            works.append("bounded lstsq by a row method")
+    elif constrained or isinstance(method, Quantile):
+        if isinstance(method, Block) and (method.size is not None or method.averaged is False):
+            raise ValueError(
+                "with bounds or inequalities the block method chooses its own blocks and form: "
+                "use method='block'"
+            )
+        return ["auto or block with constraints, or quantile"]
+    elif not isinstance(method, Block) or (method.size is None and method.averaged is not False):
+        return ["auto, or block on all rows"]
+    elif is_averaged(method, kind):
+        if task == "lstsq":
+            raise ValueError("lstsq averages over all columns: leave out the block size")
+        return ["block, averaged over some rows"]
+    else:
+        works, by_rows = ["block in its exact form"], method.size is not None
+    if task == "lstsq" and by_rows:
+        works.append("damped " * damped + "lstsq by rows or blocks of them")
+    return works
+
+
+def choose_engine(
+    engine: str,
+    required: bool,
+    method: Method | None,
+    task: str,
+    bounded: bool,
+    damped: bool,
+    kind: str,
+) -> str:
+    """`engine` if it has the kernels, and otherwise "portable", or an error with the reason."""
+    chosen, name = engine, method.name if method else "auto"
+    for work in _works(method, task, bounded, damped, kind):
+        cell = RUNS[work][KINDS.index(kind)]
+        if isinstance(cell, str):
+            raise ValueError(f"method {name!r} ({work}) {cell.format(kind=kind)}")
+        if engine not in cell:
+            chosen, lacking = "portable", work
+    if required and chosen != engine:
+        raise ValueError(
+            f"engine={engine!r} has no kernel for method {name!r} ({lacking}) on a {kind}: "
+            "use engine='auto' or 'portable'"
+        )
+    return chosen

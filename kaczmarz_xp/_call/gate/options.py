@@ -1,0 +1,59 @@
+"""The keywords of a call that do not depend on A alone. `kx.solve` describes them."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._result import Step
+from ..._settings import Method, check_count, check_number
+
+Task = Literal["solve", "lstsq", "feasible"]
+
+
+@dataclass(kw_only=True)
+class Options:
+    task: Task = "solve"
+    method: Method | None = None
+    """None stands for "auto"."""
+    x0: Any = None
+    rtol: float | None = None
+    atol: float = 0.0
+    noise: float | None = None
+    damp: float = 0.0
+    maxiter: int | None = None
+    timeout: float | None = None
+    bounds: Any = None
+    rng: Any = None
+    callback: Callable[[Step], Any] | None = None
+    check_every: int | None = None
+    history: bool = False
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("rtol", "atol", "noise", "damp"):
+            value = getattr(self, name)
+            if value is not None or name in ("atol", "damp"):
+                check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
+        if self.maxiter is not None:
+            self.maxiter = check_count("maxiter", self.maxiter, 0)
+        if self.check_every is not None:
+            self.check_every = check_count("check_every", self.check_every, 1)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, got {self.callback!r}")
+        if self.rng is not None and not (type(self.rng) is int and self.rng >= 0):
+            try:
+                np.random.default_rng(self.rng)
+            except (TypeError, ValueError) as error:
+                message = f"rng must be a seed ≥ 0 or a NumPy Generator, got {self.rng!r}"
+                raise type(error)(message) from error
+        self._deadline = math.inf
+        if self.timeout is not None:
+            check_number("timeout", self.timeout, "a number of seconds ≥ 0", lambda v: v >= 0)
+            self._deadline = time.monotonic() + self.timeout
+
+    def expired(self) -> bool:
+        return time.monotonic() >= self._deadline

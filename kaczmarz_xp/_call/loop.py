@@ -1,0 +1,217 @@
+"""The one loop: advance a chunk of steps, measure x afresh, decide which systems go on."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays import Array, Host, every, some
+from .._methods.stepper import Advance, Stepper
+from .._problems.base import Measurement, Problem
+from .._result import StageReport, Status
+from .gate import System
+from .monitor import CODES, CONVERGED, RUNNING, Monitor
+from .plan.stages import Stage
+
+
+class Run:
+    """The state of a batch of systems. Each stage works on those still running, and no others."""
+
+    def __init__(
+        self, system: System, problem: Problem, start: Measurement, stages: Iterator[Stage]
+    ) -> None:
+        count = len(problem.systems)
+        self.system, self.options, self.problem = system, system.options, problem
+        self.backend = problem.matrix.backend
+        self.codes = np.zeros(count, np.int8)
+        self.taken = np.zeros(count, np.int64)
+        self.norm = start.norm.copy()
+        self.ranks: Host | None = None
+        self.history = [[norm] for norm in start.norm.tolist()] if self.options.history else []
+        self.method, self.engine = "", system.engine_name
+        self.stages: list[StageReport] = []
+        self.part, self.at = problem, start
+        """The problem for the systems of the current stage, and their latest measurement."""
+        self.advance: Advance | None = None
+        self._own: slice | Host = slice(None)
+        self._origin = self._others = start.x
+        self._accepted: tuple[Host, Array] | None = None
+        """The systems that have had an acceptable x, and the latest such."""
+        self._stagnations: Host | None = None
+        self._chunks = self._run(stages)
+
+    @property
+    def x(self) -> Array:
+        if self.part is self.problem:
+            return self.at.x
+        return self.backend.merge(self._others, self.part.systems, self.at.x)
+
+    def take_chunk(self) -> bool:
+        """False once the run has ended."""
+        self._clock = time.perf_counter()
+        with self.backend.scope():
+            return next(self._chunks, False)
+
+    def stop(self, status: Status) -> None:
+        self.codes[self.codes == RUNNING] = CODES[status]
+
+    def _run(self, stages: Iterator[Stage]) -> Iterator[bool]:
+        if some(self.at.solved) or self.options.maxiter == 0:
+            self._settle(self.codes == RUNNING)
+            self._narrow()
+        stage = next(stages)
+        ceiling: Host | int | None = self.options.maxiter
+        self.method = stage.method
+        while not every(self.codes == CONVERGED):
+            if stage.applies is None or stage.applies():
+                stepper = self._start(stage)
+                if stage.last and ceiling is None:
+                    ceiling = self.taken + stepper.most_steps
+                yield from self._run_stage(stage, stepper, ceiling)
+                if every(self.codes):
+                    break
+                self._narrow()
+            stage = stage if stage.last else next(stages)
+        if self._accepted:
+            self._fall_back(*self._accepted)
+
+    def _start(self, stage: Stage) -> Stepper:
+        self._stepper = stepper = stage.start(self.part)
+        self.method, self.engine = stage.method, stepper.engine or self.system.engine_name
+        name = stepper.name or stage.name
+        if not self.stages or self.stages[-1].name != name:
+            self.stages.append(StageReport(name, 0, 0.0))
+        if stepper.check:
+            self.at = self._checked(self.at)
+            self._settle(self.codes[self._own] != CONVERGED)
+            self._count(0)
+        return stepper
+
+    def _count(self, steps: int) -> None:
+        """Add steps, and the time since the last count, to the current stage."""
+        (name, before, seconds), now = self.stages[-1], time.perf_counter()
+        self.stages[-1] = StageReport(name, before + steps, seconds + now - self._clock)
+        self._clock = now
+
+    def _narrow(self) -> None:
+        """Leave the finished systems behind."""
+        running = np.flatnonzero(self.codes[self._own] == RUNNING)
+        if 0 < len(running) < len(self.part.systems):
+            self._others, self.part = self.x, self.part.select(running)
+            self._own = self.part.systems
+            self.at = self.part.measure(self.backend.select(self.at.x, running))
+
+    def _chunk_length(self, stepper: Stepper, done: int) -> int:
+        every_steps = self.options.check_every
+        if self.history and not stepper.traces:
+            return 1
+        length = stepper.chunk(done)
+        if every_steps is not None:
+            return min(length, every_steps - done % every_steps)
+        # Chunks start at one step and grow, so that a callback sees the early steps.
+        return min(length, max(1, done // 4)) if self.options.callback else length
+
+    def _run_stage(
+        self, stage: Stage, stepper: Stepper, ceiling: Host | int | None
+    ) -> Iterator[bool]:
+        own, earlier, monitor, done = self._own, self.at, None, 0
+        if stage.afresh:
+            self.at = self.part.measure(self.backend.select(self._origin, self.part.systems))
+        opening, active = self.at, self.codes[own] == RUNNING
+        most, more_steps = stage.most_steps or stepper.most_steps, stage.more_steps
+        while some(active):
+            length = self._chunk_length(stepper, done)
+            limit = active * (length if stage.last else min(length, most - done))
+            if ceiling is not None:
+                limit = np.minimum(limit, (ceiling - self.taken)[own])
+            before = self.at
+            self.advance = advance = stepper.advance(before, limit, bool(self.history))
+            self.at = self._checked(self.part.measure(advance.x))
+            self.taken[own] += advance.steps
+            steps = max(advance.steps.tolist())
+            done += steps
+            self._record(before, advance)
+
+            if some(active := self._settle(active, ceiling)):
+                monitor = monitor or self._monitor(stage, stepper, opening)
+                if more_steps and done >= most:
+                    most, more_steps = most + more_steps(), None
+                leaving, verdicts = monitor.judge(self.at, advance, active)
+                self.codes[own] = np.where(verdicts, verdicts, self.codes[own])
+                leaving |= active & (done >= most and not stage.last)
+                self._return_to(monitor.best_x, monitor.best_gap, leaving)
+                active &= ~leaving
+            self._count(steps)
+            yield True
+            if some(active) or not every(self.codes):
+                if self.options.expired():
+                    self.stop(Status.TIMEOUT)
+                active &= self.codes[own] == RUNNING
+        if stage.afresh:
+            self._return_to(earlier.x, earlier.gap, ~self.at.solved)
+
+    def _monitor(self, stage: Stage, stepper: Stepper, opening: Measurement) -> Monitor:
+        if self._stagnations is None:
+            self._stagnations = np.zeros(len(self.codes), np.int64)
+        may_give_up = self.options.maxiter is None
+        return Monitor(self.part, stage, stepper, opening, self._stagnations, may_give_up)
+
+    def _checked(self, at: Measurement) -> Measurement:
+        at = self._stepper.check(at) if self._stepper.check else at
+        self._note_ranks(at.ranks)
+        if at.acceptable is not None and some(fresh := at.acceptable & ~at.solved):
+            backend, systems = self.backend, self.part.systems
+            flags, x = self._accepted or (np.zeros(len(self.codes), bool), self._origin)
+            flags[systems[fresh]] = True
+            kept = backend.where(fresh, at.x, backend.select(x, systems))
+            self._accepted = flags, backend.merge(x, systems, kept)
+        return at
+
+    def _note_ranks(self, ranks: Host | None) -> None:
+        if ranks is not None:
+            self.ranks = np.zeros_like(self.taken) - 1 if self.ranks is None else self.ranks
+            self.ranks[self._own] = np.maximum(ranks, self.ranks[self._own])
+
+    def _settle(self, active: Host, ceiling: Host | int | None = None) -> Host:
+        """End the systems that are solved, at rounding level or out of steps; give the others."""
+        at, part, own = self.at, self.part, self._own
+        self.norm[own], codes = (
+            at.norm,
+            np.where(part.converged(at), CONVERGED, CODES[part.unsolvable]),
+        )
+        if not every(at.solved):
+            ceiling = self.options.maxiter if ceiling is None else ceiling
+            out_of_steps = ceiling is not None and (self.taken >= ceiling)[own]
+            unsolved = np.where(out_of_steps, CODES[Status.MAXITER], RUNNING)
+            # Only a run without a tolerance needs a floor; any other, however small, is tried for.
+            rounded = at.gap <= (0.0 if part.rtol or part.atol else self.backend.eps * part.scale)
+            codes = np.where(at.solved, codes, np.where(rounded, CODES[Status.PRECISION], unsolved))
+        self.codes[own] = np.where(active, codes, self.codes[own])
+        return active & (codes == RUNNING)
+
+    def _return_to(self, x: Array, gap: Host, leaving: Host) -> None:
+        """Give the leaving systems an earlier x where that was better."""
+        if some(worse := leaving & ~(self.at.gap <= gap)):
+            self.at = self._checked(self.part.measure(self.backend.where(worse, x, self.at.x)))
+            self._revise(worse)
+
+    def _fall_back(self, accepted: Host, x: Array) -> None:
+        """Systems that got no further end converged on their acceptable x."""
+        if some(falling := accepted & (self.codes != CONVERGED)):
+            self.at = self.problem.measure(self.backend.where(falling, x, self.x))
+            self.part, self._own, self.codes[falling] = self.problem, slice(None), CONVERGED
+            self._revise(falling)
+
+    def _revise(self, changed: Host) -> None:
+        self.norm[self._own] = self.at.norm
+        for system in self.part.systems[changed] if self.history else ():
+            self.history[system][-1] = float(self.norm[system])
+
+    def _record(self, before: Measurement, advance: Advance) -> None:
+        self._note_ranks(advance.ranks)
+        for place in np.flatnonzero(advance.steps) if self.history else ():
+            entries = self.history[self.part.systems[place]]
+            if advance.trace is not None:
+                updated = before.misfit[place] * advance.trace[place, : advance.steps[place] - 1]
+                entries.extend(np.hypot(updated, self.part.unreachable[place]).tolist())
+            entries.append(float(self.at.norm[place]))

@@ -1,0 +1,98 @@
+"""Judging progress: when a system should leave its method, and when it should give up."""
+
+import numpy as np
+
+from .._arrays import Host
+from .._methods.diagnosis import diagnose
+from .._methods.stepper import Advance, Stepper
+from .._problems.base import Measurement, Problem
+from .._result import Status
+from .plan.stages import Stage
+
+RUNNING = 0
+CODES = {status: code for code, status in enumerate(Status, 1)}
+CONVERGED = CODES[Status.CONVERGED]
+
+_STAGNATIONS = 5
+"""Hopeless windows in a row, each twice as long as the last, that end a run."""
+_HOPELESS = 10
+"""A window is hopeless if its rate would need this many times the default limit on steps."""
+
+
+class Monitor:
+    """Watches the systems of one stage over windows of steps.
+
+    Residuals of projection methods rise and fall, so progress is that of the best gap so far.
+
+    Args:
+        stagnations: The hopeless windows of each system of the whole batch. It is updated.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        stage: Stage,
+        stepper: Stepper,
+        opening: Measurement,
+        stagnations: Host,
+        may_give_up: bool,
+    ) -> None:
+        self._problem, self._stage, self._stepper = problem, stage, stepper
+        self._stagnations, self._may_give_up = stagnations, may_give_up
+        self.best_x, self.best_gap = opening.x, opening.gap
+        self._opening_gap, self._elapsed = opening.gap, 0
+        self._length = stage.patience or stepper.patience
+        self._reachable = np.full(len(opening.gap), np.inf)
+
+    def judge(self, at: Measurement, advance: Advance, active: Host) -> tuple[Host, Host]:
+        """The systems that leave this stepper, and the status codes of those that end for good."""
+        better = at.gap < self.best_gap
+        self.best_x = self._problem.matrix.backend.where(better, at.x, self.best_x)
+        self.best_gap = np.where(better, at.gap, self.best_gap)
+        self._elapsed += int(advance.steps.max())
+        exhausted = ~np.isfinite(at.gap) | (advance.steps == 0)
+        exhausted = active & (
+            exhausted if advance.exhausted is None else exhausted | advance.exhausted
+        )
+        window_ended, codes = self._elapsed >= self._length, np.zeros(len(active), np.int8)
+        judged = active if window_ended else exhausted
+        if not self._stage.last:
+            leaving = exhausted | (judged & self._slow(self._stage.progress))
+        else:
+            self._give_verdicts(codes, at, judged, exhausted)
+            leaving = exhausted | (codes != RUNNING)
+        if window_ended:
+            # Windows double where any progress will do, so that long plateaus are sat out.
+            if self._stage.last or self._stage.progress == 1:
+                self._length = 2 * self._elapsed
+            self._opening_gap, self._elapsed = self.best_gap, 0
+        return leaving, codes
+
+    def _slow(self, factor: float) -> Host:
+        return ~(self.best_gap < factor * self._opening_gap)
+
+    def _give_verdicts(self, codes: Host, at: Measurement, judged: Host, exhausted: Host) -> None:
+        """For systems that have no method left."""
+        problem, stepper, slow = self._problem, self._stepper, judged & self._slow(0.5)
+        self._stagnations[problem.systems[judged & ~slow]] = 0
+        if not slow.any():
+            return
+        count = self._stagnations[problem.systems]
+        floor = problem.rounding_level(self.best_x) if at.floor is None else at.floor
+        codes[slow & (self.best_gap <= floor)] = CODES[Status.PRECISION]
+        slow &= codes == RUNNING
+        # Without a tolerance the user is counting steps, as on noisy data, and wants them all.
+        wants_solution = bool(problem.rtol or problem.atol or self._may_give_up)
+        if (asked := slow & (self.best_gap < 10 * self._reachable) & wants_solution).any():
+            passes = (64 << int(count[asked].max())) + int(self._elapsed / stepper.steps_per_pass)
+            unsolvable, reachable = diagnose(problem, stepper, self.best_x, asked, passes)
+            self._reachable = np.where(asked, reachable, self._reachable)
+            codes[unsolvable] = CODES[problem.unsolvable]
+            slow &= ~unsolvable
+        rate = np.log(self._opening_gap / self.best_gap) / max(self._elapsed, 1)
+        goal = np.maximum(at.goal, problem.matrix.backend.eps * problem.scale)
+        hopeless = ~(np.log(self.best_gap / goal) < _HOPELESS * stepper.most_steps * rate)
+        counts = slow & (exhausted | (hopeless & self._may_give_up))
+        count = np.where(counts, count + 1, np.where(slow, 0, count))
+        self._stagnations[problem.systems] = count
+        codes[slow & (count >= _STAGNATIONS)] = CODES[Status.STALLED]

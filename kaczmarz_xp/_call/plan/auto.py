@@ -1,0 +1,136 @@
+"""The rule of `auto`: the cheapest likely method first.
+
+An iteration gets as long as a factorization would take, so a wrong guess at most doubles the time.
+"""
+
+import functools
+import math
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from ..._matrices.base import Matrix
+from ..._matrices.scaled import Scaled, column_scales, equilibrate, equilibrated, has_uneven_columns
+from ..._matrices.sparse import Sparse
+from ..._methods.equilibrated import has_full_column_rank
+from ..._problems.base import Problem
+from ..._problems.equations import Equations
+from ..._settings import Cyclic
+from . import costs
+from .factoring import choose_factor, trusted_gram
+from .stages import Stage, Stages
+
+_VERY_TALL = 8
+_WORTH_SWEEPING = 1 << 18
+"""Entries below which a pass stays in cache, and averaged steps beat sweeps."""
+_TINY = 1 << 12
+"""Entries below which choosing rows takes longer than projecting onto them all."""
+_FIRST_TRY = 100
+"""Steps to take without equilibration, which must first prove the rank."""
+_HARDLY_ANY = 8
+_ORTHOGONAL = 4
+"""Orthogonal factors of a block cost this many times its exact projection."""
+_BOUNDED_PASSES = 16
+"""Within bounds an iteration takes this many times more passes."""
+_PASSES_PER_NEWTON_STEP = 20_000
+
+
+def for_equations(
+    stages: Stages, matrix: Matrix, early_stop: bool = False, balanced: bool = False
+) -> Iterator[Stage]:
+    (m, n), budget = matrix.shape, stages.engine.budget
+    if early_stop:
+        yield stages.averaged(unit_rows=False)._replace(progress=1.0)
+    tall_and_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
+    if tall_and_large and stages.engine.has_fast_sweeps and isinstance(matrix, Sparse):
+        yield stages.rows(Cyclic())._replace(progress=0.01, patience=_VERY_TALL * n)
+
+    whole, fitting = False, costs.rows_that_fit(matrix, budget) * matrix.has_rows
+    skips_choice = m * n * matrix.stack <= _TINY and costs.whole_fits(matrix, budget)
+    for size in (m,) if m <= 2 * n or skips_choice else (2 * n, m):
+        if size > fitting or (size > 2 * n and not matrix.is_local):
+            break
+        passes, whole = costs.block_cost(matrix, size), size == m
+        if passes > costs.few_passes(matrix):
+            yield stages.averaged(unit_rows=True)._replace(most_steps=passes)
+        yield stages.exact_blocks(size)._replace(patience=2)
+
+    scaled, plain = stages.averaged(unit_rows=True), stages.averaged(unit_rows=False)
+    if (cost := costs.factor_cost(matrix, budget)) < math.inf:
+        if not whole:
+            yield scaled._replace(most_steps=int(_HARDLY_ANY * (cost + 1)))
+        yield stages.factored()._replace(block_rows=min(m, 2 * n))
+    elif matrix.is_local:
+
+        def is_uneven() -> bool:
+            return equilibrate(matrix).columns is not None
+
+        @functools.cache
+        def may_equilibrate() -> bool:
+            return is_uneven() and has_full_column_rank(
+                equilibrated(matrix), stages.options.expired
+            )
+
+        yield scaled._replace(most_steps=_FIRST_TRY, applies=is_uneven)
+        yield from [stages.equilibrated()._replace(applies=may_equilibrate)] * 3
+
+    if matrix.has_rows or balanced:
+        # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can
+        # lead x far astray, so the unscaled iteration gets its own try from the start.
+        steps = 100 + 4 * min(m, n)
+        yield scaled._replace(most_steps=steps)
+        yield plain._replace(most_steps=12 * steps, progress=1.0, afresh=True)
+        yield scaled._replace(most_steps=12 * steps)
+    yield (scaled if balanced else plain)._replace(last=True)
+
+
+def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
+    matrix, engine, few = problem.matrix, stages.engine, costs.few_passes(problem.matrix)
+    cost = costs.factor_cost(matrix, engine.budget, len(problem.systems), bool(problem.box))
+    if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
+        limit = None if problem.early_stop or cost == math.inf else int(cost)
+        if problem.box:
+            iteration, limit = stages.projected()._replace(progress=1.0), limit and 1 + limit // few
+        else:
+            iteration = yield from _before_cgls(stages, problem, cost, limit)
+
+        def more_steps() -> int:
+            """The limit allowed for Cholesky's factor, and orthogonal ones cost far more."""
+            if problem.box or not matrix.is_sparse or trusted_gram(problem, engine):
+                return 0
+            return _ORTHOGONAL * costs.block_cost(matrix, matrix.shape[0])
+
+        yield iteration._replace(most_steps=limit, more_steps=more_steps, last=cost == math.inf)
+    yield stages.factored()._replace(last=True)
+
+
+def _before_cgls(
+    stages: Stages, problem: Problem, cost: float, limit: int | None
+) -> Generator[Stage, None, Stage]:
+    """What is worth trying first; then gives CGLS, equilibrated if that keeps the minimiser."""
+    matrix, unique = problem.matrix, False
+    if problem.balance is not None and not problem.damp and not problem.early_stop:
+        # If the system is consistent, unit rows solve it however heavy some are.
+        yield stages.averaged(unit_rows=True)._replace(most_steps=limit)
+    uneven = limit is None and has_uneven_columns(matrix)
+    if problem.early_stop and cost <= (costs.few_passes(matrix) if uneven else _HARDLY_ANY):
+        used = np.count_nonzero(matrix.backend.to_host(matrix.column_norms), axis=1)
+        unique = bool(problem.damp or (choose_factor(problem, stages.engine).ranks == used).all())
+    elif uneven and matrix.is_local:
+        yield stages.cgls()._replace(most_steps=_FIRST_TRY)
+        scaled = Scaled(matrix, matrix.inverse_frobenius, column_scales(matrix))
+        unique = bool(problem.damp) or has_full_column_rank(scaled, stages.options.expired)
+    return stages.cgls(equilibrated=unique)
+
+
+def for_constraints(stages: Stages, problem: Problem, method: str) -> Iterator[Stage]:
+    """For inequalities, outliers and bounded equations."""
+    matrix, (m, _), iteration = problem.matrix, problem.matrix.shape, stages.projected(method)
+    copies = len(problem.systems) // matrix.stack
+    fits = costs.rows_that_fit(matrix, stages.engine.budget) >= copies * m
+    if not fits or costs.block_cost(matrix, m) > _PASSES_PER_NEWTON_STEP:
+        yield iteration._replace(last=True)
+    yield iteration._replace(most_steps=None if problem.early_stop else 200)
+    if isinstance(problem, Equations):
+        yield stages.factored()
+    yield stages.projected(method, exact=True)._replace(last=True)

@@ -1,0 +1,81 @@
+"""The cost model of `auto`: what fits the budget, and how many passes over A it is worth."""
+
+import math
+
+from ..._matrices.base import Matrix
+from ..._matrices.panels import PANEL_BYTES
+from ..._matrices.sketch import LAYERS
+
+# In floating-point operations of a matrix-matrix product.
+_DENSE_ENTRY = 20
+_SPARSE_ENTRY = 60
+_DENSIFIED_ENTRY = 400
+_ACTIVE_SET_FACTORS = 3
+"""The active set method factors some ten times, each for n³/3."""
+
+_COPIES = 3
+"""A block, its factors and their workspace take about this many times the block's memory."""
+_VECTORS = 10
+_LARGEST_PARTIAL_BLOCK = 1024
+
+
+def rows_that_fit(matrix: Matrix, budget: int) -> int:
+    return budget // (_COPIES * matrix.stack * matrix.shape[1] * matrix.backend.itemsize)
+
+
+def whole_fits(matrix: Matrix, budget: int) -> bool:
+    return matrix.is_local and rows_that_fit(matrix, budget) >= matrix.shape[0]
+
+
+def default_block_size(matrix: Matrix, budget: int) -> int:
+    """2n rows pin x down in one step. Short of that, several smaller blocks are cheaper."""
+    fitting, wanted = rows_that_fit(matrix, budget), min(matrix.shape[0], 2 * matrix.shape[1])
+    return wanted if wanted <= fitting else max(1, min(fitting, _LARGEST_PARTIAL_BLOCK))
+
+
+def working_bytes(matrix: Matrix, block_rows: int) -> int:
+    """An estimate of the memory beyond A, with a block of so many rows."""
+    m, n = matrix.shape
+    return (_VECTORS * (m + n) + _COPIES * block_rows * n) * matrix.backend.itemsize
+
+
+def few_passes(matrix: Matrix) -> int:
+    """A factorization that costs no more is taken without trying to iterate first."""
+    return 32 if matrix.is_sparse or not matrix.has_rows else 64
+
+
+def block_cost(matrix: Matrix, rows: int) -> int:
+    """The passes over A that cost as much as an exact projection onto so many rows."""
+    short, long = sorted((rows, matrix.shape[1]))
+    entry = _SPARSE_ENTRY if matrix.is_sparse else _DENSE_ENTRY
+    handling = _DENSIFIED_ENTRY if matrix.is_sparse else _DENSE_ENTRY
+    work = short * short * (long + short) + handling * short * long
+    return 1 + work // (entry * matrix.entries)
+
+
+def factor_fits(matrix: Matrix, budget: int, bounded: bool = False) -> bool:
+    """Whether A fits as a block, or is tall and can be summed up in panels."""
+    (m, n), fitting = matrix.shape, rows_that_fit(matrix, budget)
+    by_panels = m >= n and matrix.has_rows and fitting >= 2 * n
+    return by_panels or (whole_fits(matrix, budget) and (fitting >= n or not bounded))
+
+
+def factor_cost(matrix: Matrix, budget: int, systems: int = 1, bounded: bool = False) -> float:
+    """What a factor costs, in passes of an iteration on so many systems; infinite over budget."""
+    m, n = matrix.shape
+    if not factor_fits(matrix, budget, bounded):
+        return math.inf
+    passes = block_cost(matrix, m) if matrix.has_rows else min(m, n) / 2
+    if matrix.is_sparse and m >= n:
+        passes = min(passes, (n**3 / _SPARSE_ENTRY + matrix.entries**2 / m) / matrix.entries)
+    per_system = bounded * _ACTIVE_SET_FACTORS * n**3 / (_DENSE_ENTRY * matrix.entries)
+    return passes * matrix.stack / max(systems, matrix.stack) + per_system
+
+
+def sketch_buckets(matrix: Matrix, budget: int) -> int | None:
+    """Buckets to a layer, for a sketch of up to 12n rows; None where a sketch saves nothing."""
+    m, n = matrix.shape
+    room = max(budget // _COPIES, PANEL_BYTES) // (n * matrix.backend.wide.itemsize)
+    rows = min(max(12 * n, 1024), room)
+    saves = matrix.stack == 1 and rows >= 4 * n and m >= 2 * rows and n >= 32
+    return rows // LAYERS if saves else None

@@ -1,0 +1,169 @@
+"""The stages that plans are made of: a method, and how long it may take."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+from ..._arrays import Host
+from ..._engines.portable import Engine
+from ..._matrices.base import Matrix
+from ..._matrices.scaled import equilibrated
+from ..._methods.checks import Curvature, FactorCheck, GradientCheck, Refinement
+from ..._methods.diagnosis import trust_check
+from ..._methods.draws import new_keys
+from ..._methods.equilibrated import Equilibrated
+from ..._methods.exact import ExactBlock
+from ..._methods.normal_equations import NormalEquations
+from ..._methods.projected import ProjectedDescent
+from ..._methods.reductions import Augmented, Extended
+from ..._methods.stepper import Stepper
+from ..._problems.base import Problem
+from ..._problems.inequalities import Inequalities
+from ..._problems.least_squares import LeastSquares
+from ..._problems.outliers import Outliers
+from ..._settings import RK, Block, Cyclic, Method, Rule
+from ..gate.options import Options
+from . import costs
+from .factoring import choose_factor
+
+
+class Stage(NamedTuple):
+    """Unless it is the last, a slow or overdue system moves on from it."""
+
+    name: str
+    start: Callable[[Problem], Stepper]
+    """From the problem for the systems that are still running."""
+    method: str = Block.name
+    progress: float = 0.5
+    """The factor by which the gap must fall within the stepper's patience."""
+    patience: int | None = None
+    most_steps: int | None = None
+    more_steps: Callable[[], int] | None = None
+    """Asked once, when `most_steps` are taken."""
+    applies: Callable[[], bool] | None = None
+    """Set where it takes work to tell whether the stage should run at all."""
+    afresh: bool = False
+    """Whether to begin again from x₀. The better of the old x and the new is kept."""
+    last: bool = False
+    """Whether the stage restarts until the run has ended."""
+    block_rows: int = 0
+    """Rows held as a dense block."""
+
+
+class Stages:
+    """Makes stages for one call."""
+
+    def __init__(self, engine: Engine, options: Options, engine_name: str) -> None:
+        self.engine, self.options, self._engine_name = engine, options, engine_name
+        self._keys: Host | None = None
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature()
+
+    def _keys_of(self, part: Problem) -> Host:
+        """A system's random numbers do not depend on which others are still running."""
+        if self._keys is None:
+            self._keys = new_keys(self.options.rng, int(part.systems[-1]) + 1)
+        return self._keys[part.systems]
+
+    def _checked(self, stepper: Stepper, part: Problem, eager: bool = False) -> Stepper:
+        """With what it takes to tell that x solves the problem. A cheap factor serves if eager."""
+        if isinstance(part, Outliers):
+            stepper.check = trust_check(part)
+        elif isinstance(part, LeastSquares):
+            cheap = eager and costs.factor_cost(
+                part.matrix, self.engine.budget
+            ) <= costs.few_passes(part.matrix)
+            factor = partial(choose_factor, part, self.engine) if cheap else None
+            stepper.check = GradientCheck(
+                part, self._curvature, self.options.expired, eager, factor
+            )
+        return stepper
+
+    def named(self, stage: Stage) -> Stage:
+        """As the one stage of a method that the user has named."""
+        return stage._replace(
+            start=lambda part: self._checked(stage.start(part), part, eager=True), last=True
+        )
+
+    def rows(self, method: Method) -> Stage:
+        has_kernels = self._engine_name == self.engine.name
+        make = (type(self.engine) if has_kernels else Engine).row_stepper
+
+        def start(part: Problem, matrix: Matrix) -> Stepper:
+            on_columns = matrix is not part.matrix and matrix.shape == part.matrix.shape[::-1]
+            rule = Rule.of(_for_columns(method) if on_columns else method)
+            one_sided, record = isinstance(part, Inequalities), bool(self.options.history)
+            return make(self.engine, matrix, rule, self._keys_of(part), part.box, one_sided, record)
+
+        return Stage(method.name, partial(_reduced, start), method.name)
+
+    def exact_blocks(self, size: int | None) -> Stage:
+        def start(part: Problem, matrix: Matrix) -> Stepper:
+            rows = size or costs.default_block_size(matrix, self.engine.budget)
+            return ExactBlock(matrix, rows, self.engine.gram_inverse)
+
+        name = f"exact projection onto {size or 'blocks of'} rows"
+        return Stage(name, partial(_reduced, start), Block.name, 0.1, None, block_rows=size or 0)
+
+    def averaged(self, unit_rows: bool, smooth: bool = True, size: int | None = None) -> Stage:
+        def start(part: Problem) -> Stepper:
+            by_weights = unit_rows and part.balance is not None
+            return self.engine.averaged(part.matrix, size, unit_rows, smooth, by_weights)
+
+        name = f"averaged projection onto {size} rows" if size else "Craig's method"
+        return Stage(name + " on unit rows" * (unit_rows and not size), start, progress=0.99)
+
+    def equilibrated(self) -> Stage:
+        def start(part: Problem) -> Stepper:
+            scaled = equilibrated(part.matrix)
+            return Equilibrated(scaled, self.engine.averaged(scaled, None, False, True, False))
+
+        return Stage("Craig's method on equilibrated rows and columns", start, progress=1.0)
+
+    def cgls(self, equilibrated: bool = False) -> Stage:
+        def start(part: Problem) -> Stepper:
+            normal = NormalEquations(part.matrix, part.damp, equilibrated)
+            return self._checked(self.engine.cgls(normal, part.early_stop), part)
+
+        return Stage("CGLS" + " on equilibrated columns" * equilibrated, start, progress=1.0)
+
+    def factored(self) -> Stage:
+        def start(part: Problem) -> Stepper:
+            factor = choose_factor(part, self.engine)
+            stepper = Refinement(factor, part)
+            if isinstance(part, LeastSquares):
+                stepper.check = FactorCheck(factor, part, polish=not part.atol)
+            return stepper
+
+        return Stage("factorization, with refinement", start, progress=0.1)
+
+    def projected(self, method: str = Block.name, exact: bool = False) -> Stage:
+        def start(part: Problem) -> Stepper:
+            invert = self.engine.gram_inverse if exact else None
+            descent = ProjectedDescent(part.matrix, part.objective(), part.early_stop, invert)
+            return self._checked(descent, part)
+
+        return Stage(
+            "projected " + ("Newton steps" if exact else "conjugate gradients"), start, method
+        )
+
+
+def _reduced(start: Callable[[Problem, Matrix], Stepper], part: Problem) -> Stepper:
+    """A method for consistent systems, to which least squares is reduced."""
+    if not isinstance(part, LeastSquares):
+        return start(part, part.matrix)
+    if part.damp:
+        return Augmented(part.matrix, part.damp, partial(start, part))
+    return Extended(part.matrix, partial(start, part))
+
+
+def _for_columns(method: Method) -> Method:
+    """An order or weights for the rows say nothing about the columns."""
+    if isinstance(method, Cyclic):
+        return replace(method, order=None)
+    if isinstance(method, RK) and not isinstance(method.sampling, str):
+        return replace(method, sampling="norm")
+    return method

@@ -1,0 +1,94 @@
+"""Posing the problem: what solved means for this call, and where the run starts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import every
+from .._backend import default_rtol
+from .._problems.base import Measurement, Problem
+from .._problems.equations import Equations
+from .._problems.inequalities import Inequalities
+from .._problems.least_squares import LeastSquares
+from .._problems.outliers import Outliers
+from .._settings import Block, Quantile
+from .gate import System
+from .gate.arrays import require_finite
+
+_LOPSIDED = 4
+"""Heavy rows matter where they make ‖b‖ this many times larger."""
+
+
+def pose(system: System) -> tuple[Problem, Measurement]:
+    problem, matrix, backend = _problem(system), system.matrix, system.matrix.backend
+    x, is_zero = backend.zeros(system.layout.systems, matrix.shape[1]), True
+    if system.x0 is not None and not _must_start_at_zero(system):
+        x, is_zero = x + system.x0, False
+    if system.box:
+        x = system.box.clip(backend, x)
+        is_zero = is_zero and not backend.to_host(backend.xp.any(x != 0, axis=1)).any()
+    posed, start = problem, problem.measure(x, is_zero)
+    if not is_zero:
+        require_finite("A @ x0", start.norm)
+        if not every(problem.scale):
+            initial = np.where(problem.scale > 0, problem.scale, start.misfit)
+            problem = replace(problem, scale=initial)
+    if isinstance(problem, Inequalities):
+        problem = problem.with_allowances(start)
+    elif system.method is None and problem.rtol and matrix.row_cap is not None:
+        # Where b = 0 the initial residual stands in for it here too.
+        light = matrix.capped_norms(problem.b)
+        light = (
+            light if every(light) else np.where(light, light, matrix.capped_norms(start.residual))
+        )
+        if (lopsided := (problem.scale > _LOPSIDED * light) & (light > 0)).any():
+            problem = replace(problem, balance=np.where(lopsided, problem.scale / light, 1.0))
+    return problem, start if problem is posed else problem.measure(x, is_zero)
+
+
+def _problem(system: System) -> Problem:
+    matrix, side, options, backend = (
+        system.matrix,
+        system.side,
+        system.options,
+        system.matrix.backend,
+    )
+    fields: dict[str, Any] = {
+        "matrix": matrix,
+        "b": side.reachable,
+        "reachable": side.reachable_norm,
+        "unreachable": side.unreachable_norm,
+        "scale": side.norm,
+        "systems": np.arange(system.layout.systems),
+        "rtol": default_rtol(backend.eps) if options.rtol is None else float(options.rtol),
+        "atol": max(float(options.atol), float(options.noise or 0)),
+        "box": system.box,
+        "early_stop": bool(options.noise),
+    }
+    if isinstance(system.method, Quantile):
+        quantile, n = system.method.quantile, matrix.shape[1]
+        m = backend.to_host(backend.xp.count_nonzero(matrix.inverse_norms, axis=1)).min()
+        if quantile * m <= n:
+            raise ValueError(
+                f"method 'quantile' needs a tall A, with more than n/quantile = "
+                f"{n / quantile:.0f} non-zero rows, got {m}"
+            )
+        fields.update(b=system.b, early_stop=False)
+        return Outliers(**fields, quantile=quantile)
+    if options.task == "lstsq":
+        # b at zero rows says nothing about x, so it must not loosen the tolerance.
+        fields.update(scale=side.reachable_norm, damp=float(options.damp))
+        return LeastSquares(**fields)
+    if system.unlimited is None:
+        return Equations(**fields)
+    lost = system.b - side.reachable
+    fields["unreachable"] = backend.norms(backend.xp.where(lost < 0, lost, 0.0))
+    return Inequalities(**fields, unlimited=system.unlimited)
+
+
+def _must_start_at_zero(system: System) -> bool:
+    """The damped minimiser is the shortest solution of [A, damp·I], found only from zero."""
+    method = system.method
+    on_columns = method is None or method in (Block(), Block(averaged=True))
+    return bool(system.options.damp) and not (on_columns and every(system.matrix.frobenius))

@@ -1,0 +1,67 @@
+"""Conjugate gradients, for a Hessian that is known by its products."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array, Host
+from .._backend import Backend
+from .stepper import DRIFT
+
+
+class ConjugateGradients:
+    """Minimises ½⟨d, Hd⟩ + Re⟨gradient, d⟩ from d = 0, for H given by its product."""
+
+    def __init__(
+        self, backend: Backend, gradient: Array, product: Callable[[Array], Array]
+    ) -> None:
+        self.backend, self._product = backend, product
+        self._size = np.maximum(backend.norms(gradient), backend.tiny)
+        self._scale = backend.column(self._size)
+        self._first = gradient / self._scale
+        self.gradient, self.heading = self._first * 1, self._first * 1
+        self.unit_change = backend.xp.zeros_like(self.gradient)
+        self.remaining = np.ones(gradient.shape[0])
+        """The norm of the gradient relative to the first."""
+
+    @property
+    def change(self) -> Array:
+        return self._scale * self.unit_change
+
+    @property
+    def gain(self) -> Host:
+        """The root of ⟨d, Hd⟩, which grows toward the error that d = 0 has."""
+        backend = self.backend
+        square = backend.to_host(backend.real_inner(self._first, self.unit_change))[:, 0]
+        return self._size * np.sqrt(np.abs(square))
+
+    def has_reached(self, remaining: Host) -> Host:
+        return self.remaining <= 1.001 * np.maximum(remaining, DRIFT * self.backend.eps)
+
+    def run(self, limit: Host, remaining: Host) -> Host:
+        """Step until the gradient has fallen to `remaining`; give the steps taken."""
+        enough = np.maximum(remaining, DRIFT * self.backend.eps) ** 2
+        steps = self.iterate(limit, enough)
+        self.remaining = self.backend.norms(self.gradient)
+        return steps
+
+    def iterate(self, limit: Host, enough: Host) -> Host:
+        backend, xp = self.backend, self.backend.xp
+        allowed, target = backend.from_host(limit[:, None], xp.int64), backend.column(enough)
+        steps, active = xp.zeros_like(allowed), allowed > 0
+        square = backend.square(self.gradient)
+        for _ in range(int(limit.max())):
+            bent = self._product(self.heading)
+            curvature = backend.real_inner(self.heading, bent)
+            active = active & (curvature > backend.eps**2 * square)
+            length = xp.where(active, backend.divide(square, curvature), 0.0)
+            self.unit_change = self.unit_change - length * self.heading
+            self.gradient = self.gradient - length * bent
+            before, square = square, backend.square(self.gradient)
+            turned = self.gradient + backend.divide(square, before) * self.heading
+            self.heading = xp.where(active, turned, self.heading)
+            steps = steps + xp.astype(active, xp.int64)
+            active = active & (steps < allowed) & (square > target)
+            if backend.all_stopped(active):
+                break
+        return backend.to_host(steps)[:, 0]
