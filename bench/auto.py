@@ -49,6 +49,13 @@ def sparse() -> None:
     table("auto-sparse", ["system", "auto", "lsqr", "lsmr", "speed-up"], rows())
 
 
+def small() -> None:
+    A = np.random.default_rng(0).standard_normal((24, 6))
+    cells, ratio = versus_krylov(A, common.consistent_side(A))
+    row = ["Gaussian 24×6", *cells, note_ratio("auto, 24×6 / lsqr, lsmr", ratio)]
+    table("auto-small", ["system", "auto", "lsqr", "lsmr", "speed-up"], [row])
+
+
 def tall() -> None:
     makers = {
         "uniform on [0.5, 1]": lambda: kx.gallery.coherent(200_000, 500, 0.5),
@@ -129,4 +136,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    common.run_parts(sparse, tall, synthetic, scaling)
+    common.run_parts(small, sparse, tall, synthetic, scaling)

@@ -7,7 +7,7 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from ._call import begin, each_step, finish
+from ._call import begin, call, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
 from ._result import ConvergenceWarning, Result, Step
@@ -39,7 +39,7 @@ def _options(task: Task, method: Any, keywords: Any, damp: float = 0.0) -> Optio
 
 
 def _run(A: GivenMatrix, b: Any, options: Options) -> Result:
-    result = finish(begin(A, b, options))
+    result = call(A, b, options)
     if result.converged is not True and not np.all(result.converged):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result

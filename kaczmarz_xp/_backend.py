@@ -1,7 +1,11 @@
 """A namespace, device and dtype, with every transfer between that device and the host."""
 
 import functools
+import math
+import operator
 import re
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import array_api_compat
@@ -34,6 +38,7 @@ class Backend:
         self.is_complex = dtype_name.startswith("complex")
         self.is_numpy = xp is np
         self.is_cupy = not self.is_numpy and array_api_compat.is_cupy_namespace(xp)
+        self.transpose = operator.attrgetter("mT") if self.is_numpy else xp.matrix_transpose
         self.on_host = str(device) == "cpu"
         self.itemsize = np.dtype(dtype_name).itemsize
         limits = np.finfo(dtype_name)
@@ -68,8 +73,9 @@ class Backend:
     def identity(self, order: int) -> Array:
         return self.xp.eye(order, dtype=self.dtype, device=self.device)
 
-    def scope(self) -> "Scope":
-        return Scope(self)
+    def scope(self) -> AbstractContextManager[None]:
+        """Around all work. Within a scope for the same backend it costs next to nothing."""
+        return _NESTED if _current.get() is self else _Scope(self)
 
     def zeros(self, *shape: int) -> Array:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
@@ -79,7 +85,7 @@ class Backend:
 
     def from_host(self, values: Host, dtype: Any = None) -> Array:
         if self.is_numpy:
-            return self.xp.asarray(values, dtype=dtype)
+            return self.xp.asarray(values, dtype)
         # A private copy, since some libraries share memory and refuse read-only arrays.
         return self.xp.asarray(np.array(values, order="C"), dtype=dtype, device=self.device)
 
@@ -107,16 +113,16 @@ class Backend:
         return self.xp.conj(array) if self.is_complex else array
 
     def adjoint(self, matrices: Array) -> Array:
-        return self.conj(self.xp.matrix_transpose(matrices))
+        return self.conj(self.transpose(matrices))
 
     def times(self, matrices: Array, vectors: Array) -> Array:
         """Each system's matrix times its vector; one matrix may serve them all."""
         if matrices.shape[0] == 1:
-            return vectors @ self.xp.matrix_transpose(matrices[0, ...])
+            return vectors @ self.transpose(matrices[0, ...])
         return (matrices @ vectors[..., None])[..., 0]
 
     def adjoint_times(self, matrices: Array, vectors: Array) -> Array:
-        return self.conj(self.times(self.xp.matrix_transpose(matrices), self.conj(vectors)))
+        return self.conj(self.times(self.transpose(matrices), self.conj(vectors)))
 
     def inverse(self, matrices: Array) -> Array:
         # CuPy sends any 3-D array to a routine made for many small matrices.
@@ -181,6 +187,10 @@ class Backend:
 
     def norms(self, vectors: Array) -> Host:
         """Norms along the last axis, read to the host in double precision."""
+        if self.is_numpy and vectors.shape[0] == 1 and vectors.shape[1] < _THREADED_DOT:
+            square = float(self.xp.vdot(vectors, vectors).real)
+            if self.safe_square < square < self.huge:
+                return np.array([math.sqrt(square)])
         squares = self.to_host(self.square(vectors))[..., 0]
         if self.are_safe(squares):
             return np.sqrt(squares, dtype=np.float64)
@@ -213,11 +223,15 @@ class Backend:
             return chosen
         if not some(systems):
             return other
-        return self.xp.where(self.from_host(systems[:, None]), chosen, other)
+        return self.xp.where(self.from_host(systems[:, None] != 0), chosen, other)
 
 
-class Scope:
-    """Around all work: the device is current, and NumPy is silent on branches `where` discards."""
+_current: ContextVar[Backend | None] = ContextVar("backend", default=None)
+_NESTED = nullcontext()
+
+
+class _Scope:
+    """The device is current, and NumPy is silent on branches `where` discards."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._quiet = backend, np.errstate(all="ignore")
@@ -226,13 +240,16 @@ class Scope:
         if self._backend.is_cupy:
             self._backend.device.__enter__()
         self._quiet.__enter__()
+        self._outer = _current.set(self._backend)
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         backend = self._backend
+        _current.reset(self._outer)
         self._quiet.__exit__(None, None, None)
         if backend.is_cupy:
             backend.device.__exit__(None, None, None)
-        if isinstance(error, MemoryError):  # CuPy's OutOfMemoryError is one too.
+        # CuPy's OutOfMemoryError is one too.
+        if isinstance(error, MemoryError) and "gram_budget" not in str(error):
             place = "memory" if backend.on_host else f"memory on {backend.device}"
             raise MemoryError(
                 f"out of {place} ({error}): lower gram_budget (--gram-budget), "

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
@@ -80,8 +81,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return register_jitable(forceinline=True, **OPTIONS)(function)
 
 
-def frozen(array: Any) -> Any:
-    """A read-only view, so that read-only input needs no compilation of its own."""
-    view = array.view()
-    view.flags.writeable = False
+def frozen(array: Any, dtype: Any = None) -> Any:
+    """A read-only view, so that read-only input needs no compilation of its own.
+
+    With a `dtype` it is also contiguous, and its bytes are taken for that type.
+    """
+    view = array.view() if dtype is None else np.ascontiguousarray(array).view(dtype)
+    view.setflags(False)
     return view

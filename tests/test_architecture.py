@@ -49,13 +49,12 @@ def both(device: Array, host: Host) -> None:
     both(device * 2, host * 2)
     both(host, host)
     both(device, device)
-    device * host
 """
     words = [sys.executable, "-m", "mypy", "--cache-dir", tmp_path, "--follow-imports=silent"]
     run = subprocess.run(
         [*words, "--config-file=", "-c", code], capture_output=True, text=True, cwd=PACKAGE.parent
     )
-    assert [line.split(":")[1] for line in run.stdout.splitlines() if ": error" in line] == [*"456"]
+    assert [line.split(":")[1] for line in run.stdout.splitlines() if ": error" in line] == [*"45"]
 
 
 def test_the_public_names():

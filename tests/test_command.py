@@ -43,7 +43,7 @@ def test_the_report_for_people(capsys, matrices):
         main(["solve", str(matrices / "paper/crew1.mat"), "--random-rhs", "--method", "gmirk"]) == 0
     )
     report = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
-    assert list(report) == ["status", "steps", "residual", "method", "engine", "time"]
+    assert list(report) == ["status", "steps", "residual", "method", "engine", "time", "stage"]
     assert (report["status"], report["engine"]) == ("converged", "numba")
 
 

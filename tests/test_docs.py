@@ -13,6 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import DTYPES, METHODS, assert_solves, has_gpu, make_target, normal, system
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._call import capabilities
 from kaczmarz_xp._command import main
 
 ROOT = Path(__file__).parent.parent
@@ -59,11 +60,29 @@ def as_operator(target, A):
     return types.SimpleNamespace(shape=A.shape, dtype=A.dtype, **products)
 
 
-def documented_engines(method, kind):
-    page = (ROOT / "docs/methods.md").read_text(encoding="utf-8")
-    table = page.partition("## What runs where")[2]
-    (row,) = re.findall(rf"^\|[^|]*`{method}`[^|]*\|(.*)\|$", table, re.M)
-    return re.findall(r"portable|numba|cuda", row.split("|")[list(KINDS).index(kind)])
+def documented_table():
+    page = (ROOT / "docs/methods.md").read_text(encoding="utf-8").partition("## What runs where")[2]
+    heading, _, *rows = (line.strip("| ").split(" | ") for line in re.findall(r"^\|.*", page, re.M))
+    return heading[1:], {work: [re.findall(r"\w+", c) for c in cells] for work, *cells in rows}
+
+
+def test_the_table_of_what_runs_where_is_the_package_s_own():
+    kinds, table = documented_table()
+    assert tuple(kinds) == capabilities.KINDS
+    assert table == {
+        work: [[] if isinstance(cell, str) else list(cell) for cell in cells]
+        for work, cells in capabilities.RUNS.items()
+    }
+
+
+def documented_engines(method, kind, engine):
+    work = "a row method"
+    if method == "quantile":
+        work = "auto or block with constraints, or quantile"
+    elif method == "block" or (method == "auto" and engine != "cuda"):
+        work = "auto, or block on all rows"
+    kinds, table = documented_table()
+    return next(cell for name, cell in zip(kinds, table[work], strict=True) if kind in name)
 
 
 @pytest.mark.parametrize("engine", ["portable", "numba", "cuda"])
@@ -79,7 +98,9 @@ def test_every_combination_solves_or_refuses_as_documented(method, kind, engine,
         if batch == "stack":
             given = target.put(np.array([A, -A])) if kind == "dense" else [KINDS[kind](A)] * 2
             b = target.put(np.array([A @ x[0], -A @ x[1]]))
-        if engine in documented_engines(method, kind) and (batch != "stack" or kind == "dense"):
+        if engine in documented_engines(method, kind, engine) and (
+            batch != "stack" or kind == "dense"
+        ):
             result = kx.solve(given, b, method=method, engine=engine, rng=0)
             assert_solves(result, target.to_numpy(result.x), x)
             assert (result.engine, result.x.dtype) == (engine, dtype)

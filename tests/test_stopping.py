@@ -191,3 +191,32 @@ def test_ctrl_c_ends_a_run_that_would_not_end():
         time.sleep(0.5)
         process.send_signal(signal.SIGINT)
         assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
+
+
+def test_the_stages_say_what_ran(rng):
+    A, b = sparse_system(2000, 200)
+    noisy = b + rng.standard_normal(2000)
+    runs = {
+        ("gmirk",): kx.solve(A, b, method="gmirk"),
+        ("Craig's method on unit rows",): kx.solve(A, b),
+        ("exact projection onto 400 rows",): kx.solve(*system(2000, 200)),
+        ("Cholesky factorization, with refinement",): kx.lstsq(A.toarray(), noisy),
+        ("CGLS",): kx.lstsq(A, noisy, gram_budget=0),
+        ("active set method",): kx.lstsq(A.toarray(), noisy, bounds=(0, None)),
+        ("projected conjugate gradients",): kx.feasible(A, b + 1),
+        (): kx.solve(A, 0 * b),
+    }
+    for names, result in runs.items():
+        assert tuple(stage.name for stage in result.stages) == names
+    for result in (*runs.values(), quietly(kx.solve, A, noisy)):
+        assert sum(stage.steps for stage in result.stages) == result.iterations
+        assert all(0 < stage.seconds < 100 for stage in result.stages)
+    assert len(result.stages) > 2
+
+
+def test_a_call_that_its_first_chunk_solves_makes_no_monitor_keys_or_later_stage(monkeypatch):
+    for name in ("loop.Monitor", "plan.stages.new_keys", "plan.costs.factor_cost"):
+        monkeypatch.setattr(f"kaczmarz_xp._call.{name}", None)
+    assert kx.solve(*system(24, 6)).converged
+    with pytest.raises(TypeError, match="NoneType"):
+        kx.solve(system(24, 6)[0], np.arange(24.0))

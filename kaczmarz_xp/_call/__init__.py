@@ -1,8 +1,10 @@
 """One call, on its one way down: gate, problem, plan, loop, report."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
+from .._backend import numpy_backend
 from .._result import Result, Status, Step
 from .gate import admit
 from .gate.matrix import GivenMatrix
@@ -21,6 +23,12 @@ def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
         return Run(system, problem, start, plan(system, problem))
 
 
+def call(A: GivenMatrix, b: Any, options: Options) -> Result:
+    """One scope for the whole way is cheaper than one a step, but a callback must run outside."""
+    with nullcontext() if options.callback else numpy_backend(A.operand.dtype).scope():
+        return finish(begin(A, b, options))
+
+
 def each_step(run: Run) -> Iterator[Step]:
     while run.take_chunk():
         if step := make_step(run):
@@ -32,7 +40,7 @@ def finish(run: Run, should_stop: Callable[[], bool] | None = None) -> Result:
     callback = run.options.callback
     bar = ProgressBar(run) if run.options.progress else None
     try:
-        while run.take_chunk():
+        while run.take_chunk(to_the_end=not (bar or callback or should_stop)):
             if bar:
                 bar.update()
             step = make_step(run) if callback else None

@@ -23,10 +23,11 @@ class Run:
         count = len(problem.systems)
         self.system, self.options, self.problem = system, system.options, problem
         self.backend = problem.matrix.backend
-        self.codes = np.zeros(count, np.int8)
+        self.codes = np.zeros(count, np.int64)
         self.taken = np.zeros(count, np.int64)
         self.norm = start.norm.copy()
-        self.ranks: Host | None = None
+        self.ranks: list[tuple[Host, Host]] = []
+        """Systems, and the ranks that a factorization found for them."""
         self.history = [[norm] for norm in start.norm.tolist()] if self.options.history else []
         self.method, self.engine = "", system.engine_name
         self.stages: list[StageReport] = []
@@ -46,23 +47,26 @@ class Run:
             return self.at.x
         return self.backend.merge(self._others, self.part.systems, self.at.x)
 
-    def take_chunk(self) -> bool:
+    def take_chunk(self, to_the_end: bool = False) -> bool:
         """False once the run has ended."""
         self._clock = time.perf_counter()
         with self.backend.scope():
-            return next(self._chunks, False)
+            while (going := next(self._chunks, False)) and to_the_end:
+                pass
+            return going
 
     def stop(self, status: Status) -> None:
         self.codes[self.codes == RUNNING] = CODES[status]
 
     def _run(self, stages: Iterator[Stage]) -> Iterator[bool]:
+        stage, finished = next(stages), False
         if some(self.at.solved) or self.options.maxiter == 0:
             self._settle(self.codes == RUNNING)
             self._narrow()
-        stage = next(stages)
+            finished = every(self.codes == CONVERGED)
         ceiling: Host | int | None = self.options.maxiter
         self.method = stage.method
-        while not every(self.codes == CONVERGED):
+        while not finished:
             if stage.applies is None or stage.applies():
                 stepper = self._start(stage)
                 if stage.last and ceiling is None:
@@ -143,10 +147,11 @@ class Run:
                 active &= ~leaving
             self._count(steps)
             yield True
-            if some(active) or not every(self.codes):
-                if self.options.expired():
-                    self.stop(Status.TIMEOUT)
-                active &= self.codes[own] == RUNNING
+            if every(self.codes):
+                break
+            if self.options.expired():
+                self.stop(Status.TIMEOUT)
+            active &= self.codes[own] == RUNNING
         if stage.afresh:
             self._return_to(earlier.x, earlier.gap, ~self.at.solved)
 
@@ -168,24 +173,24 @@ class Run:
         return at
 
     def _note_ranks(self, ranks: Host | None) -> None:
-        if ranks is not None:
-            self.ranks = np.zeros_like(self.taken) - 1 if self.ranks is None else self.ranks
-            self.ranks[self._own] = np.maximum(ranks, self.ranks[self._own])
+        if ranks is not None and not (self.ranks and self.ranks[-1][1] is ranks):
+            self.ranks.append((self.part.systems, ranks))
 
     def _settle(self, active: Host, ceiling: Host | int | None = None) -> Host:
         """End the systems that are solved, at rounding level or out of steps; give the others."""
         at, part, own = self.at, self.part, self._own
-        self.norm[own], codes = (
-            at.norm,
-            np.where(part.converged(at), CONVERGED, CODES[part.unsolvable]),
-        )
-        if not every(at.solved):
-            ceiling = self.options.maxiter if ceiling is None else ceiling
-            out_of_steps = ceiling is not None and (self.taken >= ceiling)[own]
-            unsolved = np.where(out_of_steps, CODES[Status.MAXITER], RUNNING)
-            # Only a run without a tolerance needs a floor; any other, however small, is tried for.
-            rounded = at.gap <= (0.0 if part.rtol or part.atol else self.backend.eps * part.scale)
-            codes = np.where(at.solved, codes, np.where(rounded, CODES[Status.PRECISION], unsolved))
+        self.norm[own] = at.norm
+        if every(at.solved) and every(active) and not some(part.unreachable):
+            self.codes[own] = CONVERGED
+            return ~active
+        ceiling = self.options.maxiter if ceiling is None else ceiling
+        out_of_steps = ceiling is not None and (self.taken >= ceiling)[own]
+        # Only a run without a tolerance needs a floor; any other, however small, is tried for.
+        rounded = at.gap <= (0.0 if part.rtol or part.atol else self.backend.eps * part.scale)
+        codes = np.where(rounded, CODES[Status.PRECISION], CODES[Status.MAXITER] * out_of_steps)
+        if some(at.solved):
+            ended = np.where(part.converged(at), CONVERGED, CODES[part.unsolvable])
+            codes = np.where(at.solved, ended, codes)
         self.codes[own] = np.where(active, codes, self.codes[own])
         return active & (codes == RUNNING)
 

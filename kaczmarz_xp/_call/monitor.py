@@ -54,7 +54,7 @@ class Monitor:
         exhausted = active & (
             exhausted if advance.exhausted is None else exhausted | advance.exhausted
         )
-        window_ended, codes = self._elapsed >= self._length, np.zeros(len(active), np.int8)
+        window_ended, codes = self._elapsed >= self._length, np.zeros(len(active), np.int64)
         judged = active if window_ended else exhausted
         if not self._stage.last:
             leaving = exhausted | (judged & self._slow(self._stage.progress))

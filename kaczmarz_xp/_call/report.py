@@ -62,10 +62,9 @@ def _advice(run: Run, status: Status) -> str:
     return _ADVICE[status]
 
 
-def _message(run: Run, batched: bool) -> str:
-    if not batched:
-        status, steps = _STATUSES[run.codes[0]], int(run.taken[0])
-        state = f"after {steps} step{'s' * (steps != 1)} with residual {run.norm[0]:.3g}"
+def _message(run: Run, status: Any, steps: Any, norm: Any) -> str:
+    if isinstance(status, Status):
+        state = f"after {steps} step{'s' * (steps != 1)} with residual {norm:.3g}"
         if status is Status.CONVERGED:
             return f"Converged {state}."
         return f"Not converged {state}: {_advice(run, status)}."
@@ -97,9 +96,15 @@ def _distrusted(run: Run, x: Array, batched: bool) -> Any:
 
 
 def _rank(run: Run) -> Any:
-    if run.ranks is None or (largest := max(run.ranks.tolist())) < 0:
-        return None
-    return run.ranks if run.system.layout.batched and not run.system.layout.in_columns else largest
+    largest = -1
+    for _, ranks in run.ranks:
+        largest = max(largest, *ranks.tolist())
+    if largest < 0 or len(run.system.layout.x_shape) == 1 or run.system.layout.in_columns:
+        return None if largest < 0 else largest
+    each = np.full(len(run.codes), -1)
+    for systems, ranks in run.ranks:
+        each[systems] = np.maximum(each[systems], ranks)
+    return each
 
 
 def current_x(run: Run) -> Any:
@@ -111,14 +116,15 @@ def current_x(run: Run) -> Any:
 def make_result(run: Run) -> Result:
     layout, each = run.system.layout, run.system.layout.per_system
     with run.backend.scope():
-        x = run.x
+        x, codes, steps, norm = run.x, each(run.codes), each(run.taken), each(run.norm)
+        status = _STATUSES[codes]
         return Result(
             x=layout.restore(run.backend, x),
-            converged=each(run.codes == CONVERGED),
-            status=each(_STATUSES[run.codes]),
-            message=_message(run, layout.batched),
-            iterations=each(run.taken),
-            residual_norm=each(run.norm),
+            converged=codes == CONVERGED,
+            status=status,
+            message=_message(run, status, steps, norm),
+            iterations=steps,
+            residual_norm=norm,
             method=run.method,
             engine=run.engine,
             rank=_rank(run),

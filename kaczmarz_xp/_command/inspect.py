@@ -9,7 +9,7 @@ import numpy as np
 from .._call.capabilities import choose_engine
 from .._call.gate.options import Options
 from .._call.plan import auto, costs
-from .._call.plan.stages import Stages
+from .._call.plan.stages import Stage, Stages
 from .._diagnostics import coherence, count_parallel_rows
 from .._files.common import readable_bytes
 from .._matrices.panels import PANEL_BYTES, panels
@@ -34,6 +34,11 @@ def _count_nonzeros(A: Any) -> int:
     return sum(int(np.count_nonzero(A[piece])) for piece in pieces)
 
 
+def _label(stage: Stage) -> str:
+    form = f"exact, {stage.block_rows} rows" if stage.block_rows else "averaged"
+    return f"block ({form})" if stage.method == "block" else stage.method
+
+
 def _describe(options: argparse.Namespace) -> dict[str, Any]:
     request = arguments.make_request(options)
     A, _ = request.read_system(wants_rhs=False)
@@ -47,7 +52,6 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
     engine_name = choose_engine(engine.name, False, None, "solve", False, False, matrix.kind)
     planned = auto.for_equations(Stages(engine, Options(), engine_name), matrix)
     stages = [stage for stage in planned if stage.applies is None]
-    labels = (f"{stage.method} ({stage.name})" for stage in stages)
     count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
     sample = np.sort(np.random.default_rng(request.seed or 0).choice(m, count, replace=False))
     nonzeros, index_bytes = _count_nonzeros(A), 4 * matrix.is_sparse
@@ -61,7 +65,8 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         "parallel_rows": parallel_rows,
         "coherence": coherence((A.tocsr() if matrix.is_sparse else A)[sample])._asdict(),
         "coherence_rows": count,
-        "auto": [label for label, _ in itertools.groupby(labels)][:3],
+        "auto": [label for label, _ in itertools.groupby(map(_label, stages))][:3],
+        "stages": [name for name, _ in itertools.groupby(stage.name for stage in stages)][:3],
         "engine": engine_name,
         "matrix_bytes": matrix.entries * (backend.itemsize + index_bytes) + index_bytes * m,
         "auto_bytes": costs.working_bytes(matrix, stages[0].block_rows),
@@ -80,7 +85,7 @@ def run(options: argparse.Namespace) -> Exit:
     cosines = ", ".join(f"{name} {value:.4f}" for name, value in facts["coherence"].items())
     if facts["coherence_rows"] < facts["shape"][0]:
         cosines += f" (on a sample of {facts['coherence_rows']} rows)"
-    first, *later = facts["auto"]
+    first, *later = facts["stages"]
     print_table(
         [
             ("shape", "{} x {}".format(*facts["shape"]) + f", {facts['dtype']} {facts['kind']}"),
@@ -88,7 +93,7 @@ def run(options: argparse.Namespace) -> Exit:
             ("zero rows", facts["zero_rows"]),
             ("parallel rows", f"{facts['parallel_rows']} repeat the direction of another row"),
             ("coherence", cosines),
-            ("auto", f"{first}, on the {facts['engine']} engine"),
+            ("auto", f"{facts['auto'][0]}: {first}, on the {facts['engine']} engine"),
             ("if that is slow", ", then ".join(later)),
             ("memory for A", size["matrix_bytes"]),
             ("memory for auto", f"about {size['auto_bytes']}; at most {size['auto_most_bytes']}"),

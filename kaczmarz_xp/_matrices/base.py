@@ -7,12 +7,11 @@ length 1 unless A is a stack.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, Host, every
+from .._arrays import Array, Host, every, some
 from .._backend import Backend
 from .panels import PANEL_BYTES, panels
 from .sketch import SignSketch
@@ -23,6 +22,17 @@ Residual: TypeAlias = Any
 
 HEAVY = 16
 """A row is heavy if its norm is more than this many times the median."""
+
+
+class cached_property(Generic[T]):
+    """Without the lock of Python 3.11's, which costs more than most of these properties."""
+
+    def __init__(self, build: Callable[[Any], T]) -> None:
+        self._build = build
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        value = instance.__dict__[self._build.__name__] = self._build(instance)
+        return value
 
 
 class Pass(NamedTuple):
@@ -54,6 +64,8 @@ class RightSide(NamedTuple):
 
     @property
     def norm(self) -> Host:
+        if not some(self.unreachable_norm):
+            return self.reachable_norm
         return np.hypot(self.reachable_norm, self.unreachable_norm)
 
 
@@ -112,18 +124,39 @@ class Matrix(ABC):
     def row_norms(self) -> Array:
         return self.measure_rows()
 
+    def summarise_rows(self) -> tuple[Host, float, float]:
+        """‖A‖_F of each matrix, and the least and largest row norm of all."""
+        backend, xp, norms = self.backend, self.backend.xp, self.row_norms
+        least, largest = backend.to_host(xp.stack([xp.min(norms), xp.max(norms)])).tolist()
+        return backend.norms(norms), least, largest
+
     @cached_property
+    def _row_summary(self) -> tuple[Host, float, float]:
+        return self.summarise_rows()
+
+    @property
     def frobenius(self) -> Host:
-        return self.backend.norms(self.row_norms)
+        return self._row_summary[0]
+
+    @property
+    def least_row_norm(self) -> float:
+        return self._row_summary[1]
+
+    @property
+    def has_zero_rows(self) -> bool:
+        return self._row_summary[1] < self.backend.tiny
 
     @cached_property
     def inverse_norms(self) -> Array:
         """1/‖aᵢ‖, and 0 for a zero row."""
-        return self.backend.divide(1.0, self.row_norms)
+        return (
+            self.backend.divide(1.0, self.row_norms) if self.has_zero_rows else 1 / self.row_norms
+        )
 
     @cached_property
     def inverse_frobenius(self) -> Array:
-        return self.backend.column(np.where(self.frobenius > 0, 1 / self.frobenius, 0))
+        size = self.frobenius
+        return self.backend.column(1 / size if every(size) else np.where(size > 0, 1 / size, 0))
 
     @cached_property
     def frobenius_column(self) -> Array:
@@ -137,11 +170,10 @@ class Matrix(ABC):
     def row_cap(self) -> Array | None:
         """The norm to which heavy rows are cut down, (stack, 1), or None if there are none."""
         backend, xp, norms = self.backend, self.backend.xp, self.row_norms
-        largest = xp.max(norms, axis=1)
-        if backend.to_host(largest <= HEAVY * xp.min(norms, axis=1)).all():
+        if self._row_summary[2] <= HEAVY * self.least_row_norm:
             return None
         median = backend.median(norms)
-        return 2 * median if backend.to_host(largest > HEAVY * median[:, 0]).any() else None
+        return 2 * median if some(backend.to_host(xp.any(norms > HEAVY * median, axis=1))) else None
 
     @cached_property
     def capped_weights(self) -> Array:
@@ -159,12 +191,6 @@ class Matrix(ABC):
     def shares(self) -> Array:
         """‖aᵢ‖²/‖A‖_F²."""
         return self.relative_norms * self.relative_norms
-
-    @cached_property
-    def has_zero_rows(self) -> bool:
-        backend = self.backend
-        smallest = backend.xp.min(self.row_norms, axis=1)
-        return bool(backend.to_host(smallest).min() < backend.tiny)
 
     def weights(self, unit_rows: bool) -> Array:
         """Row weights W that give WA unit rows, or else unit Frobenius norm."""
@@ -306,8 +332,8 @@ class Matrix(ABC):
         backend = self.backend
         weighted = residual * self.weights(unit_rows)
         scale = backend.norms(weighted)
-        unit = weighted / backend.column(np.maximum(scale, backend.tiny))
-        return self.next_pass(unit, None, unit_rows), scale
+        weighted /= backend.column(np.maximum(scale, backend.tiny))
+        return self.next_pass(weighted, None, unit_rows), scale
 
     def next_pass(self, u: Residual, move: Array | None, unit_rows: bool) -> Pass:
         """The pass for u − WA·move. It may reuse the memory of u."""

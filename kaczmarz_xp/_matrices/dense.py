@@ -18,7 +18,7 @@ class Dense(Matrix):
 
     def matvec(self, x: Array) -> Array:
         if self.stack == 1:
-            return x @ self.backend.xp.matrix_transpose(self.array[0, ...])
+            return x @ self.backend.transpose(self.array[0, ...])
         return (self.array @ x[..., None])[..., 0]
 
     def rmatvec(self, y: Array) -> Array:
@@ -64,7 +64,7 @@ class Dense(Matrix):
         if self.stack == 1 and self.entries * backend.itemsize > PANEL_BYTES:
             return super().cosines()
         unit = self.array * self.inverse_norms[..., None]
-        return backend.conj(unit) @ backend.xp.matrix_transpose(unit)
+        return backend.conj(unit) @ backend.transpose(unit)
 
     def adjoint(self) -> Matrix:
         return type(self)(self.backend, self.backend.adjoint(self.array))

@@ -89,9 +89,8 @@ class Distributed(Matrix):
         """Per chunk: the Frobenius, largest and median norm of its rows, and how many count."""
         return self._round(_survey_rows, _merge_rows, None)
 
-    @cached_property
-    def frobenius(self) -> Host:
-        return np.hypot.reduce(self._row_survey[:, :1], axis=0)
+    def summarise_rows(self) -> tuple[Host, float, float]:
+        return np.hypot.reduce(self._row_survey[:, :1], axis=0), 0.0, self._row_survey[:, 1].max()
 
     @cached_property
     def row_cap(self) -> Shared:

@@ -51,7 +51,7 @@ class Operator(Matrix):
         """All of A, from a product with each unit vector of the shorter side."""
         backend, (m, n) = self.backend, self.shape
         if n <= m:
-            entries = backend.xp.matrix_transpose(self.matvec(backend.identity(n)))
+            entries = backend.transpose(self.matvec(backend.identity(n)))
         else:
             entries = backend.conj(self.rmatvec(backend.identity(m)))
         return backend.xp.where(self.column_norms > 0, entries, 0.0)[None, ...]

@@ -74,19 +74,10 @@ class Averaged(PassStepper):
         self.systems = len(scale)
         self._origin, self._scale = at.x, self.backend.column(scale)
         estimate = first.square if self.by_weights else first.plain_square
-        self._estimate = self.backend.to_host(estimate)[:, 0].astype(np.float64)
-        self._first_estimate, self._first_gap = self._estimate, self._true_gap(at)
-        previous, change, smoothed = (self.backend.zeros(*at.x.shape) for _ in range(3))
-        return AveragedState(
-            u=first.residual,
-            direction=first.direction,
-            square=first.square,
-            previous=previous,
-            change=change,
-            smoothed=smoothed,
-            smoothed_square=first.square * 1,
-            estimate=estimate * 1,
-        )
+        self._first_estimate = self._estimate = self.backend.to_host(estimate)[:, 0].astype(float)
+        self._first_gap, zeros = self._true_gap(at), self.backend.zeros(3, *at.x.shape)
+        vectors = zeros[0, ...], zeros[1, ...], zeros[2, ...]
+        return AveragedState(*first[:3], *vectors, first.square * 1, estimate * 1)
 
     def _true_gap(self, at: Measurement) -> Host:
         """What the estimate follows, measured afresh."""
@@ -108,10 +99,12 @@ class Averaged(PassStepper):
         self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
         exhausted = broken | (self._estimate <= floor)
         # Where the recurrence broke down its own iterate has run away, and the mean has not.
-        change = backend.where(broken | self.smooth, state.smoothed, state.change)
-        x = backend.where(steps > 0, self._origin + self._scale * change, at.x)
+        change = (
+            state.smoothed if self.smooth else backend.where(broken, state.smoothed, state.change)
+        )
+        x = backend.where(steps, self._origin + self._scale * change, at.x)
         return Advance(
-            x, steps, self._rows, exhausted=exhausted if astray is None else exhausted | astray
+            x, steps, self._rows, None, exhausted if astray is None else exhausted | astray
         )
 
     def _restrict(self, state: AveragedState, size: int) -> tuple[Array, Array]:

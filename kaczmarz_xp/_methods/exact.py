@@ -9,7 +9,7 @@ from .._matrices.base import Matrix
 from .._problems.base import Measurement
 from .gram_inverse import GramInverse
 from .pseudoinverse import Pseudoinverse
-from .stepper import Advance, Stepper, reduction
+from .stepper import Advance, Stepper
 
 
 class ExactBlock(Stepper):
@@ -22,26 +22,25 @@ class ExactBlock(Stepper):
         self.most_steps = 500 * self.patience
         self.steps_per_pass = 0.1
 
-    def _invert_all(self) -> tuple[Pseudoinverse, Array | float]:
+    def _invert_all(self) -> tuple[Pseudoinverse, Array | None]:
         """The inverse of all rows, and their weights. Rows of like size need no scaled copy."""
-        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
-        least = backend.to_host(xp.min(matrix.row_norms, axis=1))
-        typical = matrix.frobenius / math.sqrt(matrix.shape[0])
-        if ((least > typical / 4) & (least > 1e-6) & (least < 1e6)).all():
-            return Pseudoinverse(backend, matrix.to_dense(), self._invert), 1.0
+        backend, matrix = self.backend, self.matrix
+        typical = max(matrix.frobenius.tolist()) / math.sqrt(matrix.shape[0])
+        if max(typical / 4, 1e-6) < matrix.least_row_norm < 1e6:
+            return Pseudoinverse(backend, matrix.to_dense(), self._invert), None
         weights = matrix.inverse_norms
         return Pseudoinverse(backend, matrix.to_dense() * weights[..., None], self._invert), weights
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        backend, matrix, active = self.backend, self.matrix, limit > 0
+        backend, matrix = self.backend, self.matrix
         if self.size == matrix.shape[0] and matrix.is_local:
             inverse, weights = matrix.keep("inverse of all rows", self._invert_all)
-            rows, distances = None, at.residual * weights
+            rows, distances = None, at.residual if weights is None else at.residual * weights
+            ranks = inverse.ranks
         else:
-            rows, unit_rows, distances = matrix.worst_rows(at.residual, self.size, active)
+            rows, unit_rows, distances = matrix.worst_rows(at.residual, self.size, limit)
             inverse = Pseudoinverse(backend, unit_rows, self._invert)
-        change = inverse.solve(distances, float(reduction(at, backend)[active].min()))
-        x = backend.where(active, at.x - change, at.x)
-        # Part of the rows tells the rank only if that is full.
-        ranks = np.where((rows is None) | (inverse.ranks == matrix.shape[1]), inverse.ranks, -1)
-        return Advance(x, active.astype(np.int64), rows, ranks=ranks)
+            # Part of the rows tells the rank only if that is full.
+            ranks = np.where(inverse.ranks == matrix.shape[1], inverse.ranks, -1)
+        change = inverse.solve(distances, min(1.0, *(at.goal / at.gap).tolist()))
+        return Advance(backend.where(limit, at.x - change, at.x), limit, rows, ranks=ranks)

@@ -33,11 +33,12 @@ class Estimate(NamedTuple):
 
 
 class Factor(ABC):
-    """Attributes are per matrix of a stack, and mean what they do in `Pseudoinverse`."""
+    """Its attributes have an entry per matrix of a stack."""
 
     name: str
     ranks: Host
     contraction: Host
+    """The factor by which a step of refinement shrinks the error."""
     sensitivity: Host
     attains = 0.0
     """The share of that sensitivity, if any, below which refinement is not worth its passes."""
@@ -75,8 +76,8 @@ class BlockFactor(Factor):
         damp = normal.damp * self._shrink if normal.damp else None
         block = block if modest.all() else block * self._shrink[..., None]
         self._inverse = inverse = Pseudoinverse(wide, block, invert, damp, self.backend.eps)
-        self.ranks, self.sensitivity = inverse.ranks, inverse.sensitivity
-        self.contraction, self.eps = inverse.contraction, wide.eps
+        self.ranks, self.eps = inverse.ranks, wide.eps
+        self.contraction, self.sensitivity = inverse.accuracy()
 
     def estimate(self, at: Measurement, problem: Problem) -> Estimate:
         backend, wide, normal = self.backend, self.backend.wide, self.normal
@@ -102,7 +103,7 @@ class GramFactor(Factor):
         self.gram = gram * 1 if keep else None
         self._inverse = inverse = invert(backend.wide, gram)
         self.is_trusted = bool(inverse.trusted(backend.eps).all())
-        self.contraction = inverse.contraction(backend.eps)
+        self.contraction = inverse.contraction(backend.eps, inverse.conditions)
         self.sensitivity = backend.eps * np.sqrt(inverse.conditions)
         used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
         self.ranks = np.full_like(used, -1) if normal.damp else used

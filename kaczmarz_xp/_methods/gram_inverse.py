@@ -1,11 +1,11 @@
 """Solving with Gram matrices, and telling when their squared condition number allows it."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array
 from .._backend import Backend
 
 
@@ -19,9 +19,7 @@ def gram_of(backend: Backend, blocks: Array, damp: Array | None) -> Array:
 class GramInverse:
     """G⁻¹ for a stack of Gram matrices, which it may overwrite.
 
-    Attributes:
-        conditions: Estimates for G with its diagonal scaled to 1, so free of units.
-        errors: The relative error of an answer.
+    `conditions` holds estimates for G with its diagonal scaled to 1, so free of units.
     """
 
     def __init__(self, backend: Backend, grams: Array) -> None:
@@ -37,23 +35,24 @@ class GramInverse:
         try:
             self._inverse = backend.inverse(grams + backend.eps * size[:, None, None] * identity)
             inverse_size = xp.max(xp.sum(xp.abs(self._inverse), axis=2), axis=1)
-            self.conditions = backend.to_host(inverse_size * size).astype(np.float64)
+            self.conditions = np.fmin(backend.to_host(inverse_size * size), math.inf, dtype=float)
         except (ValueError, RuntimeError):
             self._inverse, self.conditions = grams, np.full(grams.shape[0], math.inf)
-        self.errors = 2 * backend.eps * self.conditions
+        self.eps = 2 * backend.eps
 
     @classmethod
     def of_blocks(cls, backend: Backend, blocks: Array, damp: Array | None) -> Self:
         return cls(backend, gram_of(backend, blocks, damp))
 
-    def trusted(self, eps: float) -> Host:
-        """Where refinement, with residuals of precision `eps`, is sure to converge fast."""
-        # Single precision has too few digits for the wider margin, and needs fewer.
-        return self.contraction(eps) < (1e-4 if eps < 1e-10 else 1e-2)
+    def contraction(self, eps: float, conditions: Any) -> Any:
+        """The factor by which a round of refinement, in the precision `eps`, shrinks the error."""
+        return self.eps * conditions + eps * conditions**0.5
 
-    def contraction(self, eps: float) -> Host:
-        """The factor by which a round of such refinement shrinks the error."""
-        return self.errors + eps * np.sqrt(self.conditions)
+    def trusted(self, eps: float, conditions: Any = None) -> Any:
+        """Where such refinement is sure to converge fast."""
+        contraction = self.contraction(eps, self.conditions if conditions is None else conditions)
+        # Single precision has too few digits for the wider margin, and needs fewer.
+        return contraction < (1e-4 if eps < 1e-10 else 1e-2)
 
     def solve(self, vectors: Array) -> Array:
         return self._scales * self.backend.times(self._inverse, self._scales * vectors)

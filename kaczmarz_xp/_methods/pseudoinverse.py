@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Host
 from .._backend import Backend
 from .gram_inverse import GramInverse
 from .orthogonal import Orthogonal
 from .row_space import rounding_noise, without_heavy_rows
+
+_NONE: Host = np.empty(0, np.int64)
 
 
 def factor_blocks(
@@ -28,11 +30,7 @@ class Pseudoinverse:
     conditioned. Elsewhere orthogonal factors do: they keep d in the row space of B, and so keep
     the iteration on course for the solution nearest x₀. Squares of B must not overflow.
     `eps` is the precision of its entries, which decides the rank.
-
-    Attributes:
-        ranks: Per block, or −1 where damping hides the rank.
-        contraction: The factor by which a further solve shrinks the error.
-        sensitivity: How far rounding can move Bd, relative to the residual.
+    `ranks` has the rank of each block, or −1 where damping hides it.
     """
 
     def __init__(
@@ -46,27 +44,31 @@ class Pseudoinverse:
         eps = eps or backend.eps
         self.backend, self.block, self.damp = backend, block, damp
         self.tall = block.shape[1] > block.shape[2]
-        self._gram = invert.of_blocks(backend, block, damp)
-        trusted = self._gram.trusted(eps)
-        if damp is not None and not self.tall:
-            # Here d = Bᴴy carries the squared condition number, and no refinement removes it.
-            trusted &= backend.eps * self._gram.conditions < eps**0.6
-        self.contraction = self._gram.contraction(backend.eps)
-        self.sensitivity = backend.eps * np.sqrt(self._gram.conditions)
-        self.ranks = np.full(len(trusted), min(block.shape[1:]) if damp is None else -1)
-        self._hard = hard = np.flatnonzero(~trusted)
-        if hard.size:
+        self._gram = gram = invert.of_blocks(backend, block, damp)
+        self.ranks = np.array([min(block.shape[1:]) if damp is None else -1] * block.shape[0])
+        # For a wide block d = Bᴴy carries the squared condition number, which damping leaves in.
+        limit = math.inf if damp is None or self.tall else eps**0.6 / backend.eps
+        worst = max(gram.conditions.tolist())
+        self._hard, self._error = _NONE, gram.contraction(backend.eps, worst)
+        if not (gram.trusted(eps, worst) and worst < limit):
+            self._hard = hard = np.flatnonzero(~(gram.trusted(eps) & (gram.conditions < limit)))
             own_damp = None if damp is None else backend.select(damp, hard)
-            careful = factor_blocks(backend, backend.select(block, hard), eps, own_damp)
-            self._careful = careful
-            self.contraction[hard] = 4 * backend.wide.eps * careful.conditions + backend.eps
-            self.sensitivity[hard] = backend.wide.eps * careful.conditions + careful.doubtful
-            self.ranks[hard] = careful.ranks
+            self._careful = factor_blocks(backend, backend.select(block, hard), eps, own_damp)
+            self.ranks[hard], self._error = self._careful.ranks, self.accuracy()[0].max()
+
+    def accuracy(self) -> tuple[Host, Host]:
+        """Per block, what `Factor` calls the contraction and the sensitivity."""
+        eps, wide_eps, conditions = self.backend.eps, self.backend.wide.eps, self._gram.conditions
+        contraction, sensitivity = self._gram.contraction(eps, conditions), eps * conditions**0.5
+        if self._hard.size:
+            contraction[self._hard] = 4 * wide_eps * self._careful.conditions + eps
+            sensitivity[self._hard] = wide_eps * self._careful.conditions + self._careful.doubtful
+        return contraction, sensitivity
 
     def solve(self, c: Array, accuracy: float) -> Array:
         """Solve for a batch of vectors c, refining to the given relative accuracy."""
         backend, hard = self.backend, self._hard
-        error = min(max(float(self.contraction.max()), backend.eps), 0.01)
+        error = min(max(self._error, backend.eps), 0.01)
         rounds = math.ceil(math.log(max(accuracy, backend.eps)) / math.log(error))
         if not hard.size:
             return self._solve_by_gram(c, rounds)

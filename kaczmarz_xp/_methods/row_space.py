@@ -31,7 +31,7 @@ def rounding_noise(backend: Backend, eps: float, rows: int) -> float:
 
 
 def column_norms(backend: Backend, blocks: Array) -> Array:
-    return backend.scaled_norms(backend.xp.matrix_transpose(blocks))
+    return backend.scaled_norms(backend.transpose(blocks))
 
 
 def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array | None:

@@ -24,6 +24,8 @@ DRIFT = 128
 def reduction(at: Measurement, backend: Backend) -> Host:
     """The factor by which a chunk should shrink the gap before it stops by itself."""
     margin = 1 - backend.eps**0.25
+    if len(at.gap) == 1 and (gap := at.gap.item()) > 0:  # Three array calls would take 5× as long.
+        return np.array([min(max(margin * at.goal.item() / gap, DRIFT * backend.eps), margin)])
     return np.fmin(np.fmax(margin * at.goal / at.gap, DRIFT * backend.eps), margin)
 
 

@@ -79,7 +79,8 @@ class Problem(ABC):
     unsolvable: ClassVar[Status] = Status.INCONSISTENT
 
     def __post_init__(self) -> None:
-        self.tolerance: Host = np.maximum(self.rtol * self.scale, self.atol)
+        relative = self.scale * self.rtol
+        self.tolerance: Host = np.maximum(relative, self.atol) if self.atol else relative
 
     @abstractmethod
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:

@@ -30,9 +30,11 @@ class Equations(Problem):
     def _rule_out_luck(self, at: Measurement) -> None:
         """Where x is so large that rounding in Ax rivals the tolerance, measure it twice."""
         matrix, backend = self.matrix, self.matrix.backend
-        rounding = 8 * backend.eps * matrix.frobenius * backend.norms(at.x)
-        if not some(rounding > at.goal):
+        lengths = backend.norms(at.x)
+        longest = 8 * backend.eps * max(matrix.frobenius.tolist()) * max(lengths.tolist())
+        if longest <= min(at.goal.tolist()):
             return
+        rounding = 8 * backend.eps * matrix.frobenius * lengths
         allowed = np.maximum(at.goal, 16 * backend.eps * self.scale)
         if some(doubtful := at.solved & (rounding > allowed)):
             second = matrix.residual(at.x * (1 + 2 * backend.eps), self.b)[1]

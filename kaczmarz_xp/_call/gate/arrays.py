@@ -1,10 +1,10 @@
 """The one gate for arrays: library, device, dtype, shape and finiteness."""
 
 import functools
+import math
 import os
 import sys
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import array_api_compat
 import numpy as np
@@ -22,30 +22,25 @@ def _is_instance(value: Any, module: str, name: str) -> bool:
 
 
 def _is_sparse(value: Any) -> bool:
-    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
-    return any(module is not None and module.issparse(value) for module in modules)
+    for name in ("scipy.sparse", "cupyx.scipy.sparse"):
+        if name in sys.modules and sys.modules[name].issparse(value):
+            return True
+    return False
 
 
 @functools.cache
-def _working_dtype(text: str) -> str | None:
-    name = text.rpartition(".")[2]
-    if name in REAL_PART:
-        return name
-    if name in ("float16", "bfloat16"):
-        return "float32"
-    return "float64" if name.startswith(("int", "uint", "bool")) else None
-
-
 def working_dtype(name: str, dtype: Any) -> str:
-    if isinstance(dtype, np.dtype):
-        dtype = dtype.type.__name__
-    working = _working_dtype(str(dtype))
-    if working is None:
-        raise TypeError(
-            f"{name} must hold integers, or real or complex numbers in single or double "
-            f"precision, got dtype {dtype}"
-        )
-    return working
+    text = dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+    if text in REAL_PART:
+        return text
+    if text in ("float16", "bfloat16"):
+        return "float32"
+    if text.startswith(("int", "uint", "bool")):
+        return "float64"
+    raise TypeError(
+        f"{name} must hold integers, or real or complex numbers in single or double "
+        f"precision, got dtype {dtype}"
+    )
 
 
 @functools.cache
@@ -53,8 +48,7 @@ def common_dtype(*names: str) -> str:
     return np.result_type(*names).name
 
 
-@dataclass(frozen=True)
-class Operand:
+class Operand(NamedTuple):
     """An argument as it came, with what kind of thing it is and where it lives."""
 
     name: str
@@ -111,6 +105,8 @@ def inspect(name: str, value: Any) -> Operand:
     else:
         value = _from_python(name, value)
     dtype = getattr(value, "dtype", None)
+    if not isinstance(dtype, np.dtype | None):
+        dtype = str(dtype)  # Some libraries warn when their dtypes meet NumPy's in a cache.
     return Operand(
         name, value, kind, working_dtype(name, "float64" if dtype is None else dtype), home
     )
@@ -141,7 +137,7 @@ def inspect_side(b: Any, matrix: Operand) -> Operand:
     """b, where one row of length m counts as a vector, since MATLAB files hold them so."""
     side = inspect_vector("b", b, keep_dask=matrix.kind == "dask")
     if len(matrix.shape) == 2 and side.shape == (1, matrix.shape[0]) and matrix.shape[0] > 1:
-        return replace(side, value=side.value[0, :])
+        return side._replace(value=side.value[0, :])
     return side
 
 
@@ -176,6 +172,8 @@ def to_backend(backend: Backend, value: Any, dtype: Any = None) -> Array:
 
 def to_csr(value: Any, dtype: str) -> Any:
     """CSR of the given dtype. SciPy's own `astype` would sum duplicates in the user's matrix."""
+    if value.format == "csr" and value.data.dtype == np.dtype(dtype):
+        return value
     if value.format == "coo":
         entries = value.data.astype(dtype), (value.row.copy(), value.col.copy())
         return type(value)(entries, shape=value.shape).tocsr()
@@ -190,7 +188,7 @@ def to_csr(value: Any, dtype: str) -> Any:
 
 
 def require_finite(name: str, norms: Host) -> None:
-    if not np.isfinite(norms).all():
+    if not (math.isfinite(norms[0]) if len(norms) == 1 else np.isfinite(norms).all()):
         where = f" in system {np.argmin(np.isfinite(norms))}" if len(norms) > 1 else ""
         raise ValueError(
             f"{name} must be finite, got NaN, infinity or a norm that overflows{where}"

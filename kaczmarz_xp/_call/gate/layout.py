@@ -40,7 +40,7 @@ class Layout(NamedTuple):
         if vectors.ndim == 1:
             vectors = vectors[None, :]
         elif self.in_columns:
-            vectors = backend.xp.matrix_transpose(vectors)
+            vectors = backend.transpose(vectors)
         return backend.xp.ascontiguousarray(vectors) if backend.is_numpy else vectors
 
     def like_x(self, backend: Backend, operand: Operand, dtype: Any = None) -> Array:
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
         if not self.batched:
             x = x[0, :]
         elif self.in_columns:
-            x = backend.xp.matrix_transpose(x)
+            x = backend.transpose(x)
         return backend.to_host(x) if self.to_host else backend.xp.asarray(x, copy=True)
 
     def per_system(self, values: Host) -> Any:

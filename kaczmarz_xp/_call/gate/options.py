@@ -34,9 +34,9 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("rtol", "atol", "noise", "damp"):
-            value = getattr(self, name)
-            if value is not None or name in ("atol", "damp"):
+        numbers = {"rtol": self.rtol, "atol": self.atol, "noise": self.noise, "damp": self.damp}
+        for name, value in numbers.items():
+            if value is not getattr(Options, name) and not (type(value) is float and value == 0):
                 check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
         if self.maxiter is not None:
             self.maxiter = check_count("maxiter", self.maxiter, 0)

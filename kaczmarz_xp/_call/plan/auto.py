@@ -52,8 +52,8 @@ def for_equations(
             break
         passes, whole = costs.block_cost(matrix, size), size == m
         if passes > costs.few_passes(matrix):
-            yield stages.averaged(unit_rows=True)._replace(most_steps=passes)
-        yield stages.exact_blocks(size)._replace(patience=2)
+            yield stages.averaged(unit_rows=True, most_steps=passes)
+        yield stages.exact_blocks(size, patience=2)
 
     scaled, plain = stages.averaged(unit_rows=True), stages.averaged(unit_rows=False)
     if (cost := costs.factor_cost(matrix, budget)) < math.inf:
@@ -111,7 +111,7 @@ def _before_cgls(
     matrix, unique = problem.matrix, False
     if problem.balance is not None and not problem.damp and not problem.early_stop:
         # If the system is consistent, unit rows solve it however heavy some are.
-        yield stages.averaged(unit_rows=True)._replace(most_steps=limit)
+        yield stages.averaged(unit_rows=True, most_steps=limit)
     uneven = limit is None and has_uneven_columns(matrix)
     if problem.early_stop and cost <= (costs.few_passes(matrix) if uneven else _HARDLY_ANY):
         used = np.count_nonzero(matrix.backend.to_host(matrix.column_norms), axis=1)

@@ -100,21 +100,36 @@ class Stages:
 
         return Stage(method.name, partial(_reduced, start), method.name)
 
-    def exact_blocks(self, size: int | None) -> Stage:
+    def exact_blocks(self, size: int | None, patience: int | None = None) -> Stage:
         def start(part: Problem, matrix: Matrix) -> Stepper:
             rows = size or costs.default_block_size(matrix, self.engine.budget)
             return ExactBlock(matrix, rows, self.engine.gram_inverse)
 
         name = f"exact projection onto {size or 'blocks of'} rows"
-        return Stage(name, partial(_reduced, start), Block.name, 0.1, None, block_rows=size or 0)
+        return Stage(
+            name, partial(_reduced, start), Block.name, 0.1, patience, block_rows=size or 0
+        )
 
-    def averaged(self, unit_rows: bool, smooth: bool = True, size: int | None = None) -> Stage:
+    def averaged(
+        self,
+        unit_rows: bool,
+        most_steps: int | None = None,
+        smooth: bool = True,
+        size: int | None = None,
+    ) -> Stage:
         def start(part: Problem) -> Stepper:
             by_weights = unit_rows and part.balance is not None
             return self.engine.averaged(part.matrix, size, unit_rows, smooth, by_weights)
 
         name = f"averaged projection onto {size} rows" if size else "Craig's method"
-        return Stage(name + " on unit rows" * (unit_rows and not size), start, progress=0.99)
+        return Stage(
+            name + " on unit rows" * (unit_rows and not size),
+            start,
+            Block.name,
+            0.99,
+            None,
+            most_steps,
+        )
 
     def equilibrated(self) -> Stage:
         def start(part: Problem) -> Stepper:

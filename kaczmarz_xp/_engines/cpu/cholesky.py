@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays import Host, Shared
 from ..._backend import Backend
-from ..._jit import kernel
+from ..._jit import helper, kernel
 from ..._matrices.panels import panels
 from ..._methods.gram_inverse import GramInverse, gram_of
 from ..._threads import run_all, single_threaded_blas
@@ -23,12 +23,28 @@ _SMALL = 64
 _LARGE = 1200
 """From this order NumPy's threaded Cholesky beats SciPy's on one thread."""
 _SLAB = 128
+_SAFE_SQUARE = 1e-276
+
+
+@helper
+def _substitute(factor: Any, vector: Any) -> None:
+    for row in range(vector.size):
+        entries, value = factor[row], vector[row]
+        for column in range(row):
+            value -= entries[column] * vector[column]
+        vector[row] = value * (1 / entries[row].real)
+    for row in range(vector.size - 1, -1, -1):
+        entries = factor[row]
+        value = vector[row] = vector[row] * (1 / entries[row].real)
+        for column in range(row):
+            vector[column] -= np.conj(entries[column]) * value
 
 
 @kernel
-def _factor_small(grams: Any) -> None:
-    """Overwrite the lower triangles with L. A failure leaves NaN, which the estimate reveals."""
-    for gram in grams:
+def _factor_small(grams: Any, probe: Any, scratch: Any, conditions: Any) -> None:
+    """Overwrite the lower triangles with L, and estimate as for larger ones below."""
+    sizes, image = scratch[0], scratch[1]
+    for system, gram in enumerate(grams):
         for row in range(len(gram)):
             upper = gram[row]
             for column in range(row):
@@ -37,30 +53,27 @@ def _factor_small(grams: Any) -> None:
                     value -= upper[inner] * np.conj(lower[inner])
                 upper[column] = value * (1 / lower[column].real)
             square = upper[row].real
+            sizes[row] = np.sqrt(square) if square > _SAFE_SQUARE else np.nan
+            image[row] = sizes[row] * probe[row]
             for inner in range(row):
                 square -= abs2(upper[inner])
             upper[row] = np.sqrt(square)
+        _substitute(gram, image)
+        total = 0.0
+        for row in range(len(gram)):
+            total += abs2(sizes[row] * image[row])
+        conditions[system] = len(gram) * np.sqrt(total) if total < np.inf else np.inf
 
 
 @kernel
 def _solve_small(factors: Any, vectors: Any) -> None:
     for system in range(len(vectors)):
-        factor, vector = factors[system % len(factors)], vectors[system]
-        for row in range(vector.size):
-            entries, value = factor[row], vector[row]
-            for column in range(row):
-                value -= entries[column] * vector[column]
-            vector[row] = value * (1 / entries[row].real)
-        for row in range(vector.size - 1, -1, -1):
-            entries = factor[row]
-            value = vector[row] = vector[row] * (1 / entries[row].real)
-            for column in range(row):
-                vector[column] -= np.conj(entries[column]) * value
+        _substitute(factors[system % len(factors)], vectors[system])
 
 
 @functools.lru_cache(8)
 def _probe(order: int) -> Host:
-    return np.random.default_rng(0).standard_normal((1, order))
+    return np.random.default_rng(0).standard_normal(order)
 
 
 class CholeskyInverse(GramInverse):
@@ -84,38 +97,39 @@ class CholeskyInverse(GramInverse):
     def _factor(
         self, backend: Backend, count: int, order: int, grams: Callable[[slice], Shared]
     ) -> None:
-        self.backend, wide = backend, backend.wide
-        diagonals = np.empty((count, order))
+        self.backend, self.eps, self.conditions = backend, 2.0**-52, np.empty(count)
 
-        def load(slab: slice) -> Shared:
-            own = grams(slab)
-            diagonals[slab] = own.diagonal(0, 1, 2).real
+        def factor(slab: slice) -> Shared:
+            own = np.ascontiguousarray(grams(slab))
+            _factor_small(
+                own, _probe(order), np.empty((2, order), own.dtype), self.conditions[slab]
+            )
             return own
 
-        def factor(slab: slice) -> None:
-            self._factors[slab] = load(slab)
-            _factor_small(self._factors[slab])
-
-        if order <= _SMALL:
-            self._factors = np.empty((count, order, order), wide.dtype)
-            with single_threaded_blas(needed=count > _SLAB):
-                run_all(factor, list(panels(count, _SLAB)))
-        else:
-            self._factors = np.ascontiguousarray(load(slice(None)))
+        if order > _SMALL:
+            self._factors = np.ascontiguousarray(grams(slice(None)))
+            sizes = np.sqrt(self._factors.diagonal(0, 1, 2).real)
             self._factor_by_lapack()
-        # Cholesky is blind to the scale of the diagonal, so only the estimate must take it out.
-        # For a random v, ‖G⁻¹v‖ is about the Frobenius norm of G⁻¹.
-        sizes = np.sqrt(np.where(diagonals > wide.safe_square, diagonals, np.nan))
-        image = sizes * self._solve_wide(sizes * _probe(order))
-        self.conditions = np.fmin(order * np.sqrt(np.vecdot(image, image).real), np.inf)
-        self.errors = wide.eps * self.conditions
+            # Cholesky is blind to the scale of the diagonal, so only the estimate must take it out.
+            # For a random v, ‖G⁻¹v‖ is about the Frobenius norm of G⁻¹.
+            sizes[sizes < _SAFE_SQUARE**0.5] = np.nan
+            image = sizes * self._solve_wide(sizes * _probe(order))
+            self.conditions = np.fmin(order * np.sqrt(np.vecdot(image, image).real), np.inf)
+        elif count <= _SLAB:
+            self._factors = factor(slice(None))
+        else:
+            self._factors = factors = np.empty((count, order, order), backend.wide.dtype)
+            with single_threaded_blas():
+                run_all(
+                    lambda slab: factors.__setitem__(slab, factor(slab)), list(panels(count, _SLAB))
+                )
 
     def _factor_by_lapack(self) -> None:
         from scipy.linalg import lapack
 
         is_complex = self.backend.is_complex
         factor = lapack.zpotrf if is_complex else lapack.dpotrf
-        self._substitute = lapack.zpotrs if is_complex else lapack.dpotrs
+        self._potrs = lapack.zpotrs if is_complex else lapack.dpotrs
         # LAPACK sees each transpose, so it factors and solves with the conjugate.
         if self._factors.shape[1] >= _LARGE:
             for gram in self._factors:
@@ -131,14 +145,14 @@ class CholeskyInverse(GramInverse):
 
     def _solve_wide(self, vectors: Shared) -> Shared:
         factors, conj = self._factors, self.backend.conj
-        solutions = np.array(vectors, self.backend.wide.dtype, order="C")
+        solutions = vectors.astype(factors.dtype, order="C")
         if factors.shape[1] <= _SMALL:
             _solve_small(factors, solutions)
             return solutions
         groups = solutions.reshape(len(factors), -1, factors.shape[1])
         with single_threaded_blas(needed=groups.shape[1] > 1):
             for factor, group in zip(factors, groups, strict=True):
-                group[...] = conj(self._substitute(factor.T, conj(group).T, lower=1)[0].T)
+                group[...] = conj(self._potrs(factor.T, conj(group).T, lower=1)[0].T)
         return solutions
 
     def solve(self, vectors: Shared) -> Shared:

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._jit import frozen
-from ..._matrices.base import Matrix, Pass
+from ..._matrices.base import Matrix, Pass, cached_property
 from ..._matrices.dense import Dense
 from ..._matrices.panels import PANEL_BYTES, panels
 from ..._matrices.sketch import LAYERS, SignSketch
@@ -58,6 +57,11 @@ class KernelMatrix(Matrix):
     def nothing(self) -> Shared:
         return np.empty(0, self.backend.dtype)
 
+    def summarise_rows(self) -> tuple[Host, float, float]:
+        frobenius = np.empty(self.stack)
+        least, largest = passes.summarise_norms(np.ascontiguousarray(self.row_norms), frobenius)
+        return frobenius, least, largest
+
     def pass_weights(self, unit_rows: bool) -> tuple[Shared, Shared]:
         """The weights of `fused_pass`, (stack, m) each."""
         if unit_rows:
@@ -85,7 +89,12 @@ class KernelMatrix(Matrix):
 
     def fused(self, u: Shared | None, move: Shared, weighting: tuple[Shared, Shared]) -> Pass:
         backend, systems, (weights, plain) = self.backend, len(move), weighting
-        move = np.ascontiguousarray(move)
+        move, own_u = np.ascontiguousarray(move), self.nothing[None] if u is None else u
+        if systems == 1 == len(self.parts):
+            direction = backend.zeros(1, self.shape[1])
+            vectors = weights[0], plain[0], own_u[0], move[0], direction[0]
+            sums = passes.fused_pass(self.rows_of(0), *vectors, 0, self.shape[0])
+            return Pass(u, direction, *np.array(sums, backend.real).reshape(2, 1, 1))
         directions = backend.zeros(systems, len(self.parts), self.shape[1])
         sums = np.empty((2, systems, len(self.parts), 1), backend.real)
 
@@ -95,7 +104,7 @@ class KernelMatrix(Matrix):
                 self.rows_of(own),
                 weights[own],
                 plain[own],
-                self.nothing if u is None else u[system],
+                own_u[system % len(own_u)],
                 move[system],
                 directions[system, part],
                 first,
@@ -261,8 +270,7 @@ class KernelDense(KernelMatrix, Dense):
         if not self.reads_rows_fast:
             return self._measure_strided_rows()
         rows = frozen(self.array.reshape(-1, self.shape[1]))
-        norms = np.empty(len(rows), self.backend.real)
-        safe = self.backend.safe_square
+        norms, safe = np.empty(len(rows), self.backend.real), self.backend.safe_square
         run_all(
             lambda part: passes.dense_norms(rows, norms, safe, part.start, part.stop),
             split_rows(len(rows), rows.size // 4, 0),
@@ -271,13 +279,11 @@ class KernelDense(KernelMatrix, Dense):
 
 
 def kernel_triple(csr: Any) -> tuple[Shared, Shared, Shared]:
-    unsigned = np.uint32 if csr.indices.itemsize == csr.indptr.itemsize == 4 else np.uint64
-    signed = np.int32 if unsigned is np.uint32 else np.int64
-    starts, columns = (
-        frozen(np.ascontiguousarray(part, signed).view(unsigned))
-        for part in (csr.indptr, csr.indices)
-    )
-    return starts, columns, frozen(np.ascontiguousarray(csr.data))
+    starts, columns = csr.indptr, csr.indices
+    if not starts.itemsize == columns.itemsize == 4:
+        starts, columns = (part.astype(np.int64, copy=False) for part in (starts, columns))
+    unsigned = np.uint32 if starts.itemsize == 4 else np.uint64
+    return frozen(starts, unsigned), frozen(columns, unsigned), frozen(csr.data, csr.data.dtype)
 
 
 class KernelSparse(KernelMatrix, Sparse):
@@ -304,7 +310,7 @@ class KernelSparse(KernelMatrix, Sparse):
         verdicts = []
 
         def work(system: int, part: int, first: int, last: int) -> None:
-            seen, safe = np.full(n, -1), self.backend.safe_square
+            seen, safe = np.zeros(n, np.int64), self.backend.safe_square
             verdicts.append(
                 passes.sparse_norms(self._triple, self.row_norms[0], seen, safe, first, last)
             )

@@ -70,11 +70,25 @@ def sparse_norms(matrix: Any, norms: Any, seen: Any, safe: float, first: int, la
             for index in columns[start:end]:
                 if index >= np.uint64(seen.size):
                     return MALFORMED
-                if seen[index] == row:
+                if seen[index] == row + 1:
                     verdict = HAS_DUPLICATES
-                seen[index] = row
+                seen[index] = row + 1
         norms[row] = np.sqrt(total) if safe < total < np.inf else _careful_norm(values[start:end])
     return verdict
+
+
+@kernel
+def summarise_norms(norms: Any, frobenius: Any) -> tuple[float, float]:
+    least, largest = np.inf, 0.0
+    for system in range(len(norms)):
+        total = 0.0
+        for norm in norms[system]:
+            least, largest = min(least, norm), max(largest, norm)
+            total += np.float64(norm) * norm
+        frobenius[system] = (
+            np.sqrt(total) if 1e-270 < total < np.inf else _careful_norm(norms[system])
+        )
+    return least, largest
 
 
 @kernel

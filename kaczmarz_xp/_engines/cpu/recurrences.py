@@ -26,6 +26,46 @@ def _inner(left: Any, right: Any) -> Any:
     return total
 
 
+@helper
+def plan_move(vectors: Any, numbers: Any, system: int, eps: float) -> bool:
+    """The part of an averaged step before its pass. False if the recurrence has broken down."""
+    direction, previous, change, move = (
+        vectors[1][system],
+        vectors[2][system],
+        vectors[3][system],
+        vectors[5][system],
+    )
+    square, real = numbers[0][system, 0], numbers[0].dtype.type
+    length = _inner(previous, previous).real
+    inertia = scaled(_inner(previous, direction), real(1 / length if length else 0))
+    length = real(0)
+    for place in range(move.size):
+        move[place] = direction[place] - inertia * previous[place]
+        length += abs2(move[place])
+    if not (length > square * (DRIFT * eps) ** 2 and square * eps**RUNAWAY < numbers[1][system, 0]):
+        return False
+    stride = real(square / length)
+    for place in range(move.size):
+        previous[place] = move[place]
+        move[place] = scaled(move[place], stride)
+        change[place] -= move[place]
+        direction[place] = 0
+    return True
+
+
+@helper
+def smooth_iterate(vectors: Any, numbers: Any, system: int, sums: Any, smooth: bool) -> float:
+    """The part after it. Gives the new estimate."""
+    change, smoothed, (square, plain_square) = vectors[3][system], vectors[4][system], sums
+    weight = numbers[1][system, 0] / (numbers[1][system, 0] + square)
+    share = numbers[0].dtype.type(weight)
+    for place in range(change.size):
+        smoothed[place] += scaled(change[place] - smoothed[place], share)
+    numbers[0][system, 0], numbers[1][system, 0] = square, weight * square
+    numbers[2][system, 0] = weight * plain_square if smooth else plain_square
+    return numbers[2][system, 0]
+
+
 @kernel
 def averaged_steps(
     matrix: Any,
@@ -33,43 +73,21 @@ def averaged_steps(
     plain: Any,
     vectors: Any,
     numbers: Any,
-    limit: int,
-    enough: float,
+    system: int,
+    limit: Any,
+    enough: Any,
     smooth: bool,
     eps: float,
 ) -> tuple[int, bool]:
-    """`Averaged.iterate` for one system."""
-    u, direction, previous, change, smoothed, move = vectors
-    square, smoothed_square, estimate = numbers
-    for step in range(limit):
-        length = _inner(previous, previous).real
-        inertia = scaled(
-            _inner(previous, direction), weights.dtype.type(1 / length if length else 0)
-        )
-        length = 0.0
-        for place in range(move.size):
-            move[place] = direction[place] - inertia * previous[place]
-            length += abs2(move[place])
-        if not (length > square[0] * (DRIFT * eps) * (DRIFT * eps)):
+    """`Averaged.iterate` for one system. The vectors are those of its state, and the move."""
+    u, direction, move = vectors[0][system], vectors[1][system], vectors[5][system]
+    for step in range(limit[system]):
+        if not plan_move(vectors, numbers, system, eps):
             return step, True
-        if not square[0] * eps**RUNAWAY < smoothed_square[0]:
-            return step, True
-        stride = weights.dtype.type(square[0] / length)
-        for place in range(move.size):
-            previous[place] = move[place]
-            move[place] = scaled(move[place], stride)
-            change[place] -= move[place]
-            direction[place] = 0
-        square[0], plain_square = fused_pass(matrix, weights, plain, u, move, direction, 0, u.size)
-
-        weight = smoothed_square[0] / (smoothed_square[0] + square[0])
-        for place in range(move.size):
-            smoothed[place] += scaled(change[place] - smoothed[place], weight)
-        smoothed_square[0] = weight * square[0]
-        estimate[0] = weight * plain_square if smooth else plain_square
-        if not estimate[0] > enough:
+        sums = fused_pass(matrix, weights[0], plain[0], u, move, direction, 0, u.size)
+        if not smooth_iterate(vectors, numbers, system, sums, smooth) > enough[system]:
             return step + 1, False
-    return limit, False
+    return limit[system], False
 
 
 @kernel
@@ -122,20 +140,22 @@ class KernelAveraged(Averaged):
         weights, plain = matrix.pass_weights(self.unit_rows)
         plain = matrix.pass_weights(False)[1] if self.by_weights else plain
         steps, broken = np.zeros(len(limit), np.int64), np.zeros(len(limit), bool)
-        vectors = state.u, state.direction, state.previous, state.change, state.smoothed
+        move = np.empty_like(state.change)
+        vectors = state.u, state.direction, state.previous, state.change, state.smoothed, move
         numbers = state.square, state.smoothed_square, state.estimate
+        settings = self.smooth, self.backend.eps
 
         def serve(system: int) -> None:
             steps[system], broken[system] = averaged_steps(
                 matrix.rows_of(0),
-                weights[0],
-                plain[0],
-                (*(vector[system] for vector in vectors), np.empty_like(state.change[system])),
-                tuple(number[system] for number in numbers),
-                limit[system],
-                enough[system],
-                self.smooth,
-                self.backend.eps,
+                weights,
+                plain,
+                vectors,
+                numbers,
+                system,
+                limit,
+                enough,
+                *settings,
             )
 
         run_all(serve, range(len(limit)))
