@@ -1,5 +1,6 @@
 """The one gate for arrays: library, device, dtype, shape and finiteness."""
 
+import contextlib
 import functools
 import math
 import os
@@ -105,6 +106,9 @@ def inspect(name: str, value: Any) -> Operand:
     else:
         value = _from_python(name, value)
     dtype = getattr(value, "dtype", None)
+    if kind == "operator" and dtype is not None:
+        with contextlib.suppress(TypeError):
+            dtype = np.dtype(dtype)
     if not isinstance(dtype, np.dtype | None):
         dtype = str(dtype)  # Some libraries warn when their dtypes meet NumPy's in a cache.
     return Operand(
