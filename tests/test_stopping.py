@@ -179,7 +179,8 @@ def test_the_progress_bar_appears_on_long_runs_only(capsys):
 
 def test_ctrl_c_ends_a_run_that_would_not_end():
     code = """if True:
-        import numpy as np, kaczmarz_xp as kx
+        import signal, numpy as np, kaczmarz_xp as kx
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         A = kx.gallery.coherent(900, 50, 0.5)
         kx.solve(A, A[:, 0], method="gmirk")
         print(flush=True)
@@ -215,8 +216,12 @@ def test_the_stages_say_what_ran(rng):
 
 
 def test_a_call_that_its_first_chunk_solves_makes_no_monitor_keys_or_later_stage(monkeypatch):
-    for name in ("loop.Monitor", "plan.stages.new_keys", "plan.costs.factor_cost"):
-        monkeypatch.setattr(f"kaczmarz_xp._call.{name}", None)
+    for module, name in {
+        "loop": "Monitor",
+        "plan.stages": "new_keys",
+        "plan.costs": "factor_cost",
+    }.items():
+        monkeypatch.setattr(sys.modules[f"kaczmarz_xp._call.{module}"], name, None)
     assert kx.solve(*system(24, 6)).converged
     with pytest.raises(TypeError, match="NoneType"):
         kx.solve(system(24, 6)[0], np.arange(24.0))
