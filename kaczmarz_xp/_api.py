@@ -5,12 +5,10 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypedDict, Unpack
 
-import numpy as np
-
 from ._call import begin, call, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
-from ._result import ConvergenceWarning, Result, Step
+from ._result import ConvergenceWarning, Result, Step, ended_as_asked
 from ._settings import Method, resolve
 
 
@@ -20,6 +18,7 @@ class _RunKeywords(TypedDict, total=False):
     atol: float
     noise: float | None
     maxiter: int | None
+    sweeps: int | None
     timeout: float | None
     bounds: Any
     rng: Any
@@ -40,7 +39,7 @@ def _options(task: Task, method: Any, keywords: Any, damp: float = 0.0) -> Optio
 
 def _run(A: GivenMatrix, b: Any, options: Options) -> Result:
     result = call(A, b, options)
-    if result.converged is not True and not np.all(result.converged):
+    if result.converged is not True and not ended_as_asked(result.status):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
 
@@ -55,6 +54,7 @@ def solve(
     atol: float = 0.0,
     noise: float | None = None,
     maxiter: int | None = None,
+    sweeps: int | None = None,
     timeout: float | None = None,
     bounds: Any = None,
     rng: Any = None,
@@ -78,6 +78,8 @@ def solve(
             to 1e-8 in double and 1e-4 in single precision.
         noise: The norm of the noise in b. The run stops when the residual first falls to it.
         maxiter: The most steps to take. By default a limit that follows from the size of A.
+        sweeps: The passes to make over the non-zero rows, or the iterations of a method that works
+            in passes. Ending there is how noisy data is regularised, and raises no warning.
         timeout: Seconds after which to stop, checked between chunks of steps.
         bounds: (lower, upper), each a scalar, an array or None. x is then some solution within.
         rng: A seed or a NumPy Generator.
@@ -92,7 +94,8 @@ def solve(
         device: "cuda" or "cuda:N" to solve host input on a GPU; x comes back to the host.
 
     Returns:
-        A `Result`. If any system has not converged, one `ConvergenceWarning` is issued too.
+        A `Result`. If any system has ended unconverged before its sweeps, one
+        `ConvergenceWarning` is issued too.
 
     Reference: Su, Han, Zeng and Xie, "On greedy multi-step inertial randomized Kaczmarz method
     for solving linear systems", arXiv 2308.00467.
@@ -104,6 +107,7 @@ def solve(
         atol=atol,
         noise=noise,
         maxiter=maxiter,
+        sweeps=sweeps,
         timeout=timeout,
         bounds=bounds,
         rng=rng,

@@ -16,6 +16,7 @@ class Status(enum.StrEnum):
     INFEASIBLE = "infeasible"
     STALLED = "stalled"
     PRECISION = "precision"
+    SWEEPS = "sweeps"
 
 
 class ConvergenceWarning(UserWarning):
@@ -86,3 +87,8 @@ class Step:
     rows: Any
     iteration: Any
     residual_norm: Any
+
+
+def ended_as_asked(status: Any) -> bool:
+    """Whether every system has converged, or made the sweeps that the user counted on."""
+    return {*([status] if isinstance(status, str) else status)} <= {Status.CONVERGED, Status.SWEEPS}

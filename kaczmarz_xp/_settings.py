@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -141,31 +141,92 @@ class RK(Method):
             raise ValueError(f"sampling must hold one weight for each of {m} rows, got {count}")
 
 
+def _indices(name: str, value: Any, expected: str) -> tuple[int, ...]:
+    indices = np.asarray(value) if isinstance(value, Sequence | np.ndarray) else np.empty(0)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or not indices.size or indices.min() < 0:
+        raise ValueError(f"{name} must be {expected}, got {value!r}")
+    return tuple(map(int, indices.tolist()))
+
+
+def _checked_order(order: Any, items: str) -> Any:
+    if order is None or (isinstance(order, str) and order == "shuffle"):
+        return order
+    return _indices("order", order, f"'shuffle', None or a sequence of {items} indices")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cyclic(Method):
     """Kaczmarz's own method, known in tomography as ART.
 
     Args:
-        order: The row indices to repeat; all rows in order by default.
+        order: The row indices to repeat, "shuffle" for a fresh random order in each sweep, or
+            None for all rows as they stand.
         relaxation: Length of the step as a multiple of the projection.
     """
 
     name: ClassVar[str] = "cyclic"
-    order: Sequence[int] | None = None
+    order: Sequence[int] | Literal["shuffle"] | None = None
     relaxation: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.order is None:
-            return
-        order = np.asarray(self.order)
-        if order.ndim != 1 or order.dtype.kind not in "iu" or not order.size or order.min() < 0:
-            raise ValueError(f"order must be a sequence of row indices, got {self.order!r}")
-        object.__setattr__(self, "order", tuple(order.tolist()))
+        object.__setattr__(self, "order", _checked_order(self.order, "row"))
 
     def check_fits(self, m: int) -> None:
-        if self.order is not None and max(self.order) >= m:
+        if isinstance(self.order, tuple) and max(self.order) >= m:
             raise ValueError(f"order must hold row indices below {m}, got {max(self.order)}")
+
+
+@dataclass(frozen=True)
+class SART(Method):
+    """The simultaneous algebraic reconstruction technique, of Andersen and Kak.
+
+    A step on the block of rows B is x ← x + relaxation·C·Bᴴ·R·(b_B − Bx), where R and C hold the
+    inverse row and column sums of |B|. With one block this is SIRT, `method="sirt"`.
+
+    Args:
+        blocks: A count of equal runs of consecutive rows, such as the number of views, or a list
+            of arrays of row indices.
+        relaxation: Length of the step.
+        order: "shuffle" for a fresh random order of the blocks in each sweep, None for the order
+            in which they stand, or the block indices to repeat.
+    """
+
+    name: ClassVar[str] = "sart"
+    blocks: int | Sequence[Sequence[int]]
+    relaxation: float = 1.0
+    order: Sequence[int] | Literal["shuffle"] | None = "shuffle"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        blocks: Any = self.blocks
+        if isinstance(blocks, Sequence | np.ndarray) and len(blocks):
+            blocks = tuple(_indices("blocks", rows, "arrays of row indices") for rows in blocks)
+        else:
+            blocks = check_count("blocks", blocks, 1)
+        order, count = (
+            _checked_order(self.order, "block"),
+            blocks if type(blocks) is int else len(blocks),
+        )
+        if isinstance(order, tuple) and max(order) >= count:
+            raise ValueError(f"order must hold block indices below {count}, got {max(order)}")
+        object.__setattr__(self, "blocks", blocks)
+        object.__setattr__(self, "order", order)
+
+    def check_fits(self, m: int) -> None:
+        if isinstance(self.blocks, int) and m % self.blocks:
+            raise ValueError(
+                f"blocks must divide the {m} rows into equal runs, got {self.blocks}: "
+                f"for unequal ones pass numpy.array_split(numpy.arange({m}), {self.blocks})"
+            )
+        if not isinstance(self.blocks, int) and (largest := max(map(max, self.blocks))) >= m:
+            raise ValueError(f"blocks must hold row indices below {m}, got {largest}")
+
+
+@dataclass(frozen=True)
+class _SIRT(SART):
+    name: ClassVar[str] = "sirt"
+    blocks: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,7 +272,7 @@ class Quantile(Method):
 GREEDY = _Threshold, Motzkin
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
-    for kind in (GMIRK, GRK, GRKO, MIRK, RK, Cyclic, Motzkin, TwoSubspace, Block, Quantile)
+    for kind in (GMIRK, GRK, GRKO, MIRK, RK, Cyclic, Motzkin, TwoSubspace, Block, Quantile, _SIRT)
 }
 
 
@@ -223,6 +284,8 @@ def resolve(method: Any) -> Method | None:
         raise TypeError(f"method must be a name or an object such as kx.GMIRK(), got {method!r}")
     if method == "auto":
         return None
+    if method == SART.name:
+        raise ValueError("method 'sart' needs its blocks: pass kx.SART(blocks), or give --blocks")
     if method not in METHODS:
         raise ValueError(f"method must be one of auto, {', '.join(METHODS)}, got {method!r}")
     return METHODS[method]()

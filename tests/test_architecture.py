@@ -61,7 +61,7 @@ def test_the_public_names():
     expected = """
         solve lstsq feasible iterates Solver Result Step Status ConvergenceWarning coherence
         convergence_factors load gallery GMIRK GRK GRKO MIRK RK Cyclic Motzkin TwoSubspace Block
-        Quantile
+        Quantile SART
     """
     public = {name for name in vars(kx) if not name.startswith("_")}
     assert set(kx.__all__) == public == set(expected.split())

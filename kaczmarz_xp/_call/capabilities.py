@@ -1,6 +1,6 @@
 """What runs where. Every refusal of a method on a kind of matrix comes from this table."""
 
-from .._settings import GREEDY, Block, Method, Quantile
+from .._settings import GREEDY, SART, Block, Method, Quantile
 
 KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "Dask array"
 
@@ -22,9 +22,11 @@ RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
     "block, averaged over some rows": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
     "auto or block with constraints, or quantile": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
     "a row method": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
-    "a greedy method with constraints": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
+    "a greedy method with constraints": (_PORTABLE, _HOST, _PORTABLE, _ROWS, _REMOTE),
     "another row method with constraints": (_HOST, _HOST, _PORTABLE, _ROWS, _REMOTE),
     "a sampling function": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
+    "sirt": (_HOST, _HOST, _PORTABLE, _PORTABLE, _REMOTE),
+    "sart": (_HOST, _HOST, _PORTABLE, _ROWS, _REMOTE),
     "lstsq by rows or blocks of them": (_ALL, _ALL, _COLUMNS, _ROWS, _REMOTE),
     "damped lstsq by rows or blocks of them": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
     "bounded lstsq by a row method": (_CLIPPED,) * 5,
@@ -37,7 +39,7 @@ def serves(work: str, kind: str) -> bool:
 
 
 def is_row_method(method: Method | None) -> bool:
-    return not (method is None or isinstance(method, Block | Quantile))
+    return not (method is None or isinstance(method, Block | Quantile | SART))
 
 
 def is_averaged(method: Block, kind: str) -> bool:
@@ -50,6 +52,13 @@ def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: 
     constrained, by_rows = bounded or task == "feasible", is_row_method(method)
     if isinstance(method, Quantile) and task != "solve":
         raise ValueError(f"method 'quantile' serves solve, not {task}")
+    if isinstance(method, SART):
+        if task != "solve":
+            raise ValueError(
+                f"method {method.name!r} serves solve, not {task}, since it weighs the rows: "
+                "use kx.solve with sweeps or noise"
+            )
+        return ["sirt" if method.blocks == 1 else "sart"]
     if by_rows:
         works = ["a row method"] + ["a sampling function"] * callable(
             getattr(method, "sampling", 0)

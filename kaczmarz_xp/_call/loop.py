@@ -39,6 +39,7 @@ class Run:
         self._accepted: tuple[Host, Array] | None = None
         """The systems that have had an acceptable x, and the latest such."""
         self._stagnations: Host | None = None
+        self._swept: Host | None = None
         self._chunks = self._run(stages)
 
     @property
@@ -69,6 +70,8 @@ class Run:
         while not finished:
             if stage.applies is None or stage.applies():
                 stepper = self._start(stage)
+                if self.options.sweeps is not None:
+                    ceiling = self._limit_sweeps(stepper, self.options.sweeps)
                 if stage.last and ceiling is None:
                     ceiling = self.taken + stepper.most_steps
                 yield from self._run_stage(stage, stepper, ceiling)
@@ -90,6 +93,16 @@ class Run:
             self._settle(self.codes[self._own] != CONVERGED)
             self._count(0)
         return stepper
+
+    def _limit_sweeps(self, stepper: Stepper, sweeps: int) -> Host:
+        """The most steps for each system. A run with sweeps has only one stage."""
+        if self._swept is None:
+            self._swept = np.zeros_like(self.taken)
+            steps = np.minimum(sweeps * stepper.sweep_length().astype(float), 2**62)
+            self._swept[self._own] = np.maximum(steps - self.options.steps_before, 0)
+            self._settle(self.codes[self._own] == RUNNING, self._swept)
+        maxiter = self.options.maxiter
+        return self._swept if maxiter is None else np.minimum(self._swept, maxiter)
 
     def _count(self, steps: int) -> None:
         """Add steps, and the time since the last count, to the current stage."""
@@ -158,8 +171,7 @@ class Run:
     def _monitor(self, stage: Stage, stepper: Stepper, opening: Measurement) -> Monitor:
         if self._stagnations is None:
             self._stagnations = np.zeros(len(self.codes), np.int64)
-        may_give_up = self.options.maxiter is None
-        return Monitor(self.part, stage, stepper, opening, self._stagnations, may_give_up)
+        return Monitor(self.part, stage, stepper, opening, self._stagnations, self.options)
 
     def _checked(self, at: Measurement) -> Measurement:
         at = self._stepper.check(at) if self._stepper.check else at
@@ -188,6 +200,8 @@ class Run:
         # Only a run without a tolerance needs a floor; any other, however small, is tried for.
         rounded = at.gap <= (0.0 if part.rtol or part.atol else self.backend.eps * part.scale)
         codes = np.where(rounded, CODES[Status.PRECISION], CODES[Status.MAXITER] * out_of_steps)
+        if self._swept is not None:
+            codes = np.where((self.taken >= self._swept)[own], CODES[Status.SWEEPS], codes)
         if some(at.solved):
             ended = np.where(part.converged(at), CONVERGED, CODES[part.unsolvable])
             codes = np.where(at.solved, ended, codes)

@@ -7,6 +7,7 @@ from .._methods.diagnosis import diagnose
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
 from .._result import Status
+from .gate.options import Options
 from .plan.stages import Stage
 
 RUNNING = 0
@@ -35,10 +36,15 @@ class Monitor:
         stepper: Stepper,
         opening: Measurement,
         stagnations: Host,
-        may_give_up: bool,
+        options: Options,
     ) -> None:
         self._problem, self._stage, self._stepper = problem, stage, stepper
-        self._stagnations, self._may_give_up = stagnations, may_give_up
+        self._stagnations, counts_sweeps = stagnations, options.sweeps is not None
+        self._may_give_up = options.maxiter is None and not counts_sweeps
+        # A user who counts sweeps, or steps without a tolerance, has noisy data and wants them all.
+        self._diagnoses = not counts_sweeps and bool(
+            problem.rtol or problem.atol or self._may_give_up
+        )
         self.best_x, self.best_gap = opening.x, opening.gap
         self._opening_gap, self._elapsed = opening.gap, 0
         self._length = stage.patience or stepper.patience
@@ -81,9 +87,7 @@ class Monitor:
         floor = problem.rounding_level(self.best_x) if at.floor is None else at.floor
         codes[slow & (self.best_gap <= floor)] = CODES[Status.PRECISION]
         slow &= codes == RUNNING
-        # Without a tolerance the user is counting steps, as on noisy data, and wants them all.
-        wants_solution = bool(problem.rtol or problem.atol or self._may_give_up)
-        if (asked := slow & (self.best_gap < 10 * self._reachable) & wants_solution).any():
+        if (asked := slow & (self.best_gap < 10 * self._reachable) & self._diagnoses).any():
             passes = (64 << int(count[asked].max())) + int(self._elapsed / stepper.steps_per_pass)
             unsolvable, reachable = diagnose(problem, stepper, self.best_x, asked, passes)
             self._reachable = np.where(asked, reachable, self._reachable)

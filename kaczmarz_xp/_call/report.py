@@ -17,6 +17,7 @@ _STATUSES = np.array([None, *Status], dtype=object)
 
 _ADVICE = {
     Status.MAXITER: "the limit on steps was reached. Raise maxiter, or try another method",
+    Status.SWEEPS: "the sweeps that were asked for are done",
     Status.TIMEOUT: "the time ran out. Pass x as x0 to go on",
     Status.CALLBACK: "the run was asked to stop. Pass x as x0 to go on",
     Status.INCONSISTENT: (

@@ -7,9 +7,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._files.writing import atomic, check_target
+from .._result import ended_as_asked
 from .._settings import check_number
 from .jobs import store
 from .jobs.manifest import read_manifest
@@ -94,4 +93,6 @@ def run(options: argparse.Namespace) -> Exit:
         _print_summary(rows)
     if any(row["run"] == "failed" for row in rows):
         return Exit.BAD_INPUT
-    return Exit.OK if all(np.all(r["converged"]) for r in records.values()) else Exit.UNCONVERGED
+    return (
+        Exit.OK if all(ended_as_asked(r["status"]) for r in records.values()) else Exit.UNCONVERGED
+    )

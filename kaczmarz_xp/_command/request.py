@@ -17,7 +17,7 @@ from .._call.loop import Run
 from .._files.common import Hints
 from .._files.reading import File
 from .._result import Result
-from .._settings import Method, resolve
+from .._settings import SART, Method, resolve
 
 GALLERY_PREFIX = "gallery:"
 FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper")
@@ -29,6 +29,7 @@ _METHOD_FIELDS = {
     "block_size": "size",
     "averaged": "averaged",
     "quantile": "quantile",
+    "order": "order",
 }
 
 
@@ -72,6 +73,8 @@ class Request:
     block_size: int | None = None
     averaged: bool | None = None
     quantile: float | None = None
+    order: str | None = None
+    blocks: int | None = None
     x0: str | None = None
     lower: float | str | None = None
     upper: float | str | None = None
@@ -80,6 +83,7 @@ class Request:
     rtol: float | None = None
     atol: float = 0.0
     maxiter: int | None = None
+    sweeps: int | None = None
     timeout: float | None = None
     seed: int | None = None
     engine: str = "auto"
@@ -108,17 +112,21 @@ class Request:
         return [Path(v) for v in values if isinstance(v, str) and not v.startswith(GALLERY_PREFIX)]
 
     def settings(self) -> Method | None:
-        method = resolve(self.method)
+        if self.blocks is not None and self.method != SART.name:
+            raise ValueError(f"method {self.method!r} has no setting 'blocks'")
+        method = resolve(self.method) if self.blocks is None else SART(self.blocks)
         chosen = {}
         for option, field in _METHOD_FIELDS.items():
             if getattr(self, option) is not None:
                 if not hasattr(method, field):
                     raise ValueError(f"method {self.method!r} has no setting {option!r}")
                 chosen[field] = getattr(self, option)
+        if chosen.get("order") == "natural":
+            chosen["order"] = None
         return method and dataclasses.replace(method, **chosen)
 
     def _options(self, **more: Any) -> Options:
-        names = "damp", "noise", "rtol", "atol", "maxiter", "timeout"
+        names = "damp", "noise", "rtol", "atol", "maxiter", "sweeps", "timeout"
         given = {name: getattr(self, name) for name in names} | more
         return Options(task=self.task, method=self.settings(), rng=self.seed, **given)
 

@@ -10,10 +10,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._call import finish
 from .._files.writing import SOLUTION_SUFFIXES, check_target, save_solution
+from .._result import ended_as_asked
 from .._settings import METHODS
 from . import arguments
 from .output import Exit, condense, duration, print_json, print_table
@@ -42,7 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     problem.add_argument("--x0", metavar="FILE", help="the starting point")
 
     method = parser.add_argument_group("method")
-    method.add_argument("--method", help=f"auto (the default), {', '.join(METHODS)}")
+    method.add_argument("--method", help=f"auto (the default), {', '.join(METHODS)}, sart")
+    method.add_argument("--blocks", type=int, metavar="COUNT", help="for sart: the views")
+    method.add_argument("--order", choices=("shuffle", "natural"), help="for cyclic and sart")
     method.add_argument("--theta", type=float, help="greediness from 0 to 1 (0.5)")
     method.add_argument("--sampling", help="residual, uniform or max; for rk, norm or uniform")
     method.add_argument("--relaxation", type=float, help="step length of one-row methods (1)")
@@ -52,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--quantile", type=float, help="share of rows that pull in full (0.7)")
 
     stopping = arguments.add_stopping(parser)
+    stopping.add_argument("--sweeps", type=int, help="passes over the rows; ending there exits 0")
     stopping.add_argument("--noise", type=float, help="stop at this norm of the noise in b")
     arguments.add_machine(parser)
 
@@ -99,7 +101,7 @@ def _print_report(report: dict[str, Any]) -> None:
     if report["output"]:
         rows.append(("saved", report["output"]))
     print_table(rows)
-    if not np.all(report["converged"]):
+    if not ended_as_asked(report["status"]):
         print(report["message"], file=sys.stderr)
 
 
@@ -122,7 +124,7 @@ def run(options: argparse.Namespace) -> Exit:
     with _deferred_interrupt() as interrupted:
         result = finish(job, interrupted)
         seconds, output = time.perf_counter() - curve.started, options.output
-        stopped = interrupted() and not np.all(result.converged)
+        stopped = interrupted() and not ended_as_asked(result.status)
         if stopped and not output:
             output = Path(time.strftime("x-interrupted-%Y%m%d-%H%M%S.npy"))
         if output:
@@ -136,4 +138,4 @@ def run(options: argparse.Namespace) -> Exit:
     (print_json if options.json else _print_report)(report)
     if stopped:
         return Exit.INTERRUPTED
-    return Exit.OK if np.all(result.converged) else Exit.UNCONVERGED
+    return Exit.OK if ended_as_asked(result.status) else Exit.UNCONVERGED

@@ -5,6 +5,7 @@ from typing import Any
 from .._arrays import Array, Host
 from .._backend import Backend
 from .._matrices.base import Matrix
+from .._matrices.damped import Damped
 from .._matrices.dense import Dense
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._methods.active_set import ActiveSet
@@ -12,6 +13,7 @@ from .._methods.averaged import Averaged
 from .._methods.cgls import Cgls
 from .._methods.gram_inverse import GramInverse
 from .._methods.rows import GramStepper, SweepStepper
+from .._methods.sart import Sart
 from .._methods.stepper import Stepper
 from .._problems.box import Box
 from .._settings import Rule
@@ -25,6 +27,7 @@ class Engine:
     active_set = ActiveSet
     averaged = Averaged
     cgls = Cgls
+    sart = Sart
     has_fast_sweeps = False
 
     def __init__(self, budget: int, required: bool) -> None:
@@ -36,6 +39,17 @@ class Engine:
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         check_indices(csr)
         return Sparse(backend, without_duplicates(csr))
+
+    def damped(self, matrix: Matrix, damp: float) -> Matrix:
+        return Damped(matrix, damp)
+
+    def decline(self, needed: str) -> None:
+        """Leave what is over budget to the portable code, unless this engine was required."""
+        if self.required:
+            raise ValueError(
+                f"engine={self.name!r} has no kernel without {needed}, which is over "
+                f"gram_budget={self.budget}: use engine='auto' or 'portable'"
+            )
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool

@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, Host, every, some
+from .._arrays import Array, Host, add_up, every, some
 from .._backend import Backend
 from .panels import PANEL_BYTES, panels
 from .sketch import SignSketch
@@ -229,6 +229,21 @@ class Matrix(ABC):
         """Row norms after each column is multiplied by its scale."""
         pieces = [self.backend.scaled_norms(rows * scales[:, None, :]) for _, rows in self.blocks()]
         return self.backend.xp.concat(pieces, axis=1)
+
+    def absolute_sums(self) -> tuple[Array, Array]:
+        """The row and column sums of |A|."""
+        xp = self.backend.xp
+        sizes = (xp.abs(rows) for _, rows in self.blocks())
+        by_row, by_column = zip(
+            *((xp.sum(s, axis=2), xp.sum(s, axis=1)) for s in sizes), strict=True
+        )
+        return xp.concat(by_row, axis=1), add_up(by_column)
+
+    def row_subset(self, rows: Host) -> "Matrix":
+        """The matrix of these rows."""
+        from .dense import Dense
+
+        return Dense(self.backend, self.rows(self.backend.from_host(rows[None, :])))
 
     def gram(self, scales: Array) -> Array:
         """BᴴB in double precision, (stack, n, n), for B = A·diag(scales)."""

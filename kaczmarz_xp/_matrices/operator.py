@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._backend import Backend
 from .base import Matrix
+from .panels import PANEL_BYTES
 
 _PROBES = 8
 _SCATTER = 8
@@ -64,6 +65,25 @@ class Operator(Matrix):
 
     def rows(self, indices: Array) -> Array:
         raise TypeError("a linear operator has no rows to read")
+
+    def absolute_sums(self) -> tuple[Array, Array]:
+        """A·1 and Aᴴ·1, where probes find no negative entry; otherwise from the entries."""
+        backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
+        sums = self.matvec(backend.zeros(1, n) + 1), self.rmatvec(backend.zeros(1, m) + 1)
+        signs = backend.cast(
+            backend.from_host(np.random.default_rng(0).choice([-1, 1], (_PROBES, n)))
+        )
+        excess = xp.abs(self.matvec(signs)) - (xp.real(sums[0]) if backend.is_complex else sums[0])
+        if backend.to_host(
+            xp.all(excess <= backend.eps**0.5 * xp.max(xp.abs(sums[0])), axis=1)
+        ).all():
+            return xp.abs(sums[0]), xp.abs(sums[1])
+        if m * n * backend.itemsize > PANEL_BYTES:
+            raise ValueError(
+                "method 'sirt' needs the sums of |A|, which a large linear operator gives only if "
+                "it has no negative entries: use method='auto'"
+            )
+        return super().absolute_sums()
 
     def _probe(self, product: Any, length: int, scales: Array | float) -> Array:
         """For random v, the root mean square of an entry of Av is about the norm of its row."""

@@ -3,7 +3,9 @@
 from functools import cached_property
 from typing import Any
 
-from .._arrays import Array, Shared
+import numpy as np
+
+from .._arrays import Array, Host, Shared
 from .._backend import Backend
 from .base import Matrix
 
@@ -108,6 +110,21 @@ class Sparse(Matrix):
         sizes = self.backend.xp.abs(self.csr.data)
         sizes = sizes if weights is None else sizes * self._per_entry(weights[0])
         return self._norms(sizes, of_columns=True)
+
+    def absolute_sums(self) -> tuple[Array, Array]:
+        sizes, ones = self.with_values(abs(self.csr.data)), self.backend.xp.ones
+        m, n = (ones(length, dtype=self.backend.real) for length in self.shape)
+        return (sizes @ n)[None, :], (sizes.T @ m)[None, :]
+
+    def row_subset(self, rows: Host) -> Matrix:
+        # By gathering, since slicing a cupyx matrix waits for the device several times.
+        backend, csr = self.backend, self.csr
+        starts = self.keep("starts", lambda: backend.to_host(csr.indptr))
+        lengths = starts[rows + 1] - starts[rows]
+        own = np.r_[0, np.cumsum(lengths)].astype(starts.dtype)
+        places = backend.from_host(np.arange(own[-1]) + np.repeat(starts[rows] - own[:-1], lengths))
+        parts = csr.data[places], csr.indices[places], backend.from_host(own)
+        return Sparse(backend, type(csr)(parts, shape=(len(rows), self.shape[1])))
 
     def _norms(self, sizes: Array, of_columns: bool) -> Array:
         """Each line is first divided by its sum, so that no square leaves the range."""

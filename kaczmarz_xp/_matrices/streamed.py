@@ -48,6 +48,14 @@ class Streamed(Matrix):
         block = self._load(self._source[slice(wanted[0], wanted[-1] + 1) if is_range else wanted])
         return block.rows(backend.from_host(order.reshape(indices.shape), backend.xp.int64))
 
+    def row_subset(self, rows: Host) -> Matrix:
+        in_a_run = (np.diff(rows) == 1).all()
+        return (
+            self._load(self._source[rows[0] : rows[-1] + 1])
+            if in_a_run
+            else super().row_subset(rows)
+        )
+
     def measure_rows(self) -> Array:
         return self.backend.xp.concat([block.row_norms for _, block in self._parts()], axis=1)
 

@@ -32,3 +32,9 @@ def uniforms(keys: Host, first: Host, count: int) -> Host:
 def new_keys(rng: Any, count: int) -> Host:
     """One key per system from a seed or a Generator."""
     return np.random.default_rng(rng).integers(2**64, size=count, dtype=np.uint64)
+
+
+def permutations(key: np.uint64, first: int, count: int, length: int) -> Host:
+    """Random orders of range(length) for sweeps first, first + 1, …, (count, length)."""
+    keys = scramble(np.array([key]), np.arange(first, first + count, dtype=np.uint64))
+    return np.argsort(scramble(keys[:, None], np.arange(length, dtype=np.uint64)), axis=1)

@@ -22,6 +22,9 @@ class ExactBlock(Stepper):
         self.most_steps = 500 * self.patience
         self.steps_per_pass = 0.1
 
+    def sweep_length(self) -> Host:
+        return np.array([-(-self.matrix.shape[0] // self.size)])
+
     def _invert_all(self) -> tuple[Pseudoinverse, Array | None]:
         """The inverse of all rows, and their weights. Rows of like size need no scaled copy."""
         backend, matrix = self.backend, self.matrix

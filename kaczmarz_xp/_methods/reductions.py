@@ -6,7 +6,6 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._matrices.base import Matrix
-from .._matrices.damped import Damped
 from .._problems.base import Measurement
 from .stepper import Advance, Stepper, reduction
 
@@ -20,6 +19,9 @@ class _Reduction(Stepper):
 
     def chunk(self, taken: int) -> int:
         return self._inner.chunk(taken)
+
+    def sweep_length(self) -> Host:
+        return self._inner.sweep_length()
 
     def _measurement(self, x: Array, residual: Array, share: Host) -> Measurement:
         norm = self.backend.norms(residual)
@@ -65,8 +67,8 @@ class Extended(_Reduction):
 class Augmented(_Reduction):
     """Damping: the shortest solution (x, v) of Ax + damp·v = b. It must start from x = 0."""
 
-    def __init__(self, matrix: Matrix, damp: float, start: Callable[[Matrix], Stepper]) -> None:
-        super().__init__(matrix, start(matrix.keep(("damped", damp), lambda: Damped(matrix, damp))))
+    def __init__(self, matrix: Matrix, damp: float, inner: Stepper) -> None:
+        super().__init__(matrix, inner)
         self._damp = damp
         self._slack: Array | None = None
 

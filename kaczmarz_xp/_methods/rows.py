@@ -15,9 +15,9 @@ from .._backend import Backend
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
 from .._problems.box import Box
-from .._settings import Rule
+from .._settings import Cyclic, Rule
 from .greedy import GreedyChoice
-from .schedules import Schedule, row_dtype
+from .schedules import Distribution, Schedule, distribution_of, row_dtype
 from .stepper import Advance, Stepper, portable_chunk, reduction
 
 PARALLEL = 32
@@ -48,7 +48,7 @@ class Chunk(NamedTuple):
     limit: Host
     reduction: Host
     rows: Host
-    """Scheduled rows, (systems, steps); with no columns when the choice is greedy."""
+    """Scheduled rows, (systems or 1, steps); with no columns when the choice is greedy."""
     partners: Host
     record: bool
 
@@ -57,6 +57,7 @@ class RowStepper(Stepper):
     """What both forms share: the row choice, the previous row and the count of steps."""
 
     engine = "portable"
+    distribution = Distribution
 
     def __init__(self, matrix: Matrix, rule: Rule, keys: Host) -> None:
         super().__init__(matrix)
@@ -66,11 +67,21 @@ class RowStepper(Stepper):
             np.full((len(keys), 1), -1), self.backend.xp.int64
         )
         self.choice = GreedyChoice(matrix, rule, keys) if rule.greedy else None
-        self.schedule = None if rule.greedy else Schedule(matrix, rule.method, keys)
+        self.schedule = None
+        if not rule.greedy:
+            rows = distribution_of(matrix, rule.method, self.distribution)
+            self.schedule = Schedule(rule.method, rows, keys)
         m, n = matrix.shape
         self.patience = 64 + (8 * min(m, n) if rule.greedy else 4 * m)
         self.most_steps = 100_000 + 2000 * max(m, n)
         self.steps_per_pass = max(8.0, min(m, n) / 8)
+
+    def sweep_length(self) -> Host:
+        """The rows that are not zero, or those of a given order."""
+        method = self.rule.method
+        return distribution_of(
+            self.matrix, method if isinstance(method, Cyclic) else Cyclic()
+        ).counts
 
     @abstractmethod
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
@@ -91,8 +102,11 @@ class RowStepper(Stepper):
     def begin_choices(self, chunk: Chunk, distances: Array, scale: Array) -> None:
         backend = self.backend
         if self.choice is None:
-            self._rows = backend.from_host(chunk.rows, backend.xp.int64)
-            self._partners = backend.from_host(chunk.partners, backend.xp.int64)
+            shape = len(chunk.limit), chunk.rows.shape[1]
+            self._rows, self._partners = (
+                backend.xp.broadcast_to(backend.from_host(part, backend.xp.int64), shape)
+                for part in (chunk.rows, chunk.partners)
+            )
             return
         self.choice.begin_chunk(self.taken, int(chunk.limit.max()), scale)
         if callable(self.rule.sampling) and not self.taken.any():

@@ -1,4 +1,4 @@
-"""Row choices that never look at the residual, drawn on the host for a whole chunk."""
+"""Row choices that never look at the residual, drawn on the host for a whole chunk and batch."""
 
 from functools import cached_property
 
@@ -7,131 +7,150 @@ import numpy as np
 from .._arrays import Host
 from .._matrices.base import Matrix
 from .._settings import MIRK, RK, Cyclic, Method, TwoSubspace
-from .draws import scramble, uniforms
+from .draws import permutations, scramble, uniforms
 
 
 def row_dtype(m: int) -> type:
     return np.int32 if m < 2**31 else np.int64
 
 
-class _Distribution:
-    """The rows that a method may choose from one matrix, and their weights."""
+def pick(tables: Host, places: Host) -> Host:
+    """tables[s, places[s]] for each system s; one table may serve them all."""
+    return tables[0][places] if len(tables) == 1 else np.take_along_axis(tables, places, axis=1)
+
+
+class Distribution:
+    """The rows that a method may choose from each matrix, and their weights.
+
+    Attributes:
+        rows: (matrices, slots). Only the first `counts` of each are usable.
+    """
 
     def __init__(self, method: Method, norms: Host, tiny: float) -> None:
-        self._method, self._norms = method, norms
-        usable, dtype = norms >= tiny, row_dtype(norms.size)
+        self._method, self._norms, usable = method, norms, norms >= tiny
         if isinstance(method, RK) and not isinstance(method.sampling, str):
             usable &= np.array(method.sampling) > 0
-        if isinstance(method, Cyclic) and method.order is not None:
-            order = np.array(method.order)
-            self.rows = order[usable[order]]
+        order: Host = np.arange(norms.shape[1], dtype=row_dtype(norms.shape[1]))
+        if isinstance(method, Cyclic) and isinstance(method.order, tuple):
+            order = np.array(method.order, order.dtype)
+            usable = usable[:, order]
+        self._is_identity = usable.all() and not isinstance(getattr(method, "order", None), tuple)
+        if usable.all():
+            self.rows, self.counts = order[None, :], np.array([len(order)])
         else:
-            self.rows = (
-                np.arange(norms.size, dtype=dtype) if usable.all() else np.flatnonzero(usable)
-            )
-        self.rows = self.rows.astype(dtype, copy=False) if self.rows.size else np.zeros(1, dtype)
+            self.rows = order[np.argsort(~usable, axis=1, kind="stable")]
+            self.counts = np.maximum(np.count_nonzero(usable, axis=1), 1)
 
     @cached_property
-    def _edges(self) -> Host:
+    def edges(self) -> Host:
+        """The cumulative weights from 0, (matrices, slots + 1). They stay level past the counts."""
         sampling = getattr(self._method, "sampling", "norm")
+        weights = np.arange(self.rows.shape[1]) < self.counts[:, None]
         if sampling == "norm":
-            weights = self._norms[self.rows].astype(np.float64)
-            weights = (weights / weights.max()) ** 2
-        elif sampling == "uniform":
-            weights = np.ones(self.rows.size)
-        else:
-            weights = np.array(sampling)[self.rows] / max(sampling)
-        return np.concatenate([[0.0], np.cumsum(weights)])
+            norms = np.take_along_axis(self._norms, self.rows, axis=1).astype(np.float64)
+            weights = weights * np.nan_to_num(norms / norms.max(axis=1, keepdims=True)) ** 2
+        elif sampling != "uniform":
+            weights = weights * np.array(sampling)[self.rows] / max(sampling)
+        return np.pad(np.cumsum(weights, axis=1, dtype=np.float64), ((0, 0), (1, 0)))
 
-    def cycle(self, first: int, count: int) -> Host:
-        start = first % self.rows.size
-        head = self.rows[start : start + count]
-        laps, rest = divmod(count - head.size, self.rows.size)
-        middle = [self.rows] * laps if laps < 16 else [np.tile(self.rows, laps)]
-        return np.concatenate([head, *middle, self.rows[:rest]])
+    def rows_at(self, slots: Host) -> Host:
+        return slots if self._is_identity else pick(self.rows, slots)
 
-    def _slot(self, points: Host) -> Host:
-        return np.searchsorted(self._edges[1:-1], points, side="right")
+    def cycle(self, first: Host, count: int, key: np.uint64 | None) -> Host:
+        """Steps first, first + 1, … in order, or with a key in a fresh order for each sweep."""
+        counts = self.counts[:, None]
+        sweeps, slots = np.divmod(first[:, None] + np.arange(count), counts)
+        if key is None:
+            return pick(self.rows, slots)
+        least, length = int(sweeps.min()), self.rows.shape[1]
+        orders = permutations(key, least, int(sweeps.max()) + 1 - least, length)
+        # Each matrix takes its usable slots in the order in which the permutation has them.
+        usable_first = np.argsort(orders >= counts[..., None], axis=2, kind="stable")
+        orders = np.take_along_axis(orders[None], usable_first, axis=2).reshape(len(counts), -1)
+        return pick(self.rows, pick(orders, (sweeps - least) * length + slots))
 
-    def draw(self, numbers: Host) -> Host:
-        return self.rows[self._slot(numbers * self._edges[-1])]
+    def _slots(self, points: Host) -> Host:
+        """Where the points fall among the edges, by a bisection of all at once."""
+        if len(self.edges) == 1:
+            return np.searchsorted(self.edges[0, 1 : self.counts[0]], points, side="right")
+        slots, last = np.zeros(points.shape, np.intp), self.counts[:, None] - 1
+        for bit in reversed(range(self.rows.shape[1].bit_length())):
+            trial = np.minimum(slots + (1 << bit), last)
+            slots = np.where(pick(self.edges, trial) <= points, trial, slots)
+        return slots
 
-    def draw_other(self, numbers: Host, excluded: Host) -> Host:
-        """Draws without the excluded row; that row itself if there is no other."""
-        slots = np.searchsorted(self.rows, excluded)
-        low, high = self._edges[slots], self._edges[slots + 1]
-        points = numbers * (low + (self._edges[-1] - high))
-        drawn = self._slot(np.where(points < low, points, points - low + high))
+    def draw(self, keys: Host, first: Host, count: int) -> Host:
+        """Slots for steps first, first + 1, … of each system. Kernels may replace this."""
+        return self._slots(uniforms(keys, first, count) * self.edges[:, -1:])
+
+    def draw_other(self, keys: Host, first: Host, excluded: Host) -> Host:
+        """The same without the excluded slot; that slot itself if there is no other."""
+        low, high = pick(self.edges, excluded), pick(self.edges, excluded + 1)
+        points = uniforms(keys, first, excluded.shape[1]) * (low + (self.edges[:, -1:] - high))
+        drawn = self._slots(np.where(points < low, points, points - low + high))
         # Rounding lands on the excluded row when it outweighs the others by 2⁵³.
-        return self.rows[np.where(drawn == slots, (slots + 1) % self.rows.size, drawn)]
+        return np.where(drawn == excluded, (excluded + 1) % self.counts[:, None], drawn)
 
 
-def _without_repeats(candidates: Host, spares: Host, previous: int) -> Host:
+def _without_repeats(candidates: Host, spares: Host, previous: Host) -> Host:
     """Take each candidate, or its spare where it repeats the row taken before.
 
     Whether a step takes its spare is the opposite of the step before when it repeats that
     step's candidate, the same when it repeats that step's spare, and false otherwise. So it is
     the parity of the reversals since the last such reset, which needs no loop.
     """
-    reverses = candidates == np.concatenate([[previous], candidates[:-1]])
-    copies = candidates == np.concatenate([[-1], spares[:-1]])
-    reversals = np.cumsum(reverses)
-    at_reset = np.maximum.accumulate(np.where(reverses | copies, 0, reversals))
-    return np.where((reversals - at_reset) % 2 == 1, spares, candidates)
+    reverses = candidates == np.hstack([previous, candidates[:, :-1]])
+    copies = candidates == np.hstack([np.full_like(previous, -1), spares[:, :-1]])
+    reversals = np.cumsum(reverses, axis=1, dtype=np.int32)
+    at_reset = np.maximum.accumulate(np.where(reverses | copies, 0, reversals), axis=1)
+    return np.where((reversals - at_reset) & 1, spares, candidates)
+
+
+def distribution_of(
+    matrix: Matrix, method: Method, kind: type[Distribution] = Distribution
+) -> Distribution:
+    backend, name = matrix.backend, (kind.__name__, method)
+    return matrix.keep(
+        name,
+        lambda: kind(method, backend.to_host(matrix.row_norms), backend.tiny),
+    )
 
 
 class Schedule:
-    """The rows of cyclic, rk, mirk and two-subspace, for every engine."""
+    """The rows of cyclic, rk, mirk and two-subspace, for every engine.
 
-    def __init__(self, matrix: Matrix, method: Method, keys: Host) -> None:
-        self._method, self._keys = method, keys
-        self._spare_keys = scramble(keys, np.uint64(2**63))
-        self._previous = np.full(len(keys), -1)
-        backend = matrix.backend
-        self._distributions = matrix.keep(
-            ("distributions", method),
-            lambda: [
-                _Distribution(method, row, backend.tiny)
-                for row in backend.to_host(matrix.row_norms)
-            ],
-        )
+    Each system draws its own rows. A shuffled order is one for all, so that they can travel
+    together; it follows from the first key.
+    """
+
+    def __init__(self, method: Method, distribution: Distribution, keys: Host) -> None:
+        self._method, self._distribution, self._keys = method, distribution, keys
+        self._previous = np.full((len(keys), 1), -1, distribution.rows.dtype)
 
     def draw(self, taken: Host, limit: Host) -> tuple[Host, Host]:
-        """Rows and partners, (systems, steps). A row that is its own partner is taken alone."""
-        count = int(limit.max())
-        idle = (np.zeros(count, self._distributions[0].rows.dtype),) * 2
-        drawn = [
-            self._draw_one(system, taken[system : system + 1], count) if allowed else idle
-            for system, allowed in enumerate(limit)
-        ]
-        rows, partners = (
-            np.stack(part) if len(part) > 1 else part[0][None, :]
-            for part in zip(*drawn, strict=True)
-        )
+        """Rows and partners, (systems or 1, steps). A row that is its own partner goes alone."""
+        method, distribution, count = self._method, self._distribution, int(limit.max())
+        if isinstance(method, Cyclic):
+            running = taken[limit > 0]
+            in_step = len(distribution.rows) == 1 and (running == running[0]).all()
+            key = self._keys[0] if method.order == "shuffle" else None
+            rows = partners = distribution.cycle(running[:1] if in_step else taken, count, key)
+        else:
+            slots = distribution.draw(self._keys, taken, count)
+            rows = partners = distribution.rows_at(slots)
+            if not isinstance(method, RK):
+                spare_keys = scramble(self._keys, np.uint64(2**63))
+                rows = distribution.rows_at(distribution.draw_other(spare_keys, taken, slots))
+            if isinstance(method, MIRK):
+                rows = _without_repeats(partners, rows, self._previous)
+                partners = np.hstack(
+                    [np.where(self._previous < 0, rows[:, :1], self._previous), rows[:, :-1]]
+                )
         self._drawn = rows, partners
         return rows, partners
 
-    def _draw_one(self, system: int, first: Host, count: int) -> tuple[Host, Host]:
-        distribution = self._distributions[system % len(self._distributions)]
-        if isinstance(self._method, Cyclic):
-            rows = distribution.cycle(int(first[0]), count)
-            return rows, rows
-        one = slice(system, system + 1)
-        rows = distribution.draw(uniforms(self._keys[one], first, count)[0])
-        if isinstance(self._method, RK):
-            return rows, rows
-        others = distribution.draw_other(uniforms(self._spare_keys[one], first, count)[0], rows)
-        if not isinstance(self._method, MIRK):
-            return others, rows
-        previous = self._previous[system]
-        rows = _without_repeats(rows, others, previous)
-        return rows, np.insert(rows[:-1], 0, rows[0] if previous < 0 else previous)
-
     def commit(self, steps: Host) -> Host:
         """Note how many of the drawn steps were taken, and give the rows new at the last one."""
-        last = np.arange(len(steps)), np.maximum(steps - 1, 0)
-        rows, partners = (part[last] for part in self._drawn)
-        self._previous = np.where(steps > 0, rows, self._previous)
-        if isinstance(self._method, TwoSubspace):
-            return np.stack([partners, rows], axis=1)
-        return rows[:, None]
+        rows, partners = (pick(part, np.maximum(steps - 1, 0)[:, None]) for part in self._drawn)
+        self._previous = np.where(steps[:, None] > 0, rows, self._previous)
+        return np.hstack([partners, rows]) if isinstance(self._method, TwoSubspace) else rows

@@ -70,6 +70,10 @@ class Stepper(ABC):
         """The length of the next chunk, after `taken` steps."""
         return 1
 
+    def sweep_length(self) -> Host:
+        """The steps that make one sweep, per matrix."""
+        return np.ones(1, np.int64)
+
     @abstractmethod
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         """Take up to `limit` steps per system, and at least one unless the system is exhausted."""

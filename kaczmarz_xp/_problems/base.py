@@ -28,6 +28,8 @@ class Measurement:
     """The part of `norm` that x can change."""
     product: Array | None = None
     """Aᴴr/‖A‖_F, if it came with the residual."""
+    b: Residual = None
+    """For equations, b itself, which spares a product where steps work on x."""
     acceptable: Host | None = None
     """Systems that count as converged if the run gets no further."""
     floor: Host | None = None

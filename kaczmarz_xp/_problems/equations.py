@@ -19,7 +19,7 @@ class Equations(Problem):
             left = goal * np.sqrt(1 - (self.unreachable / goal) ** 2) * (1 - 1e-12)
             goal = np.where(self.unreachable < goal, left, goal)
             norm = np.hypot(misfit, self.unreachable)
-        at = Measurement(x, residual, norm, gap, goal, gap <= goal, misfit)
+        at = Measurement(x, residual, norm, gap, goal, gap <= goal, misfit, None, self.b)
         if self.balance is not None:
             # Noise within the tolerance may keep light rows from it, but not from half its digits.
             at.acceptable = (norm <= self.tolerance) & (gap <= self.rtol**0.5 * self.scale)

@@ -25,6 +25,9 @@ class Options:
     noise: float | None = None
     damp: float = 0.0
     maxiter: int | None = None
+    sweeps: int | None = None
+    steps_before: int = 0
+    """Steps of an earlier run that count toward the sweeps."""
     timeout: float | None = None
     bounds: Any = None
     rng: Any = None
@@ -40,6 +43,8 @@ class Options:
                 check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
         if self.maxiter is not None:
             self.maxiter = check_count("maxiter", self.maxiter, 0)
+        if self.sweeps is not None:
+            self.sweeps = check_count("sweeps", self.sweeps, 0)
         if self.check_every is not None:
             self.check_every = check_count("check_every", self.check_every, 1)
         if self.callback is not None and not callable(self.callback):

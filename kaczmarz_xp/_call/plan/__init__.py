@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..._problems.base import Problem
 from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
-from ..._settings import Block, Quantile
+from ..._settings import SART, Block, Quantile
 from ..capabilities import is_averaged, is_row_method, serves
 from ..gate import System
 from . import auto, costs
@@ -18,8 +18,12 @@ def plan(system: System, problem: Problem) -> Iterator[Stage]:
     constrained = problem.box or isinstance(problem, Inequalities) or isinstance(method, Quantile)
     if method is not None and is_row_method(method):
         return iter([stages.named(stages.rows(method))])
+    if isinstance(method, SART):
+        return iter([stages.sart(method)])
     if isinstance(method, Block) and not constrained:
         return iter([_block(stages, problem, method)._replace(last=True)])
+    if system.options.sweeps is not None:
+        return auto.for_sweeps(stages, problem, bool(constrained), (method or Block).name)
     if least_squares:
         return auto.for_least_squares(stages, problem)
     if constrained:

@@ -15,6 +15,7 @@ from ..._matrices.sparse import Sparse
 from ..._methods.equilibrated import has_full_column_rank
 from ..._problems.base import Problem
 from ..._problems.equations import Equations
+from ..._problems.least_squares import LeastSquares
 from ..._settings import Cyclic
 from . import costs
 from .factoring import choose_factor, trusted_gram
@@ -134,3 +135,11 @@ def for_constraints(stages: Stages, problem: Problem, method: str) -> Iterator[S
     if isinstance(problem, Equations):
         yield stages.factored()
     yield stages.projected(method, exact=True)._replace(last=True)
+
+
+def for_sweeps(stages: Stages, problem: Problem, constrained: bool, method: str) -> Iterator[Stage]:
+    """A count of sweeps is a regularisation, so it takes the plain iteration and no factor."""
+    if constrained:
+        yield stages.projected(method)._replace(last=True)
+    plain = stages.cgls() if isinstance(problem, LeastSquares) else stages.averaged(unit_rows=False)
+    yield plain._replace(last=True)

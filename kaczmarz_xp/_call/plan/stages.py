@@ -22,7 +22,7 @@ from ..._problems.base import Problem
 from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
 from ..._problems.outliers import Outliers
-from ..._settings import RK, Block, Cyclic, Method, Rule
+from ..._settings import RK, SART, Block, Cyclic, Method, Rule
 from ..gate.options import Options
 from . import costs
 from .factoring import choose_factor
@@ -98,7 +98,17 @@ class Stages:
             one_sided, record = isinstance(part, Inequalities), bool(self.options.history)
             return make(self.engine, matrix, rule, self._keys_of(part), part.box, one_sided, record)
 
-        return Stage(method.name, partial(_reduced, start), method.name)
+        return Stage(method.name, partial(self._reduced, start), method.name)
+
+    def sart(self, method: SART) -> Stage:
+        make = self.engine.sart if self._engine_name == self.engine.name else Engine.sart
+        key = new_keys(self.options.rng, 1)[0]
+        return Stage(
+            method.name,
+            lambda part: make(part, method, key, self.engine.budget),
+            method.name,
+            last=True,
+        )
 
     def exact_blocks(self, size: int | None, patience: int | None = None) -> Stage:
         def start(part: Problem, matrix: Matrix) -> Stepper:
@@ -107,7 +117,7 @@ class Stages:
 
         name = f"exact projection onto {size or 'blocks of'} rows"
         return Stage(
-            name, partial(_reduced, start), Block.name, 0.1, patience, block_rows=size or 0
+            name, partial(self._reduced, start), Block.name, 0.1, patience, block_rows=size or 0
         )
 
     def averaged(
@@ -158,26 +168,28 @@ class Stages:
     def projected(self, method: str = Block.name, exact: bool = False) -> Stage:
         def start(part: Problem) -> Stepper:
             invert = self.engine.gram_inverse if exact else None
-            descent = ProjectedDescent(part.matrix, part.objective(), part.early_stop, invert)
+            gentle = part.early_stop or self.options.sweeps is not None
+            descent = ProjectedDescent(part.matrix, part.objective(), gentle, invert)
             return self._checked(descent, part)
 
         return Stage(
             "projected " + ("Newton steps" if exact else "conjugate gradients"), start, method
         )
 
-
-def _reduced(start: Callable[[Problem, Matrix], Stepper], part: Problem) -> Stepper:
-    """A method for consistent systems, to which least squares is reduced."""
-    if not isinstance(part, LeastSquares):
-        return start(part, part.matrix)
-    if part.damp:
-        return Augmented(part.matrix, part.damp, partial(start, part))
-    return Extended(part.matrix, partial(start, part))
+    def _reduced(self, start: Callable[[Problem, Matrix], Stepper], part: Problem) -> Stepper:
+        """A method for consistent systems, to which least squares is reduced."""
+        matrix, damp = part.matrix, part.damp
+        if not isinstance(part, LeastSquares):
+            return start(part, matrix)
+        if not damp:
+            return Extended(matrix, partial(start, part))
+        damped = matrix.keep(("damped", damp), lambda: self.engine.damped(matrix, damp))
+        return Augmented(matrix, damp, start(part, damped))
 
 
 def _for_columns(method: Method) -> Method:
     """An order or weights for the rows say nothing about the columns."""
-    if isinstance(method, Cyclic):
+    if isinstance(method, Cyclic) and method.order != "shuffle":
         return replace(method, order=None)
     if isinstance(method, RK) and not isinstance(method.sampling, str):
         return replace(method, sampling="norm")

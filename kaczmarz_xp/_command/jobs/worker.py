@@ -38,12 +38,14 @@ def execute(request: Request, fingerprint: str, checkpoint: Path, interval: floa
 def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float) -> Outcome:
     A, b = request.read_system()
     started = saved = time.monotonic()
-    earlier_steps, earlier_seconds, resumed = 0, 0.0, {}
+    earlier_steps, earlier_seconds = 0, 0.0
+    resumed: dict[str, Any] = {}
     if found := store.restore(checkpoint, fingerprint):
         resumed["x0"], record = found
         earlier_steps, earlier_seconds = record["iterations"], record["seconds"]
         if request.maxiter is not None:
             resumed["maxiter"] = max(0, int(request.maxiter - np.max(earlier_steps)))
+        resumed["steps_before"] = int(np.max(earlier_steps))
         if request.timeout is not None:
             resumed["timeout"] = max(0.0, request.timeout - earlier_seconds)
     job = request.start(A, b, **resumed)

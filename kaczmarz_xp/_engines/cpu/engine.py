@@ -12,9 +12,11 @@ from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
 from .gram import gram_stepper
-from .matrices import KernelDense, KernelMatrix, KernelSparse
+from .matrices import KernelDense, KernelMatrix
 from .recurrences import KernelAveraged, KernelCgls
-from .sweeps import KernelSweeps
+from .shared_sweeps import KernelSart
+from .sparse_matrix import KernelSparse
+from .sweeps import GreedySweeps, KernelSweeps
 
 
 class CpuEngine(Engine):
@@ -23,6 +25,7 @@ class CpuEngine(Engine):
     active_set = KernelActiveSet
     averaged = KernelAveraged
     cgls = KernelCgls
+    sart = KernelSart
     has_fast_sweeps = True
 
     def dense(self, backend: Backend, array: Shared) -> Matrix:
@@ -31,10 +34,28 @@ class CpuEngine(Engine):
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         return KernelSparse(backend, csr)
 
+    def damped(self, matrix: Matrix, damp: float) -> Matrix:
+        """A sparse one is formed if it fits with its adjoint, for steps through its columns."""
+        size = 2 * (matrix.entries + matrix.shape[0]) * (matrix.backend.itemsize + 4)
+        if not isinstance(matrix, KernelSparse) or size > self.budget:
+            return super().damped(matrix, damp)
+        import scipy.sparse
+
+        identity = scipy.sparse.eye_array(matrix.shape[0], dtype=matrix.backend.dtype, format="csr")
+        return KernelSparse(
+            matrix.backend, scipy.sparse.hstack([matrix.csr, damp * identity], "csr")
+        )
+
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
     ) -> Stepper:
-        can_sweep = not rule.greedy and isinstance(matrix, KernelMatrix)
-        if can_sweep and (box is not None or one_sided or not record):
+        constrained = box is not None or one_sided
+        if not rule.greedy and isinstance(matrix, KernelMatrix) and (constrained or not record):
             return KernelSweeps(matrix, rule, keys, box, one_sided)
-        return gram_stepper(matrix, rule, keys, self.budget)
+        if not constrained:
+            return gram_stepper(matrix, rule, keys, self.budget)
+        assert isinstance(matrix, KernelSparse)
+        if matrix.columns_bytes <= self.budget:
+            return GreedySweeps(matrix, rule, keys, box, one_sided)
+        self.decline(f"a transposed copy of {matrix.columns_bytes} bytes")
+        return super().row_stepper(matrix, rule, keys, box, one_sided, record)

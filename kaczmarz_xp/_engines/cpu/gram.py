@@ -1,5 +1,6 @@
 """`GramStepper` in kernels: the choice of where the cosines live, and the calls."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,20 @@ from ..._settings import Rule
 from ..._threads import run_all, single_threaded_blas, thread_count
 from ..kernel_rule import KernelRule
 from .chunk_state import ChunkState
-from .dense_steps import GROUP, dense_steps
-from .matrices import KernelDense, KernelSparse, kernel_triple
+from .column_steps import column_steps
+from .dense_steps import dense_steps
+from .matrices import KernelDense
 from .ranking import Ranking
-from .sparse_steps import factor_cosines, sparse_steps
+from .scan import GROUP
+from .sparse_matrix import KernelSparse, kernel_triple
+from .sparse_steps import sparse_steps
 
 _SLAB_BYTES = 2 << 20
 """Tables of a stack are made a few at a time, and used while they are still in cache."""
 _TOUCH_COST = 24
 """Updating a distance through the ranking costs as much as this many in a dense pass."""
+_SCATTER_COST = 2
+"""And adding to a distance through a column, this many."""
 _SHORT_ROW = 8
 """Rows this short seldom share two columns, so their Gram rows cost as much to read as to make."""
 _LARGEST_SPARSE_GRAM = 1 << 24
@@ -142,7 +148,7 @@ class _SparseRows(_KernelGram):
         return _TOUCH_COST * self.matrix.gram_work / self.matrix.shape[0] * 4 + 500
 
     def _factors(self) -> tuple[Any, Any]:
-        matrix, (m, n) = self.matrix, self.matrix.shape
+        matrix, m = self.matrix, self.matrix.shape[0]
         size = matrix.gram_work * (self.backend.itemsize + 4)
         affordable = matrix.gram_work <= _LARGEST_SPARSE_GRAM and size <= self.budget
         if affordable and matrix.entries > _SHORT_ROW * m:
@@ -151,11 +157,9 @@ class _SparseRows(_KernelGram):
             unit = matrix.unit_csr()
             identity = scipy.sparse.eye_array(m, dtype=unit.dtype, format="csr")
             return kernel_triple(identity), kernel_triple((unit @ unit.conj(copy=False).T).tocsr())
-        starts, columns, values = triple = matrix.rows_of(0)
-        left_values = np.empty_like(values)
-        right = np.zeros(n + 1, starts.dtype), np.empty_like(columns), np.empty_like(values)
-        factor_cosines(triple, matrix.inverse_norms[0], left_values, right)
-        return (starts, columns, frozen(left_values)), tuple(map(frozen, right))
+        starts, columns, values = matrix.rows_of(0)
+        unit = values * np.repeat(matrix.inverse_norms[0], np.diff(matrix.csr.indptr))
+        return (starts, columns, frozen(self.backend.conj(unit))), matrix.unit_columns
 
     def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         left, right = self.matrix.keep("sparse cosines", self._factors)
@@ -169,15 +173,41 @@ class _SparseRows(_KernelGram):
         run_all(serve, np.flatnonzero(progress.limit).tolist())
 
 
+class _ThroughColumns(_KernelGram):
+    matrix: KernelSparse
+
+    def step_work(self) -> float:
+        return column_step_work(self.matrix)
+
+    def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
+        matrix, m, columns = self.matrix, self.matrix.shape[0], self.matrix.unit_columns
+        weights = matrix.inverse_norms[0], self._shares[0], self._gammas[0]
+
+        def serve(system: int) -> None:
+            scratch = (
+                np.empty(m, self.backend.real),
+                np.empty(-(-m // GROUP)),
+                *np.zeros((2, m), u.dtype),
+            )
+            vectors = u[system], moves[system], scratch
+            column_steps(matrix.rows_of(0), columns, weights, *vectors, rule, progress, system)
+
+        run_all(serve, np.flatnonzero(progress.limit).tolist())
+
+
+def column_step_work(matrix: KernelSparse) -> float:
+    return _SCATTER_COST * matrix.gram_work / matrix.shape[0] + 1.5 * matrix.shape[0] + 200
+
+
 def gram_stepper(matrix: Matrix, rule: Rule, keys: Host, budget: int) -> GramStepper:
+    """The way to the cosines with the least work per step, of those that fit the budget."""
     m, itemsize = matrix.shape[0], matrix.backend.itemsize
     at_once = min(matrix.stack, thread_count()) if isinstance(matrix, KernelDense) else matrix.stack
-    kind: type[_KernelGram] = _CachedRows
+    work: dict[type[_KernelGram], float] = {_CachedRows: math.inf}
     if whole_gram_pays(matrix, budget // at_once):
-        kind = _WholeTable
-    if isinstance(matrix, KernelSparse):
-        touch_work = _TOUCH_COST * matrix.gram_work / m
-        other_work = m if kind is _WholeTable else m + 2 * matrix.entries
-        if touch_work < other_work and 2 * matrix.entries * (itemsize + 4) <= budget:
-            kind = _SparseRows
-    return kind(matrix, rule, keys, budget)
+        work[_WholeTable] = m
+    if isinstance(matrix, KernelSparse) and matrix.columns_bytes <= budget:
+        work[_ThroughColumns] = column_step_work(matrix)
+        if matrix.columns_bytes + matrix.entries * itemsize <= budget:
+            work[_SparseRows] = _TOUCH_COST * matrix.gram_work / m
+    return min(work, key=work.__getitem__)(matrix, rule, keys, budget)

@@ -1,4 +1,4 @@
-"""Dense and CSR matrices whose passes run in kernels, on all threads."""
+"""Matrices whose passes run in kernels, on all threads, and the dense one."""
 
 import math
 from contextlib import AbstractContextManager
@@ -13,7 +13,6 @@ from ..._matrices.base import Matrix, Pass, cached_property
 from ..._matrices.dense import Dense
 from ..._matrices.panels import PANEL_BYTES, panels
 from ..._matrices.sketch import LAYERS, SignSketch
-from ..._matrices.sparse import Sparse, malformed
 from ..._threads import run_all, single_threaded_blas, thread_count
 from . import passes
 
@@ -32,7 +31,7 @@ def split_rows(count: int, entries: int, part_overhead: int) -> list[slice]:
     return list(panels(count, math.ceil(count / max(2, parts - parts % 2))))
 
 
-def _add_parts(partial: Shared) -> Shared:
+def add_parts(partial: Shared) -> Shared:
     return partial[:, 0] if partial.shape[1] == 1 else partial.sum(axis=1)
 
 
@@ -48,6 +47,10 @@ class KernelMatrix(Matrix):
     def rows_of(self, system: int) -> Any:
         """One system's matrix as kernels take it."""
         raise NotImplementedError
+
+    def all_rows(self) -> Any:
+        """The same for the whole stack, for kernels to index."""
+        return (self.rows_of(0),)
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -112,7 +115,7 @@ class KernelMatrix(Matrix):
             )
 
         self.each_part(systems, work)
-        return Pass(u, _add_parts(directions), _add_parts(sums[0]), _add_parts(sums[1]))
+        return Pass(u, add_parts(directions), add_parts(sums[0]), add_parts(sums[1]))
 
     def fuses(self, systems: int) -> bool:
         """Whether the fused pass beats two products."""
@@ -152,7 +155,7 @@ class KernelMatrix(Matrix):
         factors = lift * (np.ones(self.shape[0]) if weights is None else weights)
         squares = np.zeros((self.stack, len(self.parts), self.shape[1]))
         self.add_column_squares(factors, squares)
-        return self.backend.cast_real(np.sqrt(_add_parts(squares)) / lift)
+        return self.backend.cast_real(np.sqrt(add_parts(squares)) / lift)
 
     def add_column_squares(self, factors: Shared, squares: Shared) -> None:
         self.each_part(
@@ -173,6 +176,18 @@ class KernelMatrix(Matrix):
             list(panels(LAYERS, LAYERS // thread_count())),
         )
         return self.backend.conj(out.reshape(-1, self.shape[1]))
+
+    def absolute_sums(self) -> tuple[Shared, Shared]:
+        if self.stack > 1 or not self.reads_rows_fast:
+            return super().absolute_sums()
+        rows, columns = np.empty((1, self.shape[0])), np.zeros((1, len(self.parts), self.shape[1]))
+        self.each_part(
+            1,
+            lambda _, part, *span: passes.absolute_sums(
+                self.rows_of(0), rows[0], columns[0, part], *span
+            ),
+        )
+        return self.backend.cast_real(rows), self.backend.cast_real(add_parts(columns))
 
     def largest(self, scores: Shared, count: int) -> Shared:
         rest = scores.shape[1] - count
@@ -245,6 +260,9 @@ class KernelDense(KernelMatrix, Dense):
     def rows_of(self, system: int) -> Any:
         return frozen(self.array[system])
 
+    def all_rows(self) -> Any:
+        return frozen(self.array)
+
     def rows(self, indices: Shared) -> Shared:
         if not self.reads_rows_fast:
             return super().rows(indices)
@@ -276,113 +294,3 @@ class KernelDense(KernelMatrix, Dense):
             split_rows(len(rows), rows.size // 4, 0),
         )
         return norms.reshape(self.stack, -1)
-
-
-def kernel_triple(csr: Any) -> tuple[Shared, Shared, Shared]:
-    starts, columns = csr.indptr, csr.indices
-    if not starts.itemsize == columns.itemsize == 4:
-        starts, columns = (part.astype(np.int64, copy=False) for part in (starts, columns))
-    unsigned = np.uint32 if starts.itemsize == 4 else np.uint64
-    return frozen(starts, unsigned), frozen(columns, unsigned), frozen(csr.data, csr.data.dtype)
-
-
-class KernelSparse(KernelMatrix, Sparse):
-    """Entries may come in any order; only duplicates cost a copy."""
-
-    def __init__(self, backend: Backend, csr: Any) -> None:
-        super().__init__(backend, csr)
-        self._triple = kernel_triple(csr)
-        verdict = self._scan()
-        if verdict == passes.MALFORMED:
-            raise malformed(csr)
-        if verdict == passes.HAS_DUPLICATES or csr.indptr[-1] != csr.data.size:
-            self.csr = csr.copy()
-            self.csr.has_canonical_format = self.csr.has_sorted_indices = False
-            self.csr.sum_duplicates()
-            self._triple = kernel_triple(self.csr)
-            self._scan()
-
-    def _scan(self) -> int:
-        (m, n), (starts, columns, values) = self.shape, self._triple
-        if starts.size != m + 1 or columns.size != values.size:
-            return passes.MALFORMED
-        self.row_norms = np.empty((1, m), self.backend.real)
-        verdicts = []
-
-        def work(system: int, part: int, first: int, last: int) -> None:
-            seen, safe = np.zeros(n, np.int64), self.backend.safe_square
-            verdicts.append(
-                passes.sparse_norms(self._triple, self.row_norms[0], seen, safe, first, last)
-            )
-
-        self.each_part(1, work)
-        return max(verdicts)
-
-    def rows_of(self, system: int) -> Any:
-        return self._triple
-
-    def _subtract(self, x: Shared, b: Shared | None) -> tuple[Shared, Host]:
-        x = np.ascontiguousarray(x)
-        out = np.empty((len(x), self.shape[0]), self.backend.dtype)
-        squares = np.empty((len(x), len(self.parts)))
-
-        def work(system: int, part: int, first: int, last: int) -> None:
-            side = frozen(self.nothing if b is None else b[system])
-            squares[system, part] = passes.multiply(
-                self._triple, x[system], side, out[system], first, last
-            )
-
-        self.each_part(len(x), work)
-        return out, _add_parts(squares)
-
-    def matvec(self, x: Shared) -> Shared:
-        return self._subtract(x, None)[0]
-
-    def residual(self, x: Shared | None, b: Shared) -> tuple[Shared, Host]:
-        if x is None:
-            return super().residual(x, b)
-        backend = self.backend
-        residual, squares = self._subtract(x, b)
-        return residual, np.sqrt(squares) if backend.are_safe(squares) else backend.norms(residual)
-
-    def rmatvec(self, y: Shared) -> Shared:
-        y = np.ascontiguousarray(y)
-        out = self.backend.zeros(len(y), len(self.parts), self.shape[1])
-        self.each_part(
-            len(y),
-            lambda system, part, first, last: passes.multiply_adjoint(
-                self._triple, y[system], out[system, part], first, last
-            ),
-        )
-        return _add_parts(out)
-
-    def rows(self, indices: Shared) -> Shared:
-        return self.csr[indices.ravel()].toarray().reshape(*indices.shape, -1)
-
-    def to_dense(self) -> Shared:
-        return self.csr.toarray()[None]
-
-    @cached_property
-    def gram_work(self) -> int:
-        """Products in the sparse AAᴴ, which bound its entries."""
-        counts = np.bincount(self.csr.indices, minlength=1).astype(np.float64)
-        return int(np.square(counts).sum())
-
-    def gram(self, scales: Shared) -> Shared:
-        m, n = self.shape
-        if np.square(np.diff(self.csr.indptr), dtype=float).sum() * 20 > m * n * n:
-            return super().gram(scales)
-        gram = self.backend.wide.zeros(1, n, n)
-        passes.sparse_gram(self._triple, scales[0].astype(np.float64), gram[0])
-        return gram
-
-    def cosines(self) -> Shared:
-        (m, n), itemsize = self.shape, self.backend.itemsize
-        if self.gram_work * 100 < m * m * n and self.gram_work < 1e8:
-            unit = self.unit_csr()
-            return (unit.conj() @ unit.T).toarray()[None]
-        if m * n * itemsize <= PANEL_BYTES:
-            unit = self.csr.toarray()
-            unit *= self.inverse_norms.T
-            return (self.backend.conj(unit) @ unit.T)[None]
-        return super().cosines()

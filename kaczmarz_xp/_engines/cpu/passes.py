@@ -102,6 +102,23 @@ def column_squares(matrix: Any, factors: Any, squares: Any, first: int, last: in
 
 
 @kernel
+def absolute_sums(matrix: Any, rows: Any, columns: Any, first: int, last: int) -> None:
+    for row in range(first, last):
+        (start, end), total = row_span(matrix, row), 0.0
+        for place in range(np.uint64(start), np.uint64(end)):
+            size = abs(value_at(matrix, row, place))
+            total += size
+            columns[column_at(matrix, place)] += size
+        rows[row] = total
+
+
+@kernel
+def count_columns(columns: Any, counts: Any) -> None:
+    for column in columns:
+        counts[column] += 1
+
+
+@kernel
 def stack_column_squares(stack: Any, factors: Any, squares: Any) -> None:
     for system in range(len(stack)):
         column_squares(stack[system], factors[system], squares[system, 0], 0, stack.shape[1])

@@ -16,7 +16,7 @@ from ..._jit import OPTIONS, inlined
 from ..._methods import draws
 
 
-def _by_type(
+def by_type(
     is_first: Callable[[Any], bool],
     first: Callable[..., Any],
     second: Callable[..., Any],
@@ -39,18 +39,18 @@ def _by_type(
 
 def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
     # Free to reorder a sparse sum, LLVM would use gather instructions, which halve its speed.
-    return _by_type(
+    return by_type(
         lambda matrix: isinstance(matrix, types.Array), dense, sparse, fastmath={"contract"}
     )
 
 
-abs2 = _by_type(
+abs2 = by_type(
     lambda value: isinstance(value, types.Complex),
     lambda value: value.real * value.real + value.imag * value.imag,
     lambda value: value * value,
 )
 
-scaled = _by_type(
+scaled = by_type(
     lambda value: isinstance(value, types.Complex),
     lambda value, factor: complex(value.real * factor, value.imag * factor),
     lambda value, factor: value * factor,
@@ -70,6 +70,20 @@ def larger(context: Any, left: Any, right: Any) -> Any:
         return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
     return left(left, left), generate
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of array[index]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        place = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] + [cgutils.int32_t] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return types.void(array, types.intp), generate
 
 
 scramble = inlined(draws.scramble)

@@ -1,4 +1,4 @@
-"""The averaged steps as whole loops, for matrices so small that Python's overhead would tell."""
+"""Averaged and CGLS steps as whole loops: for small matrices, and for many right-hand sides."""
 
 from typing import Any
 
@@ -13,9 +13,14 @@ from ..._methods.conjugate_gradients import ConjugateGradients
 from ..._methods.normal_equations import NormalEquations
 from ..._methods.stepper import CHUNK_WORK, DRIFT
 from ..._threads import run_all
+from . import lanes
+from .lane_passes import group_pass
+from .lanes import slot, unweave, weave
 from .matrices import KernelMatrix
 from .passes import fused_pass
 from .primitives import abs2, scaled
+from .shared_sweeps import group_passes
+from .sparse_matrix import KernelSparse
 
 
 @helper
@@ -90,31 +95,141 @@ def averaged_steps(
     return limit[system], False
 
 
+@helper
+def _pass_in_group(matrix: Any, weights: Any, group: Any, moves: Any, directions: Any) -> None:
+    """`group_pass` with the members' own moves and directions. The group keeps their u."""
+    members, ones, (u, move, direction), (_, own_move, own_direction) = group
+    weave(moves, members, ones, own_move, 0, moves.shape[1])
+    weave(directions, members, ones, own_direction, 0, moves.shape[1])
+    group_pass(matrix, weights, u, move, direction, 0, weights.size)
+    unweave(own_direction, members, ones, directions, 0, moves.shape[1])
+
+
+@helper
+def _clear(vector: Any) -> None:
+    for place in range(vector.size):
+        vector[place] = 0
+
+
+@helper
+def _lane_squares(u: Any, plain: Any, sums: Any) -> None:
+    _clear(sums[0])
+    _clear(sums[1])
+    for row in range(plain.size):
+        for lane in range(u.shape[1]):
+            square = abs2(u[slot(row), lane])
+            sums[0, lane] += square
+            sums[1, lane] += square * plain[row] * plain[row]
+
+
+@kernel
+def averaged_group_steps(
+    matrix: Any,
+    weights: Any,
+    plain: Any,
+    vectors: Any,
+    numbers: Any,
+    group: Any,
+    sums: Any,
+    progress: Any,
+    smooth: bool,
+    eps: float,
+) -> None:
+    """`averaged_steps` for a group. A member that has stopped rides along without a move."""
+    (limit, enough, steps, broken), members = progress, group[0]
+    while True:
+        running = False
+        for system in members:
+            if steps[system] < limit[system] and not plan_move(vectors, numbers, system, eps):
+                broken[system], limit[system] = True, 0
+            running |= steps[system] < limit[system]
+        if not running:
+            return
+        for system in members:
+            if steps[system] >= limit[system]:
+                _clear(vectors[1][system])
+                _clear(vectors[5][system])
+        _pass_in_group(matrix, weights[0], group, vectors[5], vectors[1])
+        _lane_squares(group[3][0], plain[0], sums)
+        for lane, system in enumerate(members):
+            if steps[system] < limit[system]:
+                steps[system] += 1
+                own = sums[0, lane], sums[1, lane]
+                if not smooth_iterate(vectors, numbers, system, own, smooth) > enough[system]:
+                    limit[system] = 0
+
+
+@helper
+def _descend(vectors: Any, system: int, square: Any, eps: float) -> Any:
+    """The part of a step after its product. Gives the new ‖gradient‖², or −1 at a breakdown."""
+    gradient, heading = vectors[0][system], vectors[1][system]
+    change, negated = vectors[2][system], vectors[3][system]
+    curvature = -_inner(heading, negated).real
+    if not curvature > eps * eps * square:
+        return type(square)(-1)
+    length = square / curvature
+    for place in range(heading.size):
+        change[place] -= scaled(heading[place], length)
+        gradient[place] += scaled(negated[place], length)
+    before, square = square, _inner(gradient, gradient).real
+    for place in range(heading.size):
+        heading[place] = gradient[place] + scaled(heading[place], square / before)
+    return square
+
+
 @kernel
 def descent_steps(
-    matrix: Any, weights: Any, penalty: float, vectors: Any, limit: int, enough: float, eps: float
-) -> int:
+    matrix: Any, weights: Any, penalty: Any, vectors: Any, system: int, progress: Any, eps: float
+) -> None:
     """`ConjugateGradients.iterate` for one system, with H = (WA)ᴴ(WA) + penalty."""
-    gradient, heading, change, negated = vectors
-    real = weights.dtype.type
-    square = _inner(gradient, gradient).real
-    for step in range(limit):
+    (limit, enough, steps), heading, negated = progress, vectors[1][system], vectors[3][system]
+    square = _inner(vectors[0][system], vectors[0][system]).real
+    for _ in range(limit[system]):
         for place in range(heading.size):
-            negated[place] = scaled(heading[place], real(-penalty))
+            negated[place] = scaled(heading[place], -penalty)
         fused_pass(matrix, weights, weights, heading[:0], heading, negated, 0, weights.size)
-        curvature = -_inner(heading, negated).real
-        if not curvature > eps * eps * square:
-            return step
-        length = square / curvature
-        for place in range(heading.size):
-            change[place] -= scaled(heading[place], length)
-            gradient[place] += scaled(negated[place], length)
-        before, square = square, _inner(gradient, gradient).real
-        for place in range(heading.size):
-            heading[place] = gradient[place] + scaled(heading[place], square / before)
-        if not square > enough:
-            return step + 1
-    return limit
+        square = _descend(vectors, system, square, eps)
+        steps[system] += not square < 0
+        if not square > enough[system]:
+            return
+
+
+@kernel
+def descent_group_steps(
+    matrix: Any, weights: Any, penalty: Any, vectors: Any, group: Any, progress: Any, eps: float
+) -> None:
+    (limit, enough, steps), members = progress, group[0]
+    gradient, heading, _, negated = vectors
+    running = True
+    while running:
+        running = False
+        for system in members:
+            for place in range(heading.shape[1]):
+                negated[system, place] = scaled(heading[system, place], -penalty)
+        _pass_in_group(matrix, weights, group, heading, negated)
+        for system in members:
+            if steps[system] < limit[system]:
+                square = _inner(gradient[system], gradient[system]).real
+                square = _descend(vectors, system, square, eps)
+                steps[system] += not square < 0
+                limit[system] *= square > enough[system]
+            running |= steps[system] < limit[system]
+
+
+def _groups(matrix: Matrix, limit: Host) -> list[Host]:
+    """The running systems in groups, or none if they go one by one."""
+    if not isinstance(matrix, KernelSparse) or np.count_nonzero(limit) < lanes.FEWEST:
+        return []
+    return lanes.groups(np.flatnonzero(limit), matrix.backend.itemsize)
+
+
+def _group(members: Host, u: Shared, n: int) -> tuple[Any, ...]:
+    """What `_pass_in_group` takes."""
+    own = (
+        lanes.interleave(u, members).view(u.dtype),
+        *(lanes.empty_group(n, u.dtype) for _ in range(2)),
+    )
+    return members, np.ones(len(members), u.real.dtype), tuple(map(lanes.as_real, own)), own
 
 
 def _loops_whole(matrix: Matrix, systems: int) -> bool:
@@ -124,8 +239,11 @@ def _loops_whole(matrix: Matrix, systems: int) -> bool:
 
 
 def _whole_chunk(stepper: Averaged | Cgls, taken: int) -> int:
-    work = 3 * (stepper.matrix.entries + sum(stepper.matrix.shape)) * stepper.systems
-    return max(4, min(int(CHUNK_WORK / work), max(4 * stepper.patience, taken)))
+    matrix, passes = stepper.matrix, float(stepper.systems)
+    passes = group_passes(matrix, stepper.systems) if isinstance(matrix, KernelSparse) else passes
+    work = 3 * (matrix.entries * passes + sum(matrix.shape) * stepper.systems)
+    least = 12 if passes < stepper.systems else 4  # Interleaving makes a measurement dearer.
+    return max(least, min(int(CHUNK_WORK / work), max(4 * stepper.patience, taken)))
 
 
 class KernelAveraged(Averaged):
@@ -158,7 +276,18 @@ class KernelAveraged(Averaged):
                 *settings,
             )
 
-        run_all(serve, range(len(limit)))
+        def serve_group(members: Host) -> None:
+            group = _group(members, state.u, matrix.shape[1])
+            own = group, np.empty((2, lanes.BYTES)), (limit.copy(), enough, steps, broken)
+            averaged_group_steps(
+                matrix.rows_of(0), weights, plain, vectors, numbers, *own, *settings
+            )
+            lanes.deinterleave(group[2][0], members, state.u)
+
+        if groups := _groups(matrix, limit):
+            run_all(serve_group, groups)
+        else:
+            run_all(serve, range(len(limit)))
         return steps, broken
 
 
@@ -173,18 +302,18 @@ class _KernelConjugateGradients(ConjugateGradients):
         weights, steps = self._matrix.pass_weights(False)[0][0], np.zeros(len(limit), np.int64)
         vectors = self.gradient, self.heading, self.unit_change, np.empty_like(self.gradient)
 
-        def serve(system: int) -> None:
-            steps[system] = descent_steps(
-                self._matrix.rows_of(0),
-                weights,
-                self._penalty,
-                tuple(vector[system] for vector in vectors),
-                limit[system],
-                enough[system],
-                self.backend.eps,
-            )
+        matrix, eps = self._matrix, self.backend.eps
+        common = matrix.rows_of(0), weights, self.backend.real(self._penalty), vectors
+        progress = limit.copy(), enough, steps
 
-        run_all(serve, range(len(limit)))
+        def serve_group(members: Host) -> None:
+            group = _group(members, self.backend.zeros(1, 0), matrix.shape[1])
+            descent_group_steps(*common, group, progress, eps)
+
+        if groups := _groups(matrix, limit):
+            run_all(serve_group, groups)
+        else:
+            run_all(lambda system: descent_steps(*common, system, progress, eps), range(len(limit)))
         return steps
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._jit import helper, kernel
 from ..kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
 from .chunk_state import ChunkState
-from .primitives import abs2, project, row_add, scaled
+from .primitives import abs2, project, row_add
 from .ranking import Ranking, build_tree, draw, farthest, set_score
 
 _RECOUNT = 1e-4
@@ -82,7 +82,8 @@ def sparse_steps(
     enough = first_total * progress.reduction[system] * progress.reduction[system]
     for step in range(progress.limit[system]):
         if rule.sampling == SCHEDULED:
-            row, partner = progress.rows[system, step], progress.partners[system, step]
+            own = system % len(progress.rows)
+            row, partner = progress.rows[own, step], progress.partners[own, step]
         else:
             row, position, largest = -1, progress.taken[system] + step, ranking.tree[-1]
             mean = total * gammas[min(position, 2)]
@@ -116,20 +117,3 @@ def sparse_steps(
             progress.trace[system, step] = np.sqrt(total / first_total)
         if not total > enough:
             break
-
-
-@kernel
-def factor_cosines(matrix: Any, inverse_norms: Any, left_values: Any, right: Any) -> None:
-    """Fill in the values of conj(N), and all of its transpose, whose starts must be zero."""
-    starts, columns, values = matrix
-    right_starts, right_rows, right_values = right
-    for column in columns:
-        right_starts[column] += 1
-    for column in range(1, right_starts.size):
-        right_starts[column] += right_starts[column - 1]
-    for row in range(inverse_norms.size - 1, -1, -1):
-        for place in range(starts[row], starts[row + 1]):
-            left_values[place] = scaled(np.conj(values[place]), inverse_norms[row])
-            right_starts[columns[place]] -= 1
-            slot = right_starts[columns[place]]
-            right_rows[slot], right_values[slot] = row, left_values[place]

@@ -18,9 +18,5 @@ class CudaEngine(Engine):
         table_bytes = matrix.stack * matrix.shape[0] ** 2 * matrix.backend.itemsize
         if table_bytes <= self.budget:
             return CudaGramStepper(matrix, rule, keys, self.budget)
-        if self.required:
-            raise ValueError(
-                f"engine='cuda' has no kernel for a Gram matrix of {table_bytes} bytes, over "
-                f"gram_budget={self.budget}: use engine='auto' or 'portable'"
-            )
+        self.decline(f"a Gram matrix of {table_bytes} bytes")
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)

@@ -61,7 +61,11 @@ class CudaGramStepper(GramStepper):
         moves = backend.zeros(systems, m)
         steps = xp.zeros(systems, dtype=xp.int64)
         trace = xp.zeros((systems, longest if chunk.record else 1), dtype=backend.real)
-        schedule = np.stack([chunk.rows, chunk.partners], axis=2) if self.schedule else np.zeros(1)
+        schedule = np.zeros(1)
+        if self.schedule:
+            schedule = np.broadcast_to(
+                np.stack([chunk.rows, chunk.partners], 2), (systems, longest, 2)
+            )
         self.previous = self.previous.copy()
         # CuPy checks no argument: it passes bare pointers and takes each scalar at its own size.
         real = np.dtype(backend.real).type
