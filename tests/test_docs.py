@@ -26,7 +26,12 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
+    if page.name == "tomography.md":
+        pytest.importorskip("astra", reason="astra-toolbox is not installed")
+        (tmp_path / "tooth.h5").symlink_to(
+            request.getfixturevalue("matrices") / "measured/tooth.h5"
+        )
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, text in blocks(page):
