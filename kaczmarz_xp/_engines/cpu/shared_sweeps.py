@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Host, Shared
-from ..._jit import frozen, helper, kernel
+from ..._jit import frozen, inlined, kernel
 from ..._matrices.panels import panels
 from ..._methods.sart import Sart
 from ..._problems.base import Measurement
@@ -15,7 +15,7 @@ from ..._threads import run_all
 from . import lanes
 from .lanes import add, clip, dot, load, store, times, zero
 from .matrices import KernelMatrix
-from .primitives import column_at, row_span, value_at
+from .primitives import column_at, row_span, scaled, value_at
 
 
 @kernel
@@ -45,15 +45,15 @@ def cyclic_steps(
             store(x, column, clip(load(x, column) + move, box, column))
 
 
-@helper
-def _apply(x: Any, box: Any, change: Any, sums: Any, column: Any, relaxation: float) -> None:
-    if sums[column] > 0:
-        value = load(x, column) + times(
-            load(change, column), sums.dtype.type(relaxation) / sums[column]
-        )
-        store(x, column, clip(value, box, column) if box[0].size else value)
-        store(change, column, zero(change))
-        sums[column] = 0
+@inlined
+def _clipped_dot(x: Any, box: Any, matrix: Any, row: int) -> Any:
+    (start, end), image = row_span(matrix, row), zero(x)
+    for place in range(np.uint64(start), np.uint64(end)):
+        column = column_at(matrix, place)
+        value = clip(load(x, column), box, column)
+        store(x, column, value)
+        image = image + times(value, value_at(matrix, row, place))
+    return image
 
 
 @kernel
@@ -62,35 +62,45 @@ def sart_steps(
     b: Any,
     x: Any,
     box: Any,
-    change: Any,
+    steps: Any,
     sums: Any,
     blocks: Any,
     order: Any,
     relaxation: float,
 ) -> None:
-    """`Sart.iterate`. The sums of |B| cost little beside the products, so none is stored."""
-    all_rows, starts = blocks
+    """`Sart.iterate`, except that an entry of x is clipped when next read, which saves a pass.
+
+    The sums of |B| cost little beside the products, so none is kept.
+    """
+    (all_rows, starts), real, tiny = blocks, sums.dtype.type, np.finfo(sums.dtype).tiny
     for block in order:
         rows, entries = all_rows[starts[block] : starts[block + 1]], 0
-        for row in rows:
-            (start, end), total = row_span(matrix, row), sums.dtype.type(0)
+        for own, row in enumerate(rows):
+            (start, end), total = row_span(matrix, row), real(0)
             for place in range(np.uint64(start), np.uint64(end)):
-                total += abs(value_at(matrix, row, place))
-            if total > 0:
-                step = times(load(b, row) - dot(x, matrix, row), sums.dtype.type(1) / total)
-                for place in range(np.uint64(start), np.uint64(end)):
-                    column, value = column_at(matrix, place), value_at(matrix, row, place)
-                    store(change, column, load(change, column) + times(step, np.conj(value)))
-                    sums[column] += abs(value)
-                entries += end - start
-        if 2 * entries > sums.size:
-            for column in range(np.uint64(sums.size)):
-                _apply(x, box, change, sums, column, relaxation)
-            continue
-        for row in rows:
+                size = abs(value_at(matrix, row, place))
+                total += size
+                sums[column_at(matrix, place)] += size
+            image = _clipped_dot(x, box, matrix, row) if box[0].size else dot(x, matrix, row)
+            store(
+                steps,
+                own,
+                times(load(b, row) - image, real(relaxation / total if total > tiny else 0)),
+            )
+            entries += end - start
+        for own, row in enumerate(rows):
+            (start, end), step = row_span(matrix, row), load(steps, own)
+            for place in range(np.uint64(start), np.uint64(end)):
+                column, value = column_at(matrix, place), value_at(matrix, row, place)
+                if sums[column] > tiny:
+                    share = scaled(np.conj(value), real(1) / sums[column])
+                    store(x, column, load(x, column) + times(step, share))
+        for column in range(sums.size if 8 * entries > sums.size else 0):
+            sums[column] = 0
+        for row in rows[: 0 if 8 * entries > sums.size else rows.size]:
             start, end = row_span(matrix, row)
             for place in range(np.uint64(start), np.uint64(end)):
-                _apply(x, box, change, sums, column_at(matrix, place), relaxation)
+                sums[column_at(matrix, place)] = 0
 
 
 def advance_groups(
@@ -110,7 +120,8 @@ def advance_groups(
     scales = np.ldexp(1.0, -np.frexp(np.where(size > 0, size, 1))[1]).clip(
         backend.tiny, 1 / backend.tiny
     )
-    sides: Any = box or (np.empty((1, 0), backend.real),) * 2
+    given: Any = box or (np.empty((1, 0), backend.real),) * 2
+    sides = [side if side.strides[1] else side[:, :1] for side in given]
 
     def serve_group(members: Host) -> None:
         own_b, own_x, *own_box = (
@@ -159,11 +170,12 @@ class KernelSart(Sart):
             return super().iterate(at, blocks, active)  # Its two products use all threads.
 
         def run(own: int, rows: Any, b: Shared, x: Shared, box: Any) -> None:
-            change = np.zeros_like(x) if x.ndim == 1 else lanes.empty_group(len(x), x.dtype)
+            most = int(np.diff(self.starts).max())
+            steps = np.empty(most, x.dtype) if x.ndim == 1 else lanes.empty_group(most, x.dtype)
             sums, layout = (
                 np.zeros(self.matrix.shape[1], self.backend.real),
                 (frozen(self.rows), frozen(self.starts)),
             )
-            sart_steps(rows, b, x, box, change, sums, layout, blocks, self.method.relaxation)
+            sart_steps(rows, b, x, box, steps, sums, layout, blocks, self.method.relaxation)
 
         return advance_groups(self.matrix, at, self.problem.b, self.problem.box, active, run)
