@@ -12,6 +12,7 @@ for name in (
     "regression",
     "batches",
     "measured",
+    "tomography",
     "files",
     "overview",
 ):

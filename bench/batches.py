@@ -159,5 +159,16 @@ def on_dask() -> None:
         table("batches-dask", ["rows per worker, n = 100", *heading], rows())
 
 
+def random_stacks() -> None:
+    def row(count: int) -> tuple[object, ...]:
+        A = np.random.default_rng(0).standard_normal((count, 64, 16))
+        greedy, random = times_of(
+            *(partial(kx.solve, A, A.sum(2), method=m, rng=0) for m in ("gmirk", "rk"))
+        )
+        return count, show_time(greedy), show_time(random), show_ratio(random / greedy)
+
+    table("random stacks", ("systems of 64×16", "gmirk", "rk", "ratio"), map(row, (2000, 20_000)))
+
+
 if __name__ == "__main__":
-    common.run_parts(right_sides, stacks, on_disk, on_dask)
+    common.run_parts(right_sides, stacks, random_stacks, on_disk, on_dask)
