@@ -168,3 +168,18 @@ def transpose_unit_rows(matrix: Any, inverse_norms: Any, adjoint: Any) -> None:
                 row,
                 scaled(np.conj(values[place]), inverse_norms[row]),
             )
+
+
+@kernel
+def add_cosines(columns: Any, table: Any) -> None:
+    """`Matrix.cosines` as a sum over the columns, whose rows must ascend."""
+    starts, rows, values = columns
+    for column in range(starts.size - 1):
+        first = np.uint64(starts[column])
+        for left in range(first, np.uint64(starts[column + 1])):
+            line, factor = table[rows[left]], values[left]
+            for right in range(first, left + np.uint64(1)):
+                line[rows[right]] += factor * np.conj(values[right])
+    for row in range(len(table)):
+        for other in range(row):
+            table[other, row] = np.conj(table[row, other])

@@ -11,7 +11,7 @@ from ..._matrices.base import Pass, cached_property
 from ..._matrices.panels import PANEL_BYTES
 from ..._matrices.sparse import Sparse, malformed
 from . import lanes, passes
-from .column_steps import transpose_unit_rows
+from .column_steps import add_cosines, transpose_unit_rows
 from .lane_passes import pass_in_groups
 from .matrices import KernelMatrix, add_parts
 
@@ -135,6 +135,9 @@ class KernelSparse(KernelMatrix, Sparse):
 
     @cached_property
     def unit_columns(self) -> tuple[Shared, ...]:
+        return self._transpose()
+
+    def _transpose(self) -> tuple[Shared, ...]:
         """The adjoint of the unit rows, as kernels take it."""
         starts, columns, values = self._triple
         adjoint = (
@@ -155,9 +158,10 @@ class KernelSparse(KernelMatrix, Sparse):
 
     def cosines(self) -> Shared:
         (m, n), itemsize = self.shape, self.backend.itemsize
-        if self.gram_work * 100 < m * m * n and self.gram_work < 1e8:
-            unit = self.unit_csr()
-            return (unit.conj() @ unit.T).toarray()[None]
+        if self.gram_work * 15 < (m + 100) * m * n:  # The cost against a dense copy and product.
+            table = self.backend.zeros(1, m, m)
+            add_cosines(self._transpose(), table[0])
+            return table
         if m * n * itemsize <= PANEL_BYTES:
             unit = self.csr.toarray()
             unit *= self.inverse_norms.T
