@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._jit import helper, inlined
 from ..._methods.schedules import row_dtype
-from .primitives import scramble, uniform
+from .primitives import larger, scramble, uniform
 
 _FAN_BITS = 4
 _FAN = 1 << _FAN_BITS
@@ -51,9 +51,9 @@ class Ranking(NamedTuple):
 
 @inlined
 def _largest_child(tree: Any, first: int) -> float:
-    children, largest = tree[first : first + _FAN], 0.0
+    largest = 0.0
     for child in range(_FAN):
-        largest = max(largest, children[child])
+        largest = larger(largest, tree[np.uint64(first + child)])
     return largest
 
 
@@ -64,7 +64,8 @@ def build_tree(ranking: Ranking) -> None:
     for level in range(levels.size - 1):
         for node in range((levels[level + 1] - levels[level]) // _FAN):
             tree[levels[level + 1] + node] = _largest_child(tree, levels[level] + node * _FAN)
-    ranking.edges[0] = np.inf
+    for band in range(_BANDS):
+        ranking.edges[band] = np.inf
 
 
 @helper
@@ -80,8 +81,8 @@ def farthest(ranking: Ranking) -> int:
 @inlined
 def _band(edges: Any, score: float) -> int:
     band = 0
-    while band < _BANDS and score >= edges[band]:
-        band += 1
+    for edge in range(_BANDS):  # Counted whole, which vectorizes and has no branch to guess.
+        band += score >= edges[edge]
     return band
 
 
@@ -136,7 +137,7 @@ def set_score(ranking: Ranking, row: int, score: float) -> None:
         tree[levels[level] + node], old = score, above
 
 
-@helper
+@inlined
 def draw(
     ranking: Ranking,
     shares: Any,

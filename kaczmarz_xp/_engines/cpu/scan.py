@@ -22,7 +22,7 @@ def survey(u: Any, shares: Any, scores: Any) -> tuple[Any, Any]:
     return largest, total
 
 
-@helper
+@inlined
 def update(
     u: Any,
     along_row: Any,
@@ -49,7 +49,7 @@ def _weight(score: Any, share: Any, threshold: Any, by_residual: bool) -> Any:
     return weight if score >= threshold else type(score)(0)
 
 
-@helper
+@inlined
 def _draw(
     scores: Any, shares: Any, sums: Any, threshold: Any, by_residual: bool, number: float
 ) -> int:
@@ -67,13 +67,14 @@ def _draw(
     while group < sums.size - 1 and sums[group] <= point:
         group += 1
     reached = sums[group - 1] if group else 0.0
-    for row in range(group * GROUP, min((group + 1) * GROUP, scores.size)):
-        weight = _weight(scores[row], shares[row], threshold, by_residual)
-        if weight > 0:
-            chosen = row
-            reached += weight
-            if reached > point:
-                break
+    own_scores, own_shares = scores[group * GROUP :][:GROUP], shares[group * GROUP :][:GROUP]
+    for place in range(own_scores.size):
+        reached += _weight(own_scores[place], own_shares[place], threshold, by_residual)
+        if reached > point:
+            return group * GROUP + place
+    for place in range(own_scores.size):  # Rounding has left the point just beyond the group.
+        if _weight(own_scores[place], own_shares[place], threshold, by_residual) > 0:
+            chosen = group * GROUP + place
     return chosen
 
 

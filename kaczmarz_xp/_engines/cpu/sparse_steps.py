@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import helper, kernel
+from ..._jit import helper, inlined, kernel
 from ..kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
 from .chunk_state import ChunkState
 from .primitives import abs2, project, row_add
@@ -18,7 +18,7 @@ _RECOUNT = 1e-4
 """The running total is summed afresh when it has fallen this far, before cancellation tells."""
 
 
-@helper
+@inlined
 def _cosine(left: Any, right: Any, mover: int, row: int) -> Any:
     total = left[2].dtype.type(0)
     for outer in range(left[0][mover], left[0][mover + 1]):
@@ -30,13 +30,13 @@ def _cosine(left: Any, right: Any, mover: int, row: int) -> Any:
     return total
 
 
-@helper
+@inlined
 def _move(left: Any, right: Any, mover: int, length: Any, u: Any) -> None:
     for outer in range(left[0][mover], left[0][mover + 1]):
         row_add(right, np.int64(left[1][outer]), -length * left[2][outer], u)
 
 
-@helper
+@inlined
 def _rescore(left: Any, right: Any, mover: int, u: Any, shares: Any, ranking: Ranking) -> float:
     """Bring the ranking up to date with the rows that a move touched; give the change in total."""
     change = 0.0
