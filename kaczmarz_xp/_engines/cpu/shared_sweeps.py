@@ -120,8 +120,7 @@ def advance_groups(
     scales = np.ldexp(1.0, -np.frexp(np.where(size > 0, size, 1))[1]).clip(
         backend.tiny, 1 / backend.tiny
     )
-    given: Any = box or (np.empty((1, 0), backend.real),) * 2
-    sides = [side if side.strides[1] else side[:, :1] for side in given]
+    sides: Any = box or (np.empty((1, 0), backend.real),) * 2
 
     def serve_group(members: Host) -> None:
         own_b, own_x, *own_box = (
