@@ -214,3 +214,15 @@ def test_the_same_jobs_on_a_dask_cluster(folder):
     assert run.returncode == 2, run.stderr
     assert runs(folder) == ["solved"] * 3 + ["failed"]
     assert_results(folder)
+
+
+def test_a_resumed_job_takes_only_the_sweeps_that_are_left(folder):
+    job = 'id = "A"\nmatrix = "data/A0.npy"\nrhs = "data/noise.txt"\nmethod = "cyclic"\nsweeps = 3'
+    (folder / "jobs.toml").write_text(f"version = 1\n[[jobs]]\n{job}")
+    assert main(words(folder)) == 0
+    with np.load(folder / "out/A.result.npz") as stored:
+        record = json.loads(str(stored["record"])) | {"iterations": 40}
+    (folder / "out/A.result.npz").unlink()
+    store.save(folder / "out/.A.checkpoint.npz", np.zeros(4), record)
+    assert main(words(folder)) == 0
+    assert summary(folder)["A"]["steps"] == "60"
