@@ -131,3 +131,13 @@ def test_the_generated_code_has_vector_instructions(module, name, monkeypatch):
     assert re.search(rf"fmul[\w ]* <{lanes.BYTES // 4} x float>", fresh.inspect_llvm(signature))
     packed = r"(fmadd\d+|mul)ps\b" if platform.machine() in ("x86_64", "AMD64") else r"\.4s\b"
     assert re.search(packed, fresh.inspect_asm(signature))
+
+
+def test_long_rows_taken_out_of_order_give_the_same_passes(rng):
+    A = scipy.sparse.random_array((5000, 400), density=0.3, format="lil", rng=0)
+    A[[0, 77, 4999]] = 0
+    A, B = A.tocsr(), normal(rng, (5000, 5))
+    assert (np.diff(lane_passes.neighbouring_order(A.indptr, A.indices)) < 0).any()
+    for call in (kx.solve, kx.lstsq):
+        ours, portable = (call(A, B, sweeps=3, engine=name) for name in ("numba", "portable"))
+        assert_allclose(ours.x, portable.x, atol=1e-10)

@@ -22,16 +22,33 @@ from .lanes import (
     zero,
 )
 
+_LONG_ROW = 64
+"""Shorter rows lose more by being read out of order than they can gain."""
+_STRIP = 12
+"""Rows are sorted by their last column within strips of this many √m, of like first columns."""
 _LEAST_JOBS = 2
 """Fewer groups than this are split by rows too. The count is fixed, so that sums round alike."""
 
 
+def neighbouring_order(starts: Shared, columns: Shared) -> Shared:
+    """An order of the rows in which a pass finds more of a group in cache.
+
+    Long rows that begin and end near the same columns, as rays and bands do, share many between.
+    """
+    m = len(starts) - 1
+    if len(columns) < _LONG_ROW * m:
+        return np.arange(m)
+    first, last = (
+        columns.take(ends.astype(np.int64), mode="clip") for ends in (starts[:-1], starts[1:] - 1)
+    )
+    order = np.argsort(first, kind="stable")
+    return order[np.lexsort((last[order], np.arange(m) // int(_STRIP * m**0.5)))]
+
+
 @kernel
-def group_pass(
-    matrix: Any, weights: Any, u: Any, move: Any, direction: Any, first: int, last: int
-) -> None:
+def group_pass(matrix: Any, weights: Any, u: Any, move: Any, direction: Any, rows: Any) -> None:
     """u −= W·A·move and then direction += (WA)ᴴu, leaving out what has an empty vector."""
-    for row in range(first, last):
+    for row in rows:
         value = load(u, row) if u.size else zero(u)
         if move.size:
             value = value - times(dot(move, matrix, row), weights[row])
@@ -42,7 +59,13 @@ def group_pass(
 
 
 def pass_in_groups(
-    matrix: Any, weights: Shared, u: Shared | None, move: Shared | None, n: int | None, parts: int
+    matrix: Any,
+    order: Shared,
+    weights: Shared,
+    u: Shared | None,
+    move: Shared | None,
+    n: int | None,
+    parts: int,
 ) -> tuple[Shared, Shared]:
     """`group_pass` on (systems, length) arrays: the new u, and with `n` the direction.
 
@@ -63,7 +86,8 @@ def pass_in_groups(
         own_u = as_real(empty_group(m, dtype)) if u is None else interleave(u, members)
         own_move = nothing if move is None else interleave(move, members)
         direction = as_real(empty_group(n, dtype)) if n else nothing
-        group_pass(matrix, frozen(weights), own_u, own_move, direction, span.start, span.stop)
+        rows = order[(order >= span.start) & (order < span.stop)]
+        group_pass(matrix, frozen(weights), own_u, own_move, direction, rows)
         if move is not None:
             deinterleave(own_u, members, new_u, part=span)
         if n:

@@ -98,10 +98,10 @@ def averaged_steps(
 @helper
 def _pass_in_group(matrix: Any, weights: Any, group: Any, moves: Any, directions: Any) -> None:
     """`group_pass` with the members' own moves and directions. The group keeps their u."""
-    members, ones, (u, move, direction), (_, own_move, own_direction) = group
+    members, ones, (u, move, direction), (_, own_move, own_direction), rows = group
     weave(moves, members, ones, own_move, 0, moves.shape[1])
     weave(directions, members, ones, own_direction, 0, moves.shape[1])
-    group_pass(matrix, weights, u, move, direction, 0, weights.size)
+    group_pass(matrix, weights, u, move, direction, rows)
     unweave(own_direction, members, ones, directions, 0, moves.shape[1])
 
 
@@ -223,13 +223,14 @@ def _groups(matrix: Matrix, limit: Host) -> list[Host]:
     return lanes.groups(np.flatnonzero(limit), matrix.backend.itemsize)
 
 
-def _group(members: Host, u: Shared, n: int) -> tuple[Any, ...]:
+def _group(matrix: Any, members: Host, u: Shared) -> tuple[Any, ...]:
     """What `_pass_in_group` takes."""
     own = (
         lanes.interleave(u, members).view(u.dtype),
-        *(lanes.empty_group(n, u.dtype) for _ in range(2)),
+        *(lanes.empty_group(matrix.shape[1], u.dtype) for _ in range(2)),
     )
-    return members, np.ones(len(members), u.real.dtype), tuple(map(lanes.as_real, own)), own
+    ones = np.ones(len(members), u.real.dtype)
+    return members, ones, tuple(map(lanes.as_real, own)), own, matrix.group_order
 
 
 def _loops_whole(matrix: Matrix, systems: int) -> bool:
@@ -277,7 +278,7 @@ class KernelAveraged(Averaged):
             )
 
         def serve_group(members: Host) -> None:
-            group = _group(members, state.u, matrix.shape[1])
+            group = _group(matrix, members, state.u)
             own = group, np.empty((2, lanes.BYTES)), (limit.copy(), enough, steps, broken)
             averaged_group_steps(
                 matrix.rows_of(0), weights, plain, vectors, numbers, *own, *settings
@@ -307,7 +308,7 @@ class _KernelConjugateGradients(ConjugateGradients):
         progress = limit.copy(), enough, steps
 
         def serve_group(members: Host) -> None:
-            group = _group(members, self.backend.zeros(1, 0), matrix.shape[1])
+            group = _group(matrix, members, self.backend.zeros(1, 0))
             descent_group_steps(*common, group, progress, eps)
 
         if groups := _groups(matrix, limit):

@@ -12,7 +12,7 @@ from ..._matrices.panels import PANEL_BYTES
 from ..._matrices.sparse import Sparse, malformed
 from . import lanes, passes
 from .column_steps import add_cosines, transpose_unit_rows
-from .lane_passes import pass_in_groups
+from .lane_passes import neighbouring_order, pass_in_groups
 from .matrices import KernelMatrix, add_parts
 
 
@@ -77,11 +77,15 @@ class KernelSparse(KernelMatrix, Sparse):
         self.each_part(len(x), work)
         return out, add_parts(squares)
 
+    @cached_property
+    def group_order(self) -> Shared:
+        return neighbouring_order(*self._triple[:2])
+
     def _in_groups(
         self, weights: Shared, u: Shared | None, move: Shared | None, adjoint: bool
     ) -> tuple[Shared, Shared]:
         n = self.shape[1] if adjoint else None
-        return pass_in_groups(self._triple, weights, u, move, n, len(self.parts))
+        return pass_in_groups(self._triple, self.group_order, weights, u, move, n, len(self.parts))
 
     def fused(self, u: Shared | None, move: Shared, weighting: tuple[Shared, Shared]) -> Pass:
         if len(move) < lanes.FEWEST:
