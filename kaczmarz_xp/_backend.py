@@ -105,10 +105,6 @@ class Backend:
         default = self.xp.__array_namespace_info__().default_device()
         return np.array(np.from_dlpack(array_api_compat.to_device(array, default), device="cpu"))
 
-    def all_stopped(self, active: Array) -> bool:
-        """Whether a chunk may end early. Only asked where the answer costs no wait."""
-        return self.on_host and not bool(self.xp.any(active))
-
     def conj(self, array: Array) -> Array:
         return self.xp.conj(array) if self.is_complex else array
 

@@ -1,11 +1,14 @@
 """The one loop: advance a chunk of steps, measure x afresh, decide which systems go on."""
 
+import math
 import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 import numpy as np
 
 from .._arrays import Array, Host, every, some
+from .._deadline import ending_at, expired, seconds_left
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
 from .._result import StageReport, Status
@@ -51,7 +54,9 @@ class Run:
     def take_chunk(self, to_the_end: bool = False) -> bool:
         """False once the run has ended."""
         self._clock = time.perf_counter()
-        with self.backend.scope():
+        # A call from within a user's operator must not inherit the outer run's deadline.
+        untimed = self.options.deadline == seconds_left() == math.inf
+        with self.backend.scope(), nullcontext() if untimed else ending_at(self.options.deadline):
             while (going := next(self._chunks, False)) and to_the_end:
                 pass
             return going
@@ -154,7 +159,8 @@ class Run:
                 if more_steps and done >= most:
                     most, more_steps = most + more_steps(), None
                 leaving, verdicts = monitor.judge(self.at, advance, active)
-                self.codes[own] = np.where(verdicts, verdicts, self.codes[own])
+                if not expired():  # Work that the clock cut short proves nothing.
+                    self.codes[own] = np.where(verdicts, verdicts, self.codes[own])
                 leaving |= active & (done >= most and not stage.last)
                 self._return_to(monitor.best_x, monitor.best_gap, leaving)
                 active &= ~leaving
@@ -162,7 +168,7 @@ class Run:
             yield True
             if every(self.codes):
                 break
-            if self.options.expired():
+            if expired():
                 self.stop(Status.TIMEOUT)
             active &= self.codes[own] == RUNNING
         if stage.afresh:

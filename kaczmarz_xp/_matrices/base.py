@@ -78,6 +78,8 @@ class Matrix(ABC):
     """False where only products are available."""
     is_local = True
     """False where vectors of length m never come to this process."""
+    descent_kernel: Callable[..., Host] | None = None
+    """An engine's replacement for `ConjugateGradients.iterate` on Hessians of this matrix."""
 
     def __init__(self, backend: Backend, shape: tuple[int, int], stack: int = 1) -> None:
         self.backend = backend

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, Host
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
+from .lookout import Lookout
 from .stepper import DRIFT, Advance, Stepper, portable_chunk, reduction
 
 ASTRAY = 8
@@ -27,7 +28,7 @@ class PassStepper(Stepper):
 
     def chunk(self, taken: int) -> int:
         work = 2 * self.matrix.entries * self.systems
-        return max(4, portable_chunk(self.backend, taken, 8, work))
+        return max(4, portable_chunk(self.backend, work))
 
 
 @dataclass
@@ -67,6 +68,7 @@ class Averaged(PassStepper):
         self.size = size if size is not None and size < matrix.shape[0] else None
         self.unit_rows, self.smooth, self.by_weights = unit_rows, smooth, by_weights
         self.state: AveragedState | None = None
+        self.taken = 0
         self._rows: Array | None = None
 
     def _begin(self, at: Measurement) -> AveragedState:
@@ -96,6 +98,7 @@ class Averaged(PassStepper):
         floor = self._first_estimate * (DRIFT * backend.eps) ** 2
         enough = np.maximum(self._estimate * reduction(at, backend) ** 2, floor)
         steps, broken = self.iterate(state, limit, enough)
+        self.taken += max(steps.tolist())
         self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
         exhausted = broken | (self._estimate <= floor)
         # Where the recurrence broke down its own iterate has run away, and the mean has not.
@@ -122,7 +125,8 @@ class Averaged(PassStepper):
         allowed, target = backend.from_host(limit[:, None], xp.int64), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         broken = xp.zeros_like(active)
-        for _ in range(int(limit.max())):
+        lookout = Lookout(backend, int(limit.max()), self.taken)
+        for done in range(1, lookout.most + 1):
             direction, square = state.direction, state.square
             if self.size is not None:
                 direction, square = self._restrict(state, self.size)
@@ -150,7 +154,7 @@ class Averaged(PassStepper):
             state.estimate = xp.where(active, estimate, state.estimate)
             steps = steps + xp.astype(active, xp.int64)
             active = active & (steps < allowed) & (state.estimate > target)
-            if backend.all_stopped(active):
+            if lookout.should_stop(done, active):
                 break
         outcome = backend.to_host(xp.concat([steps, xp.astype(broken, xp.int64)], axis=1))
         return outcome[:, 0], outcome[:, 1] > 0

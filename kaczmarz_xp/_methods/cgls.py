@@ -28,7 +28,7 @@ class Cgls(PassStepper):
         return 1 if self.one_by_one else super().chunk(taken)
 
     def begin_descent(self, gradient: Array) -> ConjugateGradients:
-        return ConjugateGradients(self.backend, gradient, self.normal.product)
+        return ConjugateGradients(self.backend, gradient, self.normal.hessian())
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend, gradient = self.backend, self.normal.own_gradient(at)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import default_rtol
+from .._deadline import expired
 from .._problems.base import Measurement, Problem
 from .conjugate_gradients import ConjugateGradients
 from .factors import Factor
@@ -137,13 +138,12 @@ class GradientCheck:
         self,
         problem: Problem,
         history: Curvature,
-        expired: Callable[[], bool],
         eager: bool,
         factor: Callable[[], Factor] | None,
     ) -> None:
         self._normal = normal = NormalEquations(problem.matrix, problem.damp)
         self._problem, self._factor = problem, factor
-        self._history, self._expired = history, expired
+        self._history = history
         self._eager, (m, n) = eager, normal.matrix.shape
         self._breadth = math.sqrt(max(1, min(n, normal.matrix.entries / m)))
         """Bounds ‖A‖₂ for unit columns, and with it the rounding in a gradient."""
@@ -211,16 +211,12 @@ class GradientCheck:
     ) -> Host:
         """The error over its allowance; infinite where the iteration did not get to tell."""
         normal, problem, backend = self._normal, self._problem, self._normal.backend
-
-        def product(y: Array) -> Array:
-            product = normal.product(y)
-            return product if free is None else backend.xp.where(free, product, 0.0)
-
+        hessian = normal.hessian(None if free is None else backend.cast_real(free))
         allowed, can_tell = _allowance(problem, rounding)
-        descent, going = ConjugateGradients(backend, gradient, product), asked & can_tell
+        descent, going = ConjugateGradients(backend, gradient, hessian), asked & can_tell
         error, length, left = np.zeros(len(asked)), 8, 100 + 4 * min(normal.matrix.shape)
         reached = np.zeros_like(asked)
-        while going.any() and left > 0 and not self._expired():
+        while going.any() and left > 0 and not expired():
             steps = descent.run(going * length, reduction)
             error = descent.gain
             reached |= going & descent.has_reached(reduction)

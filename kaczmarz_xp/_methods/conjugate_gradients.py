@@ -6,16 +6,27 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend
+from .hessian import Hessian
+from .lookout import Lookout
 from .stepper import DRIFT
 
 
 class ConjugateGradients:
-    """Minimises ½⟨d, Hd⟩ + Re⟨gradient, d⟩ from d = 0, for H given by its product."""
+    """Minimises ½⟨d, Hd⟩ + Re⟨gradient, d⟩ from d = 0, for H given by its product.
+
+    Args:
+        expected: The steps that the first `run` is likely to need, if that is known.
+    """
 
     def __init__(
-        self, backend: Backend, gradient: Array, product: Callable[[Array], Array]
+        self,
+        backend: Backend,
+        gradient: Array,
+        product: Callable[[Array], Array],
+        expected: int | None = None,
     ) -> None:
-        self.backend, self._product = backend, product
+        self.backend, self.product = backend, product
+        self._taken, self._expected = 0, expected
         self._size = np.maximum(backend.norms(gradient), backend.tiny)
         self._scale = backend.column(self._size)
         self._first = gradient / self._scale
@@ -42,16 +53,20 @@ class ConjugateGradients:
         """Step until the gradient has fallen to `remaining`; give the steps taken."""
         enough = np.maximum(remaining, DRIFT * self.backend.eps) ** 2
         steps = self.iterate(limit, enough)
+        self._taken, self._expected = self._taken + max(steps.tolist()), None
         self.remaining = self.backend.norms(self.gradient)
         return steps
 
     def iterate(self, limit: Host, enough: Host) -> Host:
         backend, xp = self.backend, self.backend.xp
+        lookout = Lookout(backend, int(limit.max()), self._taken, self._expected)
+        if isinstance(self.product, Hessian) and self.product.matrix.descent_kernel:
+            return self.product.matrix.descent_kernel(self, limit, enough, lookout)
         allowed, target = backend.from_host(limit[:, None], xp.int64), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         square = backend.square(self.gradient)
-        for _ in range(int(limit.max())):
-            bent = self._product(self.heading)
+        for done in range(1, lookout.most + 1):
+            bent = self.product(self.heading)
             curvature = backend.real_inner(self.heading, bent)
             active = active & (curvature > backend.eps**2 * square)
             length = xp.where(active, backend.divide(square, curvature), 0.0)
@@ -62,6 +77,6 @@ class ConjugateGradients:
             self.heading = xp.where(active, turned, self.heading)
             steps = steps + xp.astype(active, xp.int64)
             active = active & (steps < allowed) & (square > target)
-            if backend.all_stopped(active):
+            if lookout.should_stop(done, active):
                 break
         return backend.to_host(steps)[:, 0]

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Host
+from .._deadline import expired
 from .._matrices.scaled import equilibrate
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .conjugate_gradients import ConjugateGradients
+from .hessian import Hessian
 from .projected import ProjectedDescent
 from .stepper import Stepper
 
@@ -36,7 +38,7 @@ def diagnose(problem: Problem, stepper: Stepper, x: Array, asked: Host, passes: 
     check = stepper.check or (lambda at: at)
     at, flat = check(problem.measure(x)), np.zeros_like(asked)
     for _ in range(8 + passes // 16):
-        if not (searching := asked & ~flat & ~at.solved).any():
+        if expired() or not (searching := asked & ~flat & ~at.solved).any():
             break
         advance = descent.advance(at, searching.astype(np.int64), False)
         at, asked = check(problem.measure(advance.x)), asked & ~np.asarray(advance.exhausted)
@@ -58,9 +60,7 @@ def _outside_the_range(problem: Equations, x: Array, asked: Host, passes: int) -
     while (asked := asked & (at.gap > np.maximum(at.goal, problem.rounding_level(at.x)))).any():
         first, scale = matrix.begin_passes(at.residual, True)
         gradient = scales * first.direction
-        descent = ConjugateGradients(
-            backend, gradient, lambda y: scales * matrix.normal_product(scales * y, True)
-        )
+        descent = ConjugateGradients(backend, gradient, Hessian(matrix, scales, unit_rows=True))
         start = backend.norms(gradient)
         descent.run(asked * (start > flat) * passes, flat / 1000 / start)
         change = scales * descent.change
@@ -95,10 +95,7 @@ def _determined(problem: Outliers, at: Measurement, asked: Host) -> Host:
     scales, weights = 1.0 if columns is None else columns, xp.where(at.trusted, rows, 0.0)
     mixture = backend.random(1, matrix.shape[0]) * (rows - weights)
     sample = scales * matrix.rmatvec(mixture)
-
-    def product(p: Array) -> Array:
-        return scales * matrix.rmatvec(weights * (weights * matrix.matvec(scales * p)))
-
+    product = Hessian(matrix, scales, weights=weights)
     descent = ConjugateGradients(backend, product(sample), product)
     descent.run(asked * (50 + 10 * matrix.shape[1]), np.zeros(len(asked)))
     return backend.norms(sample + descent.change) <= backend.eps**0.25 * backend.norms(sample)

@@ -1,18 +1,19 @@
 """Iterating on equilibrated columns, which is right only where the minimiser is unique."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Array, Host
+from .._deadline import expired
 from .._matrices.scaled import Scaled
 from .._problems.base import Measurement
 from .conjugate_gradients import ConjugateGradients
+from .hessian import Hessian
 from .stepper import Advance, Stepper
 
 
-def has_full_column_rank(scaled: Scaled, expired: Callable[[], bool]) -> bool:
+def has_full_column_rank(scaled: Scaled) -> bool:
     """Whether the iteration recovers a random z from Az. Zero columns do not count.
 
     A null vector would leave an error of about 1; one that is left smaller is rare luck.
@@ -22,10 +23,7 @@ def has_full_column_rank(scaled: Scaled, expired: Callable[[], bool]) -> bool:
     used = backend.to_host(xp.count_nonzero(scaled.column_scales, axis=1))
     if used.max() > matrix.shape[0]:
         return False
-
-    def product(y: Array) -> Array:
-        return scaled.rmatvec(scaled.matvec(y))
-
+    product = Hessian(matrix, scaled.column_scales, weights=scaled.row_scales)
     z = xp.where(scaled.column_scales > 0, backend.random(1, n), 0.0)
     descent, before, taken = ConjugateGradients(backend, product(z), product), np.inf, 0
     while not expired():

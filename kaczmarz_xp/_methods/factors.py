@@ -181,10 +181,11 @@ class SketchFactor(Factor):
         return Estimate(kept - normal.to_x * self._forward(z), error, self.sensitivity)
 
     def improve(self, at: Measurement, improved: Array, active: Host) -> Array:
+        hessian = self.normal.hessian()
         descent = ConjugateGradients(
             self.backend.wide,
             self._backward(self.gradient(at)),
-            lambda z: self._backward(self.normal.product(self._forward(z))),
+            lambda z: self._backward(hessian(self._forward(z))),
         )
         # A cycle need not go below the rounding in the x that it is about to make.
         rounding = self.backend.eps * self.normal.size(improved) / 2

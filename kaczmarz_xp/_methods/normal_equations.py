@@ -11,6 +11,7 @@ from .._arrays import Array, Host
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, damped_norms
 from .._problems.base import Measurement
+from .hessian import Hessian
 
 
 class NormalEquations:
@@ -36,10 +37,10 @@ class NormalEquations:
         scales = column_scales(self.matrix, self.damp)
         return at.gradient if self.equilibrated else self.backend.divide(at.gradient, scales)
 
-    def product(self, y: Array) -> Array:
-        """The Hessian times y."""
-        product = self.scales * self.matrix.normal_product(self.scales * y, False)
-        return product + self.shrink * (self.shrink * y) if self.damp else product
+    def hessian(self, free: Array | None = None) -> Hessian:
+        """Over the unknowns for which `free` is 1, or over all."""
+        shrink = self.shrink if self.damp else None
+        return Hessian(self.matrix, self.scales if free is None else self.scales * free, shrink)
 
     def gram(self) -> Array:
         """The Hessian in double precision, with 1 on the diagonal for a zero column."""

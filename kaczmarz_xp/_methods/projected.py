@@ -15,6 +15,8 @@ from .._problems.base import Measurement, Objective
 from .._problems.box import Box
 from .conjugate_gradients import ConjugateGradients
 from .gram_inverse import GramInverse
+from .hessian import Hessian
+from .lookout import LEAST_GAP
 from .pseudoinverse import Pseudoinverse
 from .stepper import CHUNK_WORK, Advance, Stepper
 
@@ -47,6 +49,8 @@ class ProjectedDescent(Stepper):
         self._scales = 1.0 if objective.scales is None else objective.scales
         self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
         self._length = _SHORTEST_DESCENT
+        self._expected: int | None = None
+        """The length of the next descent, if the last was short."""
         self._subspace_solved: Host = np.ones(1, bool)
         longest = min(4 * matrix.shape[1], int(5 * CHUNK_WORK / matrix.entries))
         self._longest = _SHORTEST_DESCENT if gentle else max(16, longest)
@@ -138,16 +142,14 @@ class ProjectedDescent(Stepper):
             inverse = Pseudoinverse(backend, block, self.invert)
             change = -scales * inverse.solve(self._counted(u), 0.0)
         else:
-
-            def product(p: Array) -> Array:
-                p = scales * p
-                bent = matrix.rmatvec(counted * (counted * matrix.matvec(p)))
-                return scales * (bent + self._penalty * p)
-
-            descent = ConjugateGradients(backend, scales * gradient, product)
+            shrink = scales * self._penalty**0.5 if self._objective.damp else None
+            hessian = Hessian(matrix, scales, shrink, counted)
+            descent = ConjugateGradients(backend, scales * gradient, hessian, self._expected)
             # Below its rounding the gradient would lead far along null vectors.
             floor = self._rounding(u, weights) / backend.norms(scales * gradient)
-            descent.run(limit * (floor < 1), np.fmax(_DESCENT_REDUCTION, floor))
+            steps = descent.run(limit * (floor < 1), np.fmax(_DESCENT_REDUCTION, floor))
+            if limit.max() > 1:
+                self._expected = int(steps.max()) + 1 if steps.max() < LEAST_GAP else None
             change = scales * descent.change
         return self._search(x, u, weights, gradient, change, limit > 0)
 

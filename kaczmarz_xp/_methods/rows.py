@@ -17,6 +17,7 @@ from .._problems.base import Measurement
 from .._problems.box import Box
 from .._settings import Cyclic, Rule
 from .greedy import GreedyChoice
+from .lookout import Lookout
 from .schedules import Distribution, Schedule, distribution_of, row_dtype
 from .stepper import Advance, Stepper, portable_chunk, reduction
 
@@ -99,6 +100,9 @@ class RowStepper(Stepper):
         chosen = self.schedule.commit(steps) if self.schedule else self.previous
         return Advance(x, steps, chosen, trace)
 
+    def lookout(self, chunk: Chunk) -> Lookout:
+        return Lookout(self.backend, int(chunk.limit.max()), int(self.taken.max()))
+
     def begin_choices(self, chunk: Chunk, distances: Array, scale: Array) -> None:
         backend = self.backend
         if self.choice is None:
@@ -143,7 +147,7 @@ class GramStepper(RowStepper):
 
     def chunk(self, taken: int) -> int:
         step_work = 20 * self.matrix.shape[0] + (0 if self._has_table() else self.matrix.entries)
-        return portable_chunk(self.backend, taken, 64, step_work * len(self.keys))
+        return portable_chunk(self.backend, step_work * len(self.keys))
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         backend, matrix = self.backend, self.matrix
@@ -174,8 +178,8 @@ class GramStepper(RowStepper):
         first_total = backend.inner(shares, scores)
         enough = first_total * backend.column(chunk.reduction**2)
         active = limit > 0
-        partner_cosines = None
-        for step in range(int(chunk.limit.max())):
+        partner_cosines, lookout = None, self.lookout(chunk)
+        for step in range(lookout.most):
             row, partner = self.next_rows(scores, step, active)
             if partner is row or partner_cosines is None or not self.rule.inertial:
                 partner_cosines = None if partner is row else self._cosine_rows(partner)
@@ -199,7 +203,7 @@ class GramStepper(RowStepper):
             totals.append(backend.inner(shares, scores))
             steps = steps + xp.astype(active, xp.int64)
             active = active & (steps < limit) & (totals[-1] > enough)
-            if backend.all_stopped(active):
+            if lookout.should_stop(step + 1, active):
                 break
         trace = None
         if chunk.record:
@@ -224,7 +228,7 @@ class SweepStepper(RowStepper):
         # Only a refresh shows that a sweep has arrived, and a refresh costs about m steps.
         step_work = self.matrix.entries if self.rule.greedy else 10 * self.matrix.shape[1]
         least = 64 if self.rule.greedy else max(64, self.matrix.shape[0] // 16)
-        allowed = portable_chunk(self.backend, taken, least, step_work * len(self.keys))
+        allowed = portable_chunk(self.backend, step_work * len(self.keys))
         return min(allowed, max(least, taken // 4))
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
@@ -246,7 +250,8 @@ class SweepStepper(RowStepper):
         enough = backend.column(chunk.reduction**2)
         change, steps = backend.zeros(len(self.keys), matrix.shape[1]), xp.zeros_like(limit)
         active, scores = limit > 0, start
-        for step in range(int(chunk.limit.max())):
+        lookout = self.lookout(chunk)
+        for step in range(lookout.most):
             if self.choice:
                 u = start + matrix.inverse_norms * matrix.matvec(change)
                 scores = backend.abs2(xp.where(u > 0, u, 0.0) if self.one_sided else u)
@@ -271,6 +276,6 @@ class SweepStepper(RowStepper):
             change = xp.where(active, box.clip(backend, moved) if box else moved, change)
             steps = steps + xp.astype(active, xp.int64)
             active = active & (steps < limit)
-            if backend.all_stopped(active):
+            if lookout.should_stop(step + 1, active if self.choice else None):
                 break
         return change, backend.to_host(steps)[:, 0]

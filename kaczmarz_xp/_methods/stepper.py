@@ -17,6 +17,9 @@ CHUNK_WORK = 2e8
 Chunks are sized by work and never by the clock, which would make seeded runs differ.
 """
 
+DEVICE_SPEEDUP = 30
+"""How many times more of them a chunk may touch on a device."""
+
 DRIFT = 128
 """An updated residual is trusted until it has fallen to this many roundings of its first size."""
 
@@ -79,8 +82,6 @@ class Stepper(ABC):
         """Take up to `limit` steps per system, and at least one unless the system is exhausted."""
 
 
-def portable_chunk(backend: Backend, taken: int, least: int, step_work: float) -> int:
-    """A chunk that cannot end early on a device, so it grows with the run to waste little."""
-    wanted = 512 if backend.on_host else min(512, max(least, taken // 4))
-    allowed = int(CHUNK_WORK / step_work) if backend.on_host else 512
-    return max(1, min(wanted, allowed))
+def portable_chunk(backend: Backend, step_work: float) -> int:
+    work = CHUNK_WORK if backend.on_host else DEVICE_SPEEDUP * CHUNK_WORK
+    return max(1, min(512, int(work / step_work)))

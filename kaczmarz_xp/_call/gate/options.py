@@ -55,10 +55,7 @@ class Options:
             except (TypeError, ValueError) as error:
                 message = f"rng must be a seed ≥ 0 or a NumPy Generator, got {self.rng!r}"
                 raise type(error)(message) from error
-        self._deadline = math.inf
+        self.deadline = math.inf
         if self.timeout is not None:
             check_number("timeout", self.timeout, "a number of seconds ≥ 0", lambda v: v >= 0)
-            self._deadline = time.monotonic() + self.timeout
-
-    def expired(self) -> bool:
-        return time.monotonic() >= self._deadline
+            self.deadline = time.monotonic() + self.timeout

@@ -68,9 +68,7 @@ def for_equations(
 
         @functools.cache
         def may_equilibrate() -> bool:
-            return is_uneven() and has_full_column_rank(
-                equilibrated(matrix), stages.options.expired
-            )
+            return is_uneven() and has_full_column_rank(equilibrated(matrix))
 
         yield scaled._replace(most_steps=_FIRST_TRY, applies=is_uneven)
         yield from [stages.equilibrated()._replace(applies=may_equilibrate)] * 3
@@ -120,7 +118,7 @@ def _before_cgls(
     elif uneven and matrix.is_local:
         yield stages.cgls()._replace(most_steps=_FIRST_TRY)
         scaled = Scaled(matrix, matrix.inverse_frobenius, column_scales(matrix))
-        unique = bool(problem.damp) or has_full_column_rank(scaled, stages.options.expired)
+        unique = bool(problem.damp) or has_full_column_rank(scaled)
     return stages.cgls(equilibrated=unique)
 
 

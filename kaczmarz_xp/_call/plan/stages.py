@@ -77,9 +77,7 @@ class Stages:
                 part.matrix, self.engine.budget
             ) <= costs.few_passes(part.matrix)
             factor = partial(choose_factor, part, self.engine) if cheap else None
-            stepper.check = GradientCheck(
-                part, self._curvature, self.options.expired, eager, factor
-            )
+            stepper.check = GradientCheck(part, self._curvature, eager, factor)
         return stepper
 
     def named(self, stage: Stage) -> Stage:

@@ -295,7 +295,7 @@ class KernelAveraged(Averaged):
 class _KernelConjugateGradients(ConjugateGradients):
     def __init__(self, normal: NormalEquations, matrix: KernelMatrix, gradient: Shared) -> None:
         super().__init__(
-            matrix.backend, matrix.backend.xp.ascontiguousarray(gradient), normal.product
+            matrix.backend, matrix.backend.xp.ascontiguousarray(gradient), normal.hessian()
         )
         self._matrix, self._penalty = matrix, matrix.backend.to_host(normal.shrink).item() ** 2
 
