@@ -4,6 +4,8 @@ import functools
 import math
 import operator
 import re
+import sys
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -12,6 +14,7 @@ import array_api_compat
 import numpy as np
 
 from ._arrays import Array, Host, Shared, every, some
+from ._cupy import begin_upload, whole_device_namespace
 from ._optional import UnavailableError
 
 REAL_PART = {
@@ -38,6 +41,10 @@ class Backend:
         self.is_complex = dtype_name.startswith("complex")
         self.is_numpy = xp is np
         self.is_cupy = not self.is_numpy and array_api_compat.is_cupy_namespace(xp)
+        if self.is_cupy:
+            self.xp = whole_device_namespace(xp)
+        # JAX has no 64-bit types unless the user turns them on.
+        self.index = xp.int64 if has_dtype(xp, device, "int64") else xp.int32
         self.transpose = operator.attrgetter("mT") if self.is_numpy else xp.matrix_transpose
         self.on_host = str(device) == "cpu"
         self.itemsize = np.dtype(dtype_name).itemsize
@@ -54,8 +61,7 @@ class Backend:
         name = "complex128" if self.is_complex else "float64"
         if name == self.dtype_name:
             return self
-        known = self.is_numpy or self.is_cupy
-        if known or name in self.xp.__array_namespace_info__().dtypes(device=self.device):
+        if has_dtype(self.xp, self.device, name):
             return make_backend(self.xp, self.device, name)
         return self
 
@@ -81,11 +87,13 @@ class Backend:
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
 
     def arange(self, stop: int) -> Array:
-        return self.xp.arange(stop, dtype=self.xp.int64, device=self.device)
+        return self.xp.arange(stop, dtype=self.index, device=self.device)
 
     def from_host(self, values: Host, dtype: Any = None) -> Array:
         if self.is_numpy:
             return self.xp.asarray(values, dtype)
+        if self.is_cupy:
+            return begin_upload(np.asarray(values), dtype)()
         # A private copy, since some libraries share memory and refuse read-only arrays.
         return self.xp.asarray(np.array(values, order="C"), dtype=dtype, device=self.device)
 
@@ -118,7 +126,20 @@ class Backend:
         return (matrices @ vectors[..., None])[..., 0]
 
     def adjoint_times(self, matrices: Array, vectors: Array) -> Array:
-        return self.conj(self.times(self.transpose(matrices), self.conj(vectors)))
+        # Not by a transposed stack, which CuPy would copy.
+        if matrices.shape[0] == 1:
+            return self.conj(self.conj(vectors) @ matrices[0, ...])
+        return self.conj((self.conj(vectors)[:, None, :] @ matrices)[:, 0, :])
+
+    def join_rows(self, pieces: Iterable[Array], shape: tuple[int, int]) -> Array:
+        """Rows from consecutive pieces, each copied at once. JAX arrays cannot be filled."""
+        if not array_api_compat.is_writeable_array(joined := self.zeros(*shape)):
+            return self.xp.concat([self.cast(piece) for piece in pieces], axis=0)
+        start = 0
+        for piece in pieces:
+            joined[start : start + piece.shape[0], :] = self.cast(piece)
+            start += piece.shape[0]
+        return joined
 
     def inverse(self, matrices: Array) -> Array:
         # CuPy sends any 3-D array to a routine made for many small matrices.
@@ -135,7 +156,7 @@ class Backend:
     def median(self, norms: Array) -> Array:
         """The lower median of the positive entries along the last axis, which is kept."""
         xp = self.xp
-        count = xp.astype(xp.count_nonzero(norms, axis=1, keepdims=True), xp.int64)
+        count = xp.astype(xp.count_nonzero(norms, axis=1, keepdims=True), self.index)
         return self.pick(xp.sort(norms, axis=1), norms.shape[1] - 1 - count // 2)
 
     def abs2(self, array: Array) -> Array:
@@ -205,7 +226,7 @@ class Backend:
         """The given systems of a batch; an array shared by all of them stays as it is."""
         if batch.shape[0] == 1:
             return batch
-        return self.xp.take(batch, self.from_host(systems, self.xp.int64), axis=0)
+        return self.xp.take(batch, self.from_host(systems, self.index), axis=0)
 
     def merge(self, batch: Array, systems: Host, part: Array) -> Array:
         """The batch with the given systems replaced by `part`."""
@@ -258,6 +279,12 @@ def numpy_backend(dtype_name: str) -> Backend:
     return Backend(np, "cpu", dtype_name)
 
 
+def has_dtype(xp: Any, device: Any, name: str) -> bool:
+    if xp is np or array_api_compat.is_cupy_namespace(xp):
+        return True
+    return name in xp.__array_namespace_info__().dtypes(device=device)
+
+
 def make_backend(xp: Any, device: Any, dtype_name: str) -> Backend:
     return numpy_backend(dtype_name) if xp is np else Backend(xp, device, dtype_name)
 
@@ -293,11 +320,17 @@ def open_device(name: str) -> tuple[Any, Any]:
         return locate(cupy.empty(1))
 
 
-def free_device_memory(backend: Backend) -> int:
-    """Bytes that CuPy could still allocate, counting the unused blocks of its pool."""
-    import cupy
+def free_device_memory(backend: Backend) -> int | None:
+    """Bytes that a GPU's library could still allocate, counting the unused blocks of its pool."""
+    if backend.is_cupy:
+        import cupy
 
-    return int(backend.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+        return int(backend.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+    if getattr(backend.device, "type", None) == "cuda" and "torch" in sys.modules:
+        cuda, device = sys.modules["torch"].cuda, backend.device
+        unused = cuda.memory_reserved(device) - cuda.memory_allocated(device)
+        return int(cuda.mem_get_info(device)[0] + unused)
+    return None
 
 
 def default_rtol(eps: float) -> float:

@@ -7,6 +7,7 @@ from .._backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.damped import Damped
 from .._matrices.dense import Dense
+from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._methods.active_set import ActiveSet
 from .._methods.averaged import Averaged
@@ -39,6 +40,9 @@ class Engine:
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         check_indices(csr)
         return Sparse(backend, without_duplicates(csr))
+
+    def operator(self, backend: Backend, operator: Any) -> Matrix:
+        return Operator(backend, operator)
 
     def damped(self, matrix: Matrix, damp: float) -> Matrix:
         return Damped(matrix, damp)

@@ -287,11 +287,10 @@ class Matrix(ABC):
     def cosines(self) -> Array:
         """`cosine_rows` for all i, (stack, m, m): the transposed Gram matrix of the unit rows."""
         backend, (m, n) = self.backend, self.shape
-        table = backend.zeros(1, m, m)
         everyone = backend.arange(m)[:, None]
-        for panel in panels(m, PANEL_BYTES // (backend.itemsize * max(m, n))):
-            table[0, panel, :] = self.cosine_rows(everyone[panel, :])
-        return table
+        parts = panels(m, PANEL_BYTES // (backend.itemsize * max(m, n)))
+        rows = (self.cosine_rows(everyone[panel, :]) for panel in parts)
+        return backend.join_rows(rows, (m, m))[None, ...]
 
     def split(self, b: Array) -> RightSide:
         backend = self.backend

@@ -41,6 +41,8 @@ class Damped(Matrix):
         table *= shrink[:, :, None]
         table *= shrink[:, None, :]
         diagonal = (self._damp * self.inverse_norms) ** 2
-        for row in range(self.shape[0]):
-            table[:, row, row] += diagonal[:, row]
+        if not (self.backend.is_numpy or self.backend.is_cupy):
+            return table + diagonal[:, None, :] * self.backend.identity(self.shape[0])
+        everyone = self.backend.arange(self.shape[0])
+        table[:, everyone, everyone] += diagonal
         return table

@@ -2,30 +2,32 @@
 
 from collections.abc import Iterator
 
-from .._arrays import Array, Host, add_up
+from .._arrays import Array, Host, Shared, add_up
 from .._backend import Backend
 from .base import Matrix
 from .panels import PANEL_BYTES
+
+
+def _suits_blas(array: Shared) -> bool:
+    is_single = array.ndim == 2 or array.shape[0] == 1
+    return array.flags.c_contiguous or (is_single and array.flags.f_contiguous)
 
 
 class Dense(Matrix):
     kind = "dense matrix"
 
     def __init__(self, backend: Backend, array: Array) -> None:
+        if backend.is_cupy and not _suits_blas(array):
+            array = backend.xp.ascontiguousarray(array)  # Else CuPy would, at every product.
         self.array = array if array.ndim == 3 else array[None, ...]
         stack, m, n = self.array.shape
         super().__init__(backend, (m, n), stack)
 
     def matvec(self, x: Array) -> Array:
-        if self.stack == 1:
-            return x @ self.backend.transpose(self.array[0, ...])
-        return (self.array @ x[..., None])[..., 0]
+        return self.backend.times(self.array, x)
 
     def rmatvec(self, y: Array) -> Array:
-        conj = self.backend.conj
-        if self.stack == 1:
-            return conj(conj(y) @ self.array[0, ...])
-        return conj((conj(y)[:, None, :] @ self.array)[:, 0, :])
+        return self.backend.adjoint_times(self.array, y)
 
     def rows(self, indices: Array) -> Array:
         # Indexing gathers from a strided array in place, where `take` would copy all of it first.

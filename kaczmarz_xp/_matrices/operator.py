@@ -29,14 +29,15 @@ class Operator(Matrix):
 
     def _apply(self, product: Any, vectors: Array, length: int) -> Array:
         # Copies on both sides: an operator may write to its input or reuse its output.
-        xp = self.backend.xp
-        images = self.backend.zeros(vectors.shape[0], length)
-        for system in range(vectors.shape[0]):
+        xp, count = self.backend.xp, vectors.shape[0]
+
+        def image_of(system: int) -> Array:
             image = product(xp.asarray(vectors[system, :], copy=True))
             if not self.backend.is_complex and xp.isdtype(image.dtype, "complex floating"):
                 raise TypeError("A declares a real dtype, but its products are complex")
-            images[system, :] = xp.reshape(image, (length,))
-        return images
+            return xp.reshape(image, (1, length))
+
+        return self.backend.join_rows(map(image_of, range(count)), (count, length))
 
     def matvec(self, x: Array) -> Array:
         return self._apply(self._operator.matvec, x, self.shape[0])

@@ -32,7 +32,9 @@ class SignSketch(NamedTuple):
         xp, layers = backend.xp, []
         for places, signs in zip(self.places, self.signs, strict=True):
             members = np.argsort(places).reshape(-1, self.buckets).T
-            present = backend.from_host(np.minimum(members, block.shape[0] - 1).ravel(), xp.int64)
+            present = backend.from_host(
+                np.minimum(members, block.shape[0] - 1).ravel(), backend.index
+            )
             rows = xp.reshape(backend.cast(xp.take(block, present, axis=0)), (*members.shape, -1))
             layers.append(
                 (backend.from_host(signs[members][:, None], backend.dtype) @ rows)[:, 0, :]

@@ -15,12 +15,17 @@ def malformed(matrix: Any) -> ValueError:
 
 
 def check_indices(matrix: Any) -> None:
-    """SciPy and cuSPARSE trust the indices of a CSR or CSC matrix, and crash on wrong ones."""
-    starts, indices = matrix.indptr, matrix.indices
-    width = matrix.shape[matrix.format == "csr"]
-    fits = (starts[0] == 0) & (starts[-1] <= indices.size) & (starts[1:] >= starts[:-1]).all()
-    if indices.size:
-        fits = fits & (indices.min() >= 0) & (indices.max() < width)
+    """SciPy and cuSPARSE trust the indices of a CSR, CSC or COO matrix, and crash on wrong ones."""
+    fits, (m, n) = True, matrix.shape
+    if matrix.format == "coo":
+        axes = [(matrix.row, m), (matrix.col, n)]
+    else:
+        starts, axes = matrix.indptr, [(matrix.indices, n if matrix.format == "csr" else m)]
+        ascend = (starts[1:] >= starts[:-1]).all()
+        fits = (starts[0] == 0) & (starts[-1] <= matrix.indices.size) & ascend
+    for indices, width in axes:
+        if indices.size:
+            fits = fits & (indices.min() >= 0) & (indices.max() < width)
     if not fits:
         raise malformed(matrix)
 
@@ -93,10 +98,12 @@ class Sparse(Matrix):
         positions = csr.indptr[flat] + self._slots
         stored = positions < csr.indptr[flat + 1]
         positions = xp.where(stored, positions, 0)
-        columns = xp.where(stored, csr.indices[positions], n)
-        padded = backend.zeros(flat.shape[0], n + 1)
-        padded[backend.arange(flat.shape[0])[:, None], columns] = csr.data[positions]
-        return xp.reshape(padded[:, :n], (*indices.shape, n))
+        # Empty slots write to one spare entry at the end, so that the rows stay contiguous.
+        size = flat.shape[0] * n
+        places = backend.arange(flat.shape[0])[:, None] * n + csr.indices[positions]
+        padded = backend.zeros(size + 1)
+        padded[xp.where(stored, places, size)] = csr.data[positions]
+        return xp.reshape(padded[:size], (*indices.shape, n))
 
     def measure_rows(self) -> Array:
         return self._norms(self.backend.xp.abs(self.csr.data), of_columns=False)

@@ -1,6 +1,7 @@
 """A host or on-disk matrix, read in blocks of rows and never held whole."""
 
 import functools
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,25 +16,37 @@ BLOCK_BYTES = 32 << 20
 
 
 class Streamed(Matrix):
-    """`source` is anything that slices by rows; `load` turns such a slice into a Matrix."""
+    """`source` is anything that slices by rows.
+
+    `prepare` takes such a slice and gives the call that turns it into a Matrix. On a device, that
+    copy overlaps the work that was queued since `prepare`.
+    """
 
     kind = "streamed matrix"
 
-    def __init__(self, backend: Backend, source: Any, load: Callable[[Any], Matrix]) -> None:
+    def __init__(
+        self, backend: Backend, source: Any, prepare: Callable[[Any], Callable[[], Matrix]]
+    ) -> None:
         m, n = source.shape
         super().__init__(backend, (int(m), int(n)))
         self.is_sparse = hasattr(source, "nnz")
         self.entries = max(1, source.nnz) if self.is_sparse else self.entries
         self._source = source
-        self._load = load
+        self._prepare = prepare
         length = max(1, BLOCK_BYTES * m // (backend.itemsize * self.entries))
         # Whole HDF5 chunks, so that none is decompressed twice in a pass.
         chunk = (getattr(source, "chunks", None) or (1,))[0]
         self._length = length - length % chunk if chunk <= length else length
 
+    def _load(self, rows: Any) -> Matrix:
+        return self._prepare(rows)()
+
     def _parts(self) -> Iterator[tuple[slice, Matrix]]:
+        waiting: deque[tuple[slice, Callable[[], Matrix]]] = deque()
         for panel in panels(self.shape[0], self._length):
-            yield panel, self._load(self._source[panel])
+            waiting.append((panel, self._prepare(self._source[panel])))
+            while len(waiting) > (not self.backend.on_host and panel.stop < self.shape[0]):
+                yield waiting[0][0], waiting.popleft()[1]()
 
     def matvec(self, x: Array) -> Array:
         return self.backend.xp.concat([block.matvec(x) for _, block in self._parts()], axis=1)
@@ -46,7 +59,7 @@ class Streamed(Matrix):
         wanted, order = np.unique(backend.to_host(indices).ravel(), return_inverse=True)
         is_range = wanted[-1] - wanted[0] + 1 == len(wanted)
         block = self._load(self._source[slice(wanted[0], wanted[-1] + 1) if is_range else wanted])
-        return block.rows(backend.from_host(order.reshape(indices.shape), backend.xp.int64))
+        return block.rows(backend.from_host(order.reshape(indices.shape), backend.index))
 
     def row_subset(self, rows: Host) -> Matrix:
         in_a_run = (np.diff(rows) == 1).all()

@@ -122,7 +122,7 @@ class Averaged(PassStepper):
     def iterate(self, state: AveragedState, limit: Host, enough: Host) -> tuple[Host, Host]:
         """Steps taken, and where the recurrence broke down, as it does without a solution."""
         backend, xp = self.backend, self.backend.xp
-        allowed, target = backend.from_host(limit[:, None], xp.int64), backend.column(enough)
+        allowed, target = backend.from_host(limit[:, None], backend.index), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         broken = xp.zeros_like(active)
         lookout = Lookout(backend, int(limit.max()), self.taken)
@@ -152,9 +152,9 @@ class Averaged(PassStepper):
             estimate = state.square if self.by_weights else plain_square
             estimate = weight * estimate if self.smooth else estimate
             state.estimate = xp.where(active, estimate, state.estimate)
-            steps = steps + xp.astype(active, xp.int64)
+            steps = steps + xp.astype(active, backend.index)
             active = active & (steps < allowed) & (state.estimate > target)
             if lookout.should_stop(done, active):
                 break
-        outcome = backend.to_host(xp.concat([steps, xp.astype(broken, xp.int64)], axis=1))
+        outcome = backend.to_host(xp.concat([steps, xp.astype(broken, backend.index)], axis=1))
         return outcome[:, 0], outcome[:, 1] > 0

@@ -62,7 +62,7 @@ class ConjugateGradients:
         lookout = Lookout(backend, int(limit.max()), self._taken, self._expected)
         if isinstance(self.product, Hessian) and self.product.matrix.descent_kernel:
             return self.product.matrix.descent_kernel(self, limit, enough, lookout)
-        allowed, target = backend.from_host(limit[:, None], xp.int64), backend.column(enough)
+        allowed, target = backend.from_host(limit[:, None], backend.index), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         square = backend.square(self.gradient)
         for done in range(1, lookout.most + 1):
@@ -75,7 +75,7 @@ class ConjugateGradients:
             before, square = square, backend.square(self.gradient)
             turned = self.gradient + backend.divide(square, before) * self.heading
             self.heading = xp.where(active, turned, self.heading)
-            steps = steps + xp.astype(active, xp.int64)
+            steps = steps + xp.astype(active, backend.index)
             active = active & (steps < allowed) & (square > target)
             if lookout.should_stop(done, active):
                 break

@@ -42,7 +42,12 @@ class GramInverse:
 
     @classmethod
     def of_blocks(cls, backend: Backend, blocks: Array, damp: Array | None) -> Self:
-        return cls(backend, gram_of(backend, blocks, damp))
+        """In double precision if single is not enough: the other way is an SVD or QR of each."""
+        inverse, wide = cls(backend, gram_of(backend, blocks, damp)), backend.wide
+        if wide is backend or inverse.trusted(backend.eps).all():
+            return inverse
+        damp = None if damp is None else wide.cast_real(damp)
+        return cls(wide, gram_of(wide, wide.cast(blocks), damp))
 
     def contraction(self, eps: float, conditions: Any) -> Any:
         """The factor by which a round of refinement, in the precision `eps`, shrinks the error."""
@@ -55,4 +60,6 @@ class GramInverse:
         return contraction < (1e-4 if eps < 1e-10 else 1e-2)
 
     def solve(self, vectors: Array) -> Array:
-        return self._scales * self.backend.times(self._inverse, self._scales * vectors)
+        backend = self.backend
+        own = self._scales * backend.times(self._inverse, self._scales * backend.cast(vectors))
+        return backend.xp.astype(own, vectors.dtype, copy=False)

@@ -44,7 +44,7 @@ class GreedyChoice:
         backend = self._backend
         numbers = np.minimum(uniforms(self._keys, taken, count), 1 - backend.eps)
         self._numbers = backend.from_host(numbers, backend.real)
-        stages = backend.from_host(np.minimum(taken[:, None] + np.arange(3), 2), backend.xp.int64)
+        stages = backend.from_host(np.minimum(taken[:, None] + np.arange(3), 2), backend.index)
         self._gammas_ahead = backend.pick(
             inverse_gammas(self._matrix, self._rule.tightened), stages
         )

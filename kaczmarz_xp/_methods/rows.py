@@ -65,7 +65,7 @@ class RowStepper(Stepper):
         self.rule, self.keys = rule, keys
         self.taken = np.zeros(len(keys), np.int64)
         self.previous: Shared = self.backend.from_host(
-            np.full((len(keys), 1), -1), self.backend.xp.int64
+            np.full((len(keys), 1), -1), self.backend.index
         )
         self.choice = GreedyChoice(matrix, rule, keys) if rule.greedy else None
         self.schedule = None
@@ -108,7 +108,7 @@ class RowStepper(Stepper):
         if self.choice is None:
             shape = len(chunk.limit), chunk.rows.shape[1]
             self._rows, self._partners = (
-                backend.xp.broadcast_to(backend.from_host(part, backend.xp.int64), shape)
+                backend.xp.broadcast_to(backend.from_host(part, backend.index), shape)
                 for part in (chunk.rows, chunk.partners)
             )
             return
@@ -172,7 +172,7 @@ class GramStepper(RowStepper):
         self.begin_choices(chunk, u, scale)
         positions = backend.arange(u.shape[1])
         shares = self.matrix.shares
-        limit = backend.from_host(chunk.limit[:, None], xp.int64)
+        limit = backend.from_host(chunk.limit[:, None], backend.index)
         moves, steps, totals = xp.zeros_like(u), xp.zeros_like(limit), []
         scores = backend.abs2(u)
         first_total = backend.inner(shares, scores)
@@ -201,7 +201,7 @@ class GramStepper(RowStepper):
 
             scores = backend.abs2(u)
             totals.append(backend.inner(shares, scores))
-            steps = steps + xp.astype(active, xp.int64)
+            steps = steps + xp.astype(active, backend.index)
             active = active & (steps < limit) & (totals[-1] > enough)
             if lookout.should_stop(step + 1, active):
                 break
@@ -246,7 +246,7 @@ class SweepStepper(RowStepper):
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         start = residual * matrix.inverse_norms / scale
         self.begin_choices(chunk, start, scale)
-        limit = backend.from_host(chunk.limit[:, None], xp.int64)
+        limit = backend.from_host(chunk.limit[:, None], backend.index)
         enough = backend.column(chunk.reduction**2)
         change, steps = backend.zeros(len(self.keys), matrix.shape[1]), xp.zeros_like(limit)
         active, scores = limit > 0, start
@@ -274,7 +274,7 @@ class SweepStepper(RowStepper):
                 beta = xp.where(corner, beta, 0.0)
             moved = change - alpha * normals[:, 0, :] + beta * normals[:, 1, :]
             change = xp.where(active, box.clip(backend, moved) if box else moved, change)
-            steps = steps + xp.astype(active, xp.int64)
+            steps = steps + xp.astype(active, backend.index)
             active = active & (steps < limit)
             if lookout.should_stop(step + 1, active if self.choice else None):
                 break

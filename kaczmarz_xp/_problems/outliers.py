@@ -37,7 +37,7 @@ class Outliers(Problem):
         usable = rows > 0
         distances = xp.where(usable, xp.abs(residual) * rows, xp.inf)
         count = xp.astype(xp.count_nonzero(usable, axis=1, keepdims=True), backend.real)
-        rank = xp.broadcast_to(xp.astype(self.quantile * count, xp.int64), (x.shape[0], 1))
+        rank = xp.broadcast_to(xp.astype(self.quantile * count, backend.index), (x.shape[0], 1))
         level = backend.pick(xp.sort(distances, axis=1), rank)
         trusted = usable & ~(distances > TRUST * level)
         gap = norm = backend.norms(xp.where(trusted, residual, 0.0))

@@ -168,7 +168,7 @@ def common_home(operands: list[Operand]) -> tuple[Any, Any]:
 def to_backend(backend: Backend, value: Any, dtype: Any = None) -> Array:
     dtype = backend.dtype if dtype is None else dtype
     if isinstance(value, np.ndarray):
-        if not backend.is_numpy:
+        if not (backend.is_numpy or backend.is_cupy):
             value = value.astype(backend.dtype_name if dtype == backend.dtype else np.float64)
         return backend.from_host(value, dtype)
     return backend.xp.astype(value, dtype, copy=False)

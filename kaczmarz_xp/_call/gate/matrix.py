@@ -1,14 +1,16 @@
 """What depends on A alone: its engine, its device and its `Matrix`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._backend import Backend, free_device_memory, make_backend, open_device
+from ..._backend import Backend, free_device_memory, has_dtype, make_backend, open_device
+from ..._cupy import begin_sparse_upload, begin_upload
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
-from ..._matrices.operator import Operator
+from ..._matrices.sparse import check_indices
 from ..._matrices.streamed import Streamed
 from ..._settings import check_count
 from . import arrays
@@ -56,6 +58,8 @@ class GivenMatrix:
         remote = self.operand.kind == "dask"
         home = (np, "cpu") if remote else arrays.common_home([self.operand, *others])
         if self._device is None or self._device == home:
+            if not has_dtype(home[0], home[1], dtype):
+                dtype = "complex64" if dtype.startswith("complex") else "float32"
             return make_backend(home[0], home[1], dtype), False
         if home[0] is not np or self.operand.kind in ("operator", "dask"):
             raise ValueError(
@@ -79,35 +83,47 @@ class GivenMatrix:
             arrays.require_finite("A", matrix.frobenius)
             if self._budget is not None:
                 engine.budget = int(self._budget)
-            elif backend.is_cupy:
-                engine.budget = int(DEVICE_SHARE * free_device_memory(backend))
+            elif (free := free_device_memory(backend)) is not None:
+                engine.budget = int(DEVICE_SHARE * free)
             self._prepared[key] = matrix, engine
         return self._prepared[key]
 
     def _matrix(self, backend: Backend, engine: Engine) -> Matrix:
         kind, value = self.operand.kind, self.operand.value
         if kind == "operator":
-            return Operator(backend, value)
+            return engine.operator(backend, value)
         if kind == "dask":
             from ..._matrices.distributed import Distributed
 
             return Distributed(backend, value)
+        if backend.is_cupy and (self.operand.home or (np,))[0] is np:
+            return _moved(backend, engine, kind, value)
         if kind == "sparse":
-            value = arrays.to_csr(value, backend.dtype_name)
-        from_host = backend.is_cupy and (self.operand.home or (np,))[0] is np
+            return engine.sparse(backend, arrays.to_csr(value, backend.dtype_name))
 
         def load(part: Any) -> Matrix:
-            if kind != "sparse":
-                return engine.dense(backend, arrays.to_backend(backend, part))
-            if from_host:
-                import cupyx.scipy.sparse
+            return engine.dense(backend, arrays.to_backend(backend, part))
 
-                part = cupyx.scipy.sparse.csr_matrix(part)
-            return engine.sparse(backend, part)
+        if kind == "stored":
+            return Streamed(backend, value, lambda part: functools.partial(load, part))
+        return load(value)
 
-        streamed = kind == "stored"
-        if from_host and len(value.shape) == 2:
-            size = value.nnz * (backend.itemsize + 4) if kind == "sparse" else None
-            size = size or value.shape[0] * value.shape[1] * backend.itemsize
-            streamed = streamed or size > DEVICE_SHARE * free_device_memory(backend)
-        return Streamed(backend, value, load) if streamed else load(value)
+
+def _moved(backend: Backend, engine: Engine, kind: str, value: Any) -> Matrix:
+    """A host matrix on a CuPy device: whole if it fits, and otherwise streamed."""
+    is_sparse = kind == "sparse"
+    size = value.nnz * (backend.itemsize + 4) if is_sparse else value.size * backend.itemsize
+    fits = size <= DEVICE_SHARE * (free_device_memory(backend) or 0)
+    whole = kind != "stored" and (fits or len(value.shape) == 3)
+    if is_sparse:
+        if value.format != "csr" and not (whole and value.format in ("csc", "coo")):
+            value = arrays.to_csr(value, backend.dtype_name)
+        check_indices(value)  # Before they are narrowed to 32 bits, and sliced.
+    # A block is seen once in a pass, so nothing is kept for it.
+    maker = engine if whole else Engine(0, False)
+
+    def prepare(part: Any) -> Callable[[], Matrix]:
+        fill = (begin_sparse_upload if is_sparse else begin_upload)(part, backend.dtype)
+        return lambda: (maker.sparse if is_sparse else maker.dense)(backend, fill())
+
+    return prepare(value)() if whole else Streamed(backend, value, prepare)
