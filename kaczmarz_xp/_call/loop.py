@@ -173,6 +173,8 @@ class Run:
             active &= self.codes[own] == RUNNING
         if stage.afresh:
             self._return_to(earlier.x, earlier.gap, ~self.at.solved)
+        if stage.tentative:
+            self._return_to(earlier.x, 0 * earlier.gap, self.codes[own] == RUNNING)
 
     def _monitor(self, stage: Stage, stepper: Stepper, opening: Measurement) -> Monitor:
         if self._stagnations is None:

@@ -109,8 +109,9 @@ def _before_cgls(
     """What is worth trying first; then gives CGLS, equilibrated if that keeps the minimiser."""
     matrix, unique = problem.matrix, False
     if problem.balance is not None and not problem.damp and not problem.early_stop:
-        # If the system is consistent, unit rows solve it however heavy some are.
-        yield stages.averaged(unit_rows=True, most_steps=limit)
+        # If the system is consistent, unit rows solve it however heavy some are. If it is not,
+        # x may have run far along null vectors, which no later stage would undo.
+        yield stages.averaged(unit_rows=True, most_steps=limit)._replace(tentative=True)
     uneven = limit is None and has_uneven_columns(matrix)
     if problem.early_stop and cost <= (costs.few_passes(matrix) if uneven else _HARDLY_ANY):
         used = np.count_nonzero(matrix.backend.to_host(matrix.column_norms), axis=1)

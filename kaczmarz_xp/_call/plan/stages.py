@@ -45,6 +45,8 @@ class Stage(NamedTuple):
     """Set where it takes work to tell whether the stage should run at all."""
     afresh: bool = False
     """Whether to begin again from x₀. The better of the old x and the new is kept."""
+    tentative: bool = False
+    """Whether a system that it leaves unsolved gets its earlier x back."""
     last: bool = False
     """Whether the stage restarts until the run has ended."""
     block_rows: int = 0
