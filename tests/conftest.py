@@ -49,6 +49,7 @@ def stand_in():
     yield cupy
     cupy.meter.__init__()
     launcher._kernel.cache_clear()
+    launcher._module.cache_clear()
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from .._settings import GREEDY, SART, Block, Method, Quantile
 KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "Dask array"
 
 _ALL, _HOST, _PORTABLE = ("portable", "numba", "cuda"), ("portable", "numba"), ("portable",)
+_FUSED = "portable", "cuda"
 _ROWS = "needs the rows of A, which a {kind} does not give: use 'auto' or kx.Block(averaged=True)"
 _COLUMNS = "needs the columns of A, which a {kind} does not give: use method='auto'"
 _REMOTE = (
@@ -17,16 +18,16 @@ _CLIPPED = (
 )
 
 RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
-    "auto, or block on all rows": (_HOST, _HOST, _HOST, _PORTABLE, _PORTABLE),
+    "auto, or block on all rows": (_ALL, _ALL, _HOST, _FUSED, _PORTABLE),
     "block in its exact form": (_HOST, _HOST, _HOST, _ROWS, _PORTABLE),
     "block, averaged over some rows": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
-    "auto or block with constraints, or quantile": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
+    "auto or block with constraints, or quantile": (_ALL, _ALL, _HOST, _FUSED, _REMOTE),
     "a row method": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
-    "a greedy method with constraints": (_PORTABLE, _HOST, _PORTABLE, _ROWS, _REMOTE),
-    "another row method with constraints": (_HOST, _HOST, _PORTABLE, _ROWS, _REMOTE),
+    "a greedy method with constraints": (_PORTABLE, _ALL, _PORTABLE, _ROWS, _REMOTE),
+    "another row method with constraints": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
     "a sampling function": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
-    "sirt": (_HOST, _HOST, _PORTABLE, _PORTABLE, _REMOTE),
-    "sart": (_HOST, _HOST, _PORTABLE, _ROWS, _REMOTE),
+    "sirt": (_ALL, _ALL, _PORTABLE, _PORTABLE, _REMOTE),
+    "sart": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
     "lstsq by rows or blocks of them": (_ALL, _ALL, _COLUMNS, _ROWS, _REMOTE),
     "damped lstsq by rows or blocks of them": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
     "bounded lstsq by a row method": (_CLIPPED,) * 5,

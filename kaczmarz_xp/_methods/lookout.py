@@ -22,7 +22,7 @@ class Lookout:
         self._backend, self.most, self._taken = backend, most, taken
         self._next = expected or max(LEAST_GAP, taken // 4)
 
-    def _is_due(self, done: int) -> bool:
+    def is_due(self, done: int) -> bool:
         if done < self._next:
             return False
         self._next = done + max(LEAST_GAP, (self._taken + done) // 4)
@@ -33,6 +33,6 @@ class Lookout:
         if done >= self.most or expired():
             return True
         backend = self._backend
-        if active is None or not (backend.on_host or self._is_due(done)):
+        if active is None or not (backend.on_host or self.is_due(done)):
             return False
         return not backend.to_host(backend.xp.any(active, keepdims=True)).item()

@@ -125,7 +125,9 @@ class ProjectedDescent(Stepper):
         if not (small and matrix.has_rows) or self.invert is not None:
             return matrix, weights
         violated = matrix.largest(u, count)
-        return Dense(backend, matrix.rows(violated)), backend.pick(weights, violated)
+        few = Dense(backend, matrix.rows(violated))
+        few.descent_kernel = matrix.descent_kernel
+        return few, backend.pick(weights, violated)
 
     def _descend(
         self, x: Array, u: Array, weights: Array, gradient: Array, free: Array | None, limit: Host

@@ -88,17 +88,20 @@ class RowStepper(Stepper):
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         """The new x, the steps taken and the trace. This is the part that kernels replace."""
 
-    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        rows: Host
-        partners: Host
-        rows = partners = np.empty((len(limit), 0), row_dtype(self.matrix.shape[0]))
+    def draw_rows(self, limit: Host) -> tuple[Host, Host]:
+        """The scheduled rows and partners of a chunk."""
         if self.schedule:
-            rows, partners = self.schedule.draw(self.taken, limit)
-        chunk = Chunk(limit, reduction(at, self.backend), rows, partners, record)
+            return self.schedule.draw(self.taken, limit)
+        return (np.empty((len(limit), 0), row_dtype(self.matrix.shape[0])),) * 2
+
+    def chosen_rows(self, steps: Host) -> Array | Host:
+        return self.schedule.commit(steps) if self.schedule else self.previous
+
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
+        chunk = Chunk(limit, reduction(at, self.backend), *self.draw_rows(limit), record)
         x, steps, trace = self.take_steps(at, chunk)
         self.taken += steps
-        chosen = self.schedule.commit(steps) if self.schedule else self.previous
-        return Advance(x, steps, chosen, trace)
+        return Advance(x, steps, self.chosen_rows(steps), trace)
 
     def lookout(self, chunk: Chunk) -> Lookout:
         return Lookout(self.backend, int(chunk.limit.max()), int(self.taken.max()))
@@ -149,11 +152,15 @@ class GramStepper(RowStepper):
         step_work = 20 * self.matrix.shape[0] + (0 if self._has_table() else self.matrix.entries)
         return portable_chunk(self.backend, step_work * len(self.keys))
 
-    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
-        backend, matrix = self.backend, self.matrix
-        distances = at.residual * matrix.inverse_norms
+    def unit_distances(self, at: Measurement) -> tuple[Array, Array]:
+        """The distances to all rows scaled to unit norm, and that norm."""
+        backend, distances = self.backend, at.residual * self.matrix.inverse_norms
         scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
-        moves, steps, trace = self.iterate(distances / scale, scale, chunk)
+        return distances / scale, scale
+
+    def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
+        matrix, (u, scale) = self.matrix, self.unit_distances(at)
+        moves, steps, trace = self.iterate(u, scale, chunk)
         return at.x - scale * matrix.rmatvec(moves * matrix.inverse_norms), steps, trace
 
     def _has_table(self) -> bool:
@@ -230,6 +237,11 @@ class SweepStepper(RowStepper):
         least = 64 if self.rule.greedy else max(64, self.matrix.shape[0] // 16)
         allowed = portable_chunk(self.backend, step_work * len(self.keys))
         return min(allowed, max(least, taken // 4))
+
+    def steps_to_next_check(self, taken: int) -> int:
+        """An easy system needs some 40n steps. Later checks waste a quarter at most."""
+        m, n = self.matrix.shape
+        return max(taken // 4, min(m, 8 * n), 256) if taken else max(40 * min(m, n), 256)
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         backend = self.backend

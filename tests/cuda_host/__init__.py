@@ -1,7 +1,10 @@
-"""Runs a raw kernel's text on host threads, with the arguments that the launcher gives."""
+"""Runs a raw kernel's text on the host, with the arguments that the launcher gives."""
 
 import atexit
+import contextlib
+import ctypes
 import functools
+import itertools
 import re
 import shutil
 import subprocess
@@ -14,73 +17,115 @@ import pytest
 HERE = Path(__file__).parent
 
 
+def kernel_names(code):
+    return re.findall(r"__global__ void __launch_bounds__\(.*?\) (\w+)\(", code)
+
+
 @functools.cache
 def build(code, options, sanitizer):
+    """A library of fibers, or with a sanitizer, a program of threads."""
     if not shutil.which("g++"):
         pytest.skip("running CUDA text on the host needs g++")
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
-    (folder / "kernel.cu").write_text(code)
-    flags = [f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all", "-g"] if sanitizer else []
-    command = ["g++", "-std=c++20", "-O1", "-pthread", *flags, *options, f"-I{folder}"]
-    subprocess.run([*command, HERE / "launch.cpp", "-o", folder / "launch"], check=True)
-    return folder / "launch"
+    entries = ", ".join(f"enter<{name}>" for name in kernel_names(code))
+    (folder / "kernel.cu").write_text(f"{code}\nvoid (*kernels[])(void**) = {{{entries}}};\n")
+    # Threads do change each other's data at a barrier, which g++ would not expect of `restrict`.
+    flags = ["-std=c++20", "-O1", "-D__restrict__=", *options, f"-I{folder}"]
+    if sanitizer:
+        flags += [f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all", HERE / "threads.cpp"]
+    else:
+        flags += ["-shared", "-fPIC", "-Wl,-Bsymbolic", "-fno-gnu-unique", HERE / "fibers.cpp"]
+    subprocess.run(["g++", "-pthread", *flags, "-o", folder / "kernels"], check=True)
+    if sanitizer:
+        return folder / "kernels"
+    library = ctypes.CDLL(folder / "kernels")
+    library.launch.restype = ctypes.c_bool
+    return library
 
 
 def signature(code, options, name):
-    """(name, dtype, is a pointer) for each parameter."""
+    """(name, dtype, is a pointer, is written) for each parameter."""
     real = np.dtype("f4" if "-DREAL=float" in options else "f8")
     dtypes = {
         "Real": real,
         "Scalar": np.result_type(real, "c8") if "-DIS_COMPLEX=1" in options else real,
+        "Index": np.dtype("i4" if "-DINDEX=int" in options else "i8"),
         "int": np.dtype("i4"),
-        "long long": np.dtype("i8"),
-        "unsigned long long": np.dtype("u8"),
+        "Long": np.dtype("i8"),
+        "Key": np.dtype("u8"),
+        "double": np.dtype("f8"),
     }
-    parameters = re.search(rf"{name}\(([^)]*)\)", code)[1].split(",")
-    parsed = (re.fullmatch(r"(?:const )?([\w ]+?)(\*?) (\w+)", p.strip()) for p in parameters)
-    return [(match[3], dtypes[match[1]], bool(match[2])) for match in parsed]
+    parameters = re.search(rf"\b{name}\(([^)]*)\)", code)[1].split(",")
+    words = (parameter.replace("*", " * ").split() for parameter in parameters)
+    return [
+        (own[-1], dtypes[own[own[0] == "const"]], "*" in own, own[0] != "const") for own in words
+    ]
 
 
 class HostKernel:
     max_dynamic_shared_size_bytes = 48 << 10
 
     def __init__(self, code, options, name, meter):
-        self.code, self.options, self.meter = code, options, meter
+        self.code, self.options, self.name, self.meter = code, options, name, meter
         self.parameters = signature(code, options, name)
 
     def check(self, arguments):
         """What CuPy leaves unchecked. Gives the memory of each argument."""
         assert len(arguments) == len(self.parameters)
-        memories = []
-        for argument, (name, dtype, is_pointer) in zip(arguments, self.parameters, strict=True):
+        memories, spans = [], []
+        for argument, (name, dtype, is_pointer, is_written) in zip(
+            arguments, self.parameters, strict=True
+        ):
             assert (
                 hasattr(argument, "memory") if is_pointer else isinstance(argument, np.generic)
             ), name
-            memories.append(argument.memory if is_pointer else np.array(argument))
-            assert memories[-1].dtype == dtype, name
-            assert memories[-1].flags.c_contiguous, name
+            memories.append(memory := argument.memory if is_pointer else np.array(argument))
+            assert memory.dtype == dtype, name
+            assert memory.flags.c_contiguous, name
+            if is_pointer:
+                assert argument.device.id == self.meter.current, name
+                spans.append((start := memory.ctypes.data, start + memory.nbytes, is_written, name))
+        # `__restrict__` promises that nothing written is reached by two pointers.
+        for one, other in itertools.pairwise(sorted(spans)):
+            assert one[1] <= other[0] or not (one[2] or other[2]), (one[3], other[3])
         return memories
+
+    @functools.cached_property
+    def number(self):
+        return kernel_names(self.code).index(self.name)
 
     def __call__(self, grid, block, arguments, *, shared_mem):
         (blocks,), (threads,), meter = grid, block, self.meter
+        assert 0 < blocks < 2**31
         assert threads % 32 == 0
-        assert 0 < threads <= int(re.search(r"MOST_THREADS = (\d+)", self.code)[1])
+        assert 0 < threads <= 512
         assert shared_mem <= min(self.max_dynamic_shared_size_bytes, meter.shared_limit)
         memories = self.check(arguments)
         meter.launches += 1
-        meter.raw_launches.append((blocks, threads, shared_mem))
-        sizes = blocks, threads, shared_mem, *(memory.nbytes for memory in memories)
-        run = subprocess.run(
-            [build(self.code, self.options, meter.sanitizer), *map(str, sizes)],
-            input=b"".join(memory.tobytes() for memory in memories),
-            capture_output=True,
-            timeout=300,
-            env={"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"},
-        )
-        if run.returncode:
-            raise RuntimeError(run.stderr.decode())
-        offset = 0
-        for memory in memories:
+        meter.raw_launches.append((self.name, blocks, threads, shared_mem))
+        built = build(self.code, self.options, meter.sanitizer)
+        head = self.number, int(blocks), threads, int(shared_mem)
+        if meter.sanitizer:
+            return run_on_threads(built, head, memories)
+        places = (ctypes.c_void_p * len(memories))(*(memory.ctypes.data for memory in memories))
+        assert built.launch(*head, places), "a barrier was not reached by all its threads"
+
+
+def run_on_threads(program, head, memories):
+    words = [np.array([*head, len(memories)], np.uint64).tobytes()]
+    words += [np.uint64(memory.nbytes).tobytes() + memory.tobytes() for memory in memories]
+    run = subprocess.run(
+        [program],
+        input=b"".join(words),
+        capture_output=True,
+        timeout=300,
+        env={"TSAN_OPTIONS": "halt_on_error=1", "ASAN_OPTIONS": "detect_leaks=0"},
+    )
+    if run.returncode:
+        raise RuntimeError(run.stderr.decode())
+    offset = 0
+    for memory in memories:
+        with contextlib.suppress(ValueError):  # A read-only array cannot have been written.
             memory.flat = np.frombuffer(run.stdout, memory.dtype, memory.size, offset)
-            offset += memory.nbytes
+        offset += memory.nbytes

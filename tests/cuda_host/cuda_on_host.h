@@ -1,9 +1,13 @@
-// Just enough of CUDA to run the shipped kernel text on host threads: one thread per CUDA thread,
-// one block after another. It shows races and stray accesses; it says nothing about a real GPU.
-#include <pthread.h>
+// Just enough of CUDA to run the shipped kernel text on the host. It shows races and stray
+// accesses; it says nothing about a real GPU.
+//
+// The including file defines `Barrier` and `PER_THREAD`, for real threads or for fibers.
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
 
-#include <cstdint>
-#include <cstring>
+#include <type_traits>
+#include <utility>
 
 #define __global__
 #define __device__
@@ -13,37 +17,47 @@
 // Turns the kernel's `extern unsigned char shared_memory[]` into a heap block of the launch's size.
 #define shared_memory (*block_memory)
 
-struct Index {
+struct Coordinate {
     unsigned x;
 };
-struct Warp {
-    pthread_barrier_t barrier;
-    std::uint64_t lanes[2][32];
+struct HostWarp {
+    Barrier barrier;
+    uint64_t lanes[2][32];
+};
+struct HostBlock {
+    Barrier barrier;
+    HostWarp warps[16];
+    int exchanges[512];
+
+    void begin(unsigned threads) {
+        barrier.begin(threads);
+        for (HostWarp& warp : warps) warp.barrier.begin(32);
+        memset(exchanges, 0, sizeof exchanges);
+    }
 };
 
-inline thread_local Index threadIdx, blockIdx;
-inline thread_local int exchanges;
-inline Index blockDim;
-inline pthread_barrier_t block_barrier;
-inline Warp host_warps[32];
+PER_THREAD Coordinate threadIdx, blockIdx;
+PER_THREAD HostBlock* host_block;
+#define BLOCK_MEMORY PER_THREAD unsigned char (*block_memory)[]
+Coordinate blockDim;
 
-inline void __syncthreads() { pthread_barrier_wait(&block_barrier); }
+inline void __syncthreads() { host_block->barrier.wait(); }
 
 // Two sets of slots in turn let one barrier serve an exchange.
 template <class T>
-const std::uint64_t* offer(T value) {
-    Warp& warp = host_warps[threadIdx.x / 32];
-    std::uint64_t* slots = warp.lanes[exchanges++ % 2];
-    std::uint64_t bits = 0;
-    std::memcpy(&bits, &value, sizeof value);
+const uint64_t* offer(T value) {
+    HostWarp& warp = host_block->warps[threadIdx.x / 32];
+    uint64_t* slots = warp.lanes[host_block->exchanges[threadIdx.x]++ % 2];
+    uint64_t bits = 0;
+    memcpy(&bits, &value, sizeof value);
     slots[threadIdx.x % 32] = bits;
-    pthread_barrier_wait(&warp.barrier);
+    warp.barrier.wait();
     return slots;
 }
 
 template <class T>
 T __shfl_sync(unsigned, T value, int lane) {
-    std::memcpy(&value, offer(value) + lane, sizeof value);
+    memcpy(&value, offer(value) + lane, sizeof value);
     return value;
 }
 
@@ -59,11 +73,38 @@ T __shfl_up_sync(unsigned mask, T value, int gap) {
 }
 
 inline unsigned __ballot_sync(unsigned, bool vote) {
-    const std::uint64_t* votes = offer(vote);
+    const uint64_t* votes = offer(vote);
     unsigned bits = 0;
     for (int lane = 0; lane < 32; ++lane) bits |= unsigned(votes[lane]) << lane;
     return bits;
 }
 
+// Relaxed, as on a device: it orders nothing else.
+template <class T>
+void atomicAdd(T* total, T term) {
+    T before, after;
+    __atomic_load(total, &before, __ATOMIC_RELAXED);
+    do after = before + term;
+    while (!__atomic_compare_exchange(total, &before, &after, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+}
+
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 inline int __clz(unsigned bits) { return __builtin_clz(bits); }
+
+template <class T>
+T argument(void* place) {
+    if constexpr (std::is_pointer_v<T>) return static_cast<T>(place);
+    else return *static_cast<T*>(place);
+}
+
+template <class... Parameters>
+void call(void (*kernel)(Parameters...), void** places) {
+    [&]<size_t... index>(std::index_sequence<index...>) {
+        kernel(argument<Parameters>(places[index])...);
+    }(std::index_sequence_for<Parameters...>());
+}
+
+template <auto kernel>
+void enter(void** places) {
+    call(kernel, places);
+}

@@ -47,8 +47,13 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         box = make_box(backend, layout, limits)
         matrix, engine = A.prepare(backend)
         method = options.method
-        if method is None and engine.required and engine.name == "cuda":
-            method = GMIRK()
+        if (
+            method is None
+            and engine.required
+            and engine.name == "cuda"
+            and matrix.kind == "streamed matrix"
+        ):
+            method = GMIRK()  # Its passes have no kernel.
         if method is not None:
             method.check_fits(matrix.shape[0])
         engine_name = choose_engine(

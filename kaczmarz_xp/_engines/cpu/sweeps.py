@@ -125,16 +125,14 @@ class KernelSweeps(SweepStepper):
     matrix: KernelMatrix
 
     def chunk(self, taken: int) -> int:
-        # A well-conditioned system needs some 40n steps. Later checks waste a quarter at most.
-        (m, n), systems = self.matrix.shape, len(self.keys)
-        wanted = max(taken // 4, min(m, 8 * n), 256) if taken else max(40 * min(m, n), 256)
+        m, systems = self.matrix.shape[0], len(self.keys)
         passes = (
             group_passes(self.matrix, systems) if isinstance(self.rule.method, Cyclic) else systems
         )
         allowed = int(CHUNK_WORK / (4 * self.matrix.entries / m + 40) / passes)
         # A measurement reads all of A, so a chunk is not cut so short that this would dominate.
         least = 2 * m if passes < systems else min(max(m, self.matrix.entries // 2), 1024)
-        return min(wanted, max(allowed, least))
+        return min(self.steps_to_next_check(taken), max(allowed, least))
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         """Right-hand sides that meet the same rows travel together."""

@@ -1,94 +1,122 @@
-"""`GramStepper.iterate` as one launch of row_steps.cu on the current device and stream."""
+"""Compiling the kernel text, and launching it on the current device and stream.
+
+CuPy checks no argument: it passes bare pointers and takes each scalar at its own size. So here
+arguments go by name, and get the types that the kernel's own signature declares.
+"""
 
 import functools
+import re
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import Host, Shared
-from ..._backend import REAL_PART
-from ..._methods.greedy import inverse_gammas
-from ..._methods.rows import Chunk, GramStepper
-from ..kernel_rule import KernelRule
+from ..._backend import REAL_PART, Backend
 
-# These three are fixed by the kernel's text.
-_WARP = 32
-_MOST_THREADS = 512
-_BOARD_BYTES = 512
+# These three are fixed by the kernel text.
+WARP = 32
+MOST_THREADS = 512
+BOARD_BYTES = 512
 
-_ROWS_PER_THREAD = 4
+FILES = "row_steps.cu", "column_steps.cu", "sweeps.cu", "sart.cu", "craig.cu", "descent.cu"
 _PLAIN_SHARED_BYTES = 48 << 10
-_CHUNK = 8192
-"""A refresh costs some 25 small launches, which this many steps make negligible."""
 
 
-def source() -> str:
-    return resources.files(__package__).joinpath("row_steps.cu").read_text(encoding="utf-8")
+def source(file: str) -> str:
+    """The text of a file, with each header that it includes put in once."""
+    seen: set[str] = set()
+
+    def read(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        text = resources.files(__package__).joinpath("kernels", name).read_text(encoding="utf-8")
+        return re.sub(r'#include "(.*)"\n', lambda match: read(match[1]), text)
+
+    return read(file)
 
 
-def compile_options(dtype_name: str) -> tuple[str, ...]:
+def compile_options(dtype_name: str, index_name: str = "int32") -> tuple[str, ...]:
     real = "float" if REAL_PART[dtype_name] == "float32" else "double"
-    return f"-DREAL={real}", f"-DIS_COMPLEX={int(dtype_name.startswith('complex'))}"
+    index = "-DINDEX=int" if index_name == "int32" else "-DINDEX=decltype(0ll)"
+    return f"-DREAL={real}", f"-DIS_COMPLEX={int(dtype_name.startswith('complex'))}", index
+
+
+class _Parameter(NamedTuple):
+    dtype: np.dtype
+    is_pointer: bool
+    is_written: bool
 
 
 @functools.cache
-def _kernel(dtype_name: str, device_id: int, shared_limit: int) -> Any:
-    """The kernel for the current device, allowed all the shared memory that device offers."""
+def _module(file: str, dtype_name: str, index_name: str, device_id: int) -> Any:
     import cupy
 
-    module = cupy.RawModule(code=source(), options=compile_options(dtype_name))
-    kernel = module.get_function("row_steps")
-    if shared_limit > _PLAIN_SHARED_BYTES:
-        kernel.max_dynamic_shared_size_bytes = shared_limit
-    return kernel
+    return cupy.RawModule(code=source(file), options=compile_options(dtype_name, index_name))
 
 
-class CudaGramStepper(GramStepper):
-    engine = "cuda"
+@functools.cache
+def _kernel(
+    file: str, name: str, dtype_name: str, index_name: str, device_id: int
+) -> tuple[Any, dict[str, _Parameter]]:
+    dtypes = {"Scalar": dtype_name, "Real": REAL_PART[dtype_name], "Index": index_name}
+    dtypes |= {"int": "int32", "Long": "int64", "Key": "uint64", "double": "float64"}
+    signature = source(file).partition(f" {name}(")[2].partition(")")[0]
+    declared = re.findall(r"(const )?(\w+)(\* __restrict__)? (\w+)(?:,|$)", signature)
+    parameters = {
+        parameter: _Parameter(np.dtype(dtypes[kind]), bool(pointer), not const)
+        for const, kind, pointer, parameter in declared
+    }
+    return _module(file, dtype_name, index_name, device_id).get_function(name), parameters
 
-    def chunk(self, taken: int) -> int:
-        return _CHUNK
 
-    def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
-        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
-        systems, m = u.shape
-        shared_limit = backend.device.attributes["MaxSharedMemoryPerBlockOptin"]
-        in_shared = _BOARD_BYTES + m * backend.itemsize <= shared_limit
-        threads = min(_MOST_THREADS, _WARP * -(-m // (_WARP * _ROWS_PER_THREAD)))
-        longest, rule = int(chunk.limit.max()), KernelRule.of(self)
+def whole_warps(threads: float) -> int:
+    """A block size for about so many threads."""
+    return int(min(MOST_THREADS, WARP * max(1, -(-threads // WARP))))
 
-        moves = backend.zeros(systems, m)
-        steps = xp.zeros(systems, dtype=xp.int64)
-        trace = xp.zeros((systems, longest if chunk.record else 1), dtype=backend.real)
-        schedule = np.zeros(1)
-        if self.schedule:
-            schedule = np.broadcast_to(
-                np.stack([chunk.rows, chunk.partners], 2), (systems, longest, 2)
-            )
-        self.previous = self.previous.copy()
-        # CuPy checks no argument: it passes bare pointers and takes each scalar at its own size.
-        real = np.dtype(backend.real).type
-        arguments = (
-            matrix.keep("contiguous cosines", lambda: xp.ascontiguousarray(matrix.cosines())),
-            xp.ascontiguousarray(matrix.shares),
-            xp.ascontiguousarray(inverse_gammas(matrix, self.rule.tightened)),
-            xp.ascontiguousarray(u),
-            moves,
-            backend.from_host(chunk.limit, xp.int64),
-            backend.from_host(chunk.reduction, backend.real),
-            backend.from_host(self.keys, xp.uint64),
-            backend.from_host(self.taken, xp.int64),
-            backend.from_host(schedule, xp.int64),
-            self.previous,
-            steps,
-            trace,
-            *map(np.int32, (m, matrix.stack > 1, longest, chunk.record, in_shared)),
-            *map(np.int32, (rule.sampling, rule.inertial)),
-            *map(real, (rule.theta, rule.relaxation, rule.parallel)),
+
+class Launch:
+    """A kernel with its grid, and those of `arguments` that it takes.
+
+    Arrays that it only reads may be on the host, strided or of another dtype.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        kernel: tuple[str, str],
+        blocks: int,
+        threads: int,
+        shared_bytes: int,
+        arguments: dict[str, Any],
+    ) -> None:
+        self._backend, self._threads, self._shared_bytes = backend, threads, shared_bytes
+        self.blocks = blocks
+        index_name = arguments["columns"].dtype.name if "columns" in arguments else "int32"
+        self._kernel, self._parameters = _kernel(
+            *kernel, backend.dtype_name, index_name, backend.device.id
         )
-        kernel = _kernel(backend.dtype_name, backend.device.id, shared_limit)
-        shared_bytes = _BOARD_BYTES + in_shared * m * backend.itemsize
-        kernel((systems,), (threads,), arguments, shared_mem=shared_bytes)
-        relative = np.sqrt(backend.to_host(trace)) if chunk.record else None
-        return moves, backend.to_host(steps), relative
+        if shared_bytes > _PLAIN_SHARED_BYTES:
+            limit = backend.device.attributes["MaxSharedMemoryPerBlockOptin"]
+            self._kernel.max_dynamic_shared_size_bytes = limit
+        self._arguments = {
+            name: self._convert(name, arguments[name]) if name in arguments else None
+            for name in self._parameters
+        }
+
+    def _convert(self, name: str, value: Any) -> Any:
+        dtype, is_pointer, is_written = self._parameters[name]
+        if not is_pointer:
+            return dtype.type(value)
+        if not isinstance(value, np.ndarray) and value.dtype == dtype and value.flags.c_contiguous:
+            return value
+        assert not is_written, name
+        if isinstance(value, np.ndarray):
+            value = self._backend.from_host(value, dtype)
+        return self._backend.xp.ascontiguousarray(value, dtype)
+
+    def __call__(self, **changed: Any) -> None:
+        for name, value in changed.items():
+            self._arguments[name] = self._convert(name, value)
+        arguments = tuple(self._arguments.values())
+        self._kernel((self.blocks,), (self._threads,), arguments, shared_mem=self._shared_bytes)

@@ -1,14 +1,18 @@
 """A stand-in for CuPy on NumPy memory, for machines without a GPU.
 
 It refuses what CuPy refuses (mixing with NumPy arrays, silent conversion to the host), counts
-whatever would wait for the device or launch a kernel, and runs raw kernels on host threads.
+whatever would wait for the device or launch a kernel, notes the calls that CuPy serves slowly, and
+runs raw kernels on the host.
 """
 
 import builtins
 import sys
 import types
+from collections import Counter
 
 import numpy
+
+from ._streams import Stream
 
 IS_STAND_IN = True
 __version__ = "14.2.0"
@@ -19,9 +23,32 @@ class Meter:
         self.reads, self.launches, self.raw_launches = [], 0, []
         self.free_memory, self.shared_limit = 1 << 30, 96 << 10
         self.sanitizer, self.current = "", 0
+        self.processors, self.products, self.slow = 4, 0, Counter()
+        self.most_pinned, self.pinned_buffer, self.overlapped = 0, None, 0
+
+    def note_pinned(self, size):
+        self.most_pinned = builtins.max(self.most_pinned, size)
 
 
-meter = Meter()
+meter = Stream.meter = Meter()
+LONG = 2048
+"""From this size a copy, or a reduction by one thread block, counts as slow."""
+_BY_AXIS = {"sum", "max", "min", "argmax", "argmin", "any", "all", "sort", "argsort", "cumsum"}
+
+
+def _note_if_slow(name, operands, keywords):
+    arrays = [operand for operand in operands if isinstance(operand, numpy.ndarray)]
+    if name in ("__matmul__", "matmul"):
+        meter.products += 1
+        for own in arrays:
+            fits = own.flags.c_contiguous or (own.ndim == 2 and own.flags.f_contiguous)
+            if not fits and own.size >= LONG:
+                meter.slow["copy for a product"] += 1
+    elif name in _BY_AXIS and arrays[0].ndim > 1 and keywords.get("axis") is not None:
+        if arrays[0].shape[keywords["axis"]] == arrays[0].size >= LONG:
+            meter.slow["one block for a long vector"] += 1
+    elif name in ("svd", "qr") and arrays[0].ndim == 3 and len(arrays[0]) > 1:
+        meter.slow["factorization per system"] += len(arrays[0])
 
 
 class Device:
@@ -44,7 +71,13 @@ class Device:
         return f"<CUDA Device {self.id}>"
 
     mem_info = property(lambda self: (meter.free_memory, 1 << 30))
-    attributes = property(lambda self: {"MaxSharedMemoryPerBlockOptin": meter.shared_limit})
+
+    @property
+    def attributes(self):
+        return {
+            "MaxSharedMemoryPerBlockOptin": meter.shared_limit,
+            "MultiProcessorCount": meter.processors,
+        }
 
 
 def unwrap(value):
@@ -66,12 +99,15 @@ def wrap(value):
 def lift(function):
     def lifted(*arguments, **keywords):
         operands = unwrap(arguments)
+        _note_if_slow(function.__name__, operands, keywords)
         result = function(*operands, **{k: unwrap(v) for k, v in keywords.items()})
         is_view = isinstance(result, numpy.ndarray) and builtins.any(
             isinstance(operand, numpy.ndarray) and numpy.may_share_memory(result, operand)
             for operand in operands
         )
-        meter.launches += not is_view
+        meter.launches += not (is_view or function.__name__ == "empty")
+        if function.__name__ == "empty":
+            result.reshape(-1).view("u1")[...] = 0xFF
         return wrap(result)
 
     lifted.__name__ = function.__name__
@@ -90,6 +126,9 @@ class ndarray:
     def get(self):
         meter.reads.append(self.memory.size)
         return self.memory.copy()
+
+    def set(self, values, stream):
+        stream.copy(self.memory, values)
 
     def _check_key(self, key):
         for part in key if isinstance(key, tuple) else (key,):
@@ -125,7 +164,10 @@ for _name in ("astype", "copy", "reshape", "conj", "max", "min", "all"):
 
 def array(value, dtype=None, copy=True):
     memory = value.memory if isinstance(value, ndarray) else value
-    return ndarray(numpy.array(memory, dtype=dtype, copy=copy or None))
+    result = ndarray(numpy.array(memory, dtype=dtype, copy=copy or None))
+    if not isinstance(value, ndarray):
+        meter.note_pinned(result.memory.nbytes)  # CuPy stages all of it.
+    return result
 
 
 def asarray(value, dtype=None):
@@ -162,6 +204,8 @@ _lift_all(numpy.fft, vars(fft))
 cuda = _submodule(
     "cuda",
     Device=Device,
+    Stream=Stream,
+    get_current_stream=Stream,
     device=_submodule("cuda.device", Device=Device),
     runtime=types.SimpleNamespace(
         getDeviceCount=lambda: 2,

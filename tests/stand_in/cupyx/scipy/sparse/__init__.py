@@ -1,13 +1,17 @@
-"""The part of cupyx.scipy.sparse that does not wait for the device. It cannot be sliced."""
+"""The part of cupyx.scipy.sparse that seldom waits for the device. It cannot be sliced."""
 
 import cupy
+import numpy
 import scipy.sparse
 
 
 class csr_matrix:
+    _kind = scipy.sparse.csr_matrix
+
     def __init__(self, source, shape=None):
         if isinstance(source, tuple):
-            source = scipy.sparse.csr_matrix(cupy.unwrap(source), shape=shape)
+            cupy.meter.reads.append(2)  # CuPy 14.2 checks the ends of indptr.
+            source = self._kind(cupy.unwrap(source), shape=shape)
         self._host = source
 
     format = property(lambda self: self._host.format)
@@ -33,8 +37,20 @@ class csr_matrix:
 
     def __matmul__(self, other):
         self.sum_duplicates()  # In place, as CuPy does.
-        cupy.meter.launches += 1
-        return cupy.wrap(self._host @ cupy.unwrap(other))
+        meter, other = cupy.meter, cupy.unwrap(other)
+        meter.launches += 1 + (not other.flags.f_contiguous)
+        meter.products += 1
+        if self.format != "csr":
+            meter.slow["transposed sparse product"] += 1
+        return cupy.wrap(numpy.asfortranarray(self._host @ other))
+
+
+class csc_matrix(csr_matrix):
+    _kind = scipy.sparse.csc_matrix
+
+
+class coo_matrix(csr_matrix):
+    _kind = scipy.sparse.coo_matrix
 
 
 def issparse(value):

@@ -1,0 +1,32 @@
+"""How long device work takes, by a model of a slow GPU. No figure here has been measured on one.
+
+A display's watchdog ends a kernel after about 2 s, so a launch is held to a tenth of that.
+"""
+
+import math
+
+from ..._backend import Backend
+
+LAUNCH_SECONDS = 0.2
+LAUNCH_OVERHEAD = 10e-6
+BLOCK_RATE = 10e9
+"""Bytes a second that one thread block draws."""
+DEVICE_RATE = 200e9
+STEP_LATENCY = 5e-6
+"""The barriers, shuffles and dependent loads of a step."""
+MOST_STEPS = 8192
+"""A measurement costs some 25 small launches, which this many steps make negligible."""
+
+
+def processors(backend: Backend) -> int:
+    return int(backend.device.attributes["MultiProcessorCount"])
+
+
+def step_seconds(backend: Backend, blocks: int, step_bytes: float) -> float:
+    """For one step of each block, where a processor holds one block at a time."""
+    waves = math.ceil(blocks / processors(backend))
+    return max(waves * (STEP_LATENCY + step_bytes / BLOCK_RATE), blocks * step_bytes / DEVICE_RATE)
+
+
+def steps_per_launch(backend: Backend, blocks: int, step_bytes: float) -> int:
+    return max(1, int(LAUNCH_SECONDS / step_seconds(backend, blocks, step_bytes)))

@@ -1,0 +1,229 @@
+"""Launches, products, reads and host memory of the GPU path, as the stand-in counts them."""
+
+import time
+import tracemalloc
+import types
+
+import numpy as np
+import pytest
+import scipy.sparse
+from cuda_host import HostKernel
+from numpy.testing import assert_allclose, assert_array_equal
+from support import assert_solves, nearest_solution, normal, quietly, sparse_system, system
+
+import kaczmarz_xp as kx
+from kaczmarz_xp._engines.cuda import model
+
+
+def on_device(cupy, A):
+    import cupyx.scipy.sparse
+
+    return cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A)
+
+
+def chain(n, dtype="float64"):
+    """Sparse, and slow enough for a few hundred steps."""
+    bands = [[-1.0] * (n - 1), [2.1] * n, [-1.0] * (n - 1)]
+    return scipy.sparse.diags_array(bands, offsets=[-1, 0, 1], format="csr").astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("call", [kx.solve, kx.lstsq])
+def test_a_step_of_auto_takes_at_most_ten_launches(stand_in, call, dtype, rng):
+    A, meter = chain(3000, dtype), stand_in.meter
+    A = scipy.sparse.vstack([A, A[::7]], "csr")
+    b = A @ normal(rng, 3000, dtype) + (call is kx.lstsq) * normal(rng, A.shape[0], dtype)
+    result = call(on_device(stand_in, A), stand_in.asarray(b), gram_budget=1 << 20)
+    assert (result.converged, result.engine) == (True, "cuda")
+    assert meter.launches <= 10 * result.iterations
+    assert len(meter.reads) <= result.iterations / 8
+    # Column norms are summed once, by the transposed product.
+    assert set(meter.slow) <= {"transposed sparse product"}
+    assert meter.slow.total() <= 4
+
+
+def counting_operator(A, products):
+    def product(matrix):
+        return lambda vector: (products.append(1), matrix @ vector)[1]
+
+    return types.SimpleNamespace(
+        shape=A.shape, dtype=A.dtype, matvec=product(A), rmatvec=product(A.T)
+    )
+
+
+@pytest.mark.parametrize("engine", ["cuda", "portable"])
+@pytest.mark.parametrize("task", ["solve", "lstsq", "bounded", "feasible", "quantile"])
+def test_loops_end_about_as_early_as_on_the_host(stand_in, task, engine, rng):
+    A = rng.standard_normal((600, 40))
+    b = A @ rng.standard_normal(40)
+    call, keywords = {"lstsq": kx.lstsq, "bounded": kx.lstsq, "feasible": kx.feasible}, {}
+    if task == "quantile":
+        b[::20], keywords = 50, {"method": "quantile"}
+    elif task != "solve":
+        b, keywords = b + rng.random(600), {"bounds": (0, None)} if task == "bounded" else {}
+    counts = []
+    for put, name in ((np.asarray, "portable"), (stand_in.asarray, engine)):
+        operator = counting_operator(put(A), products := [])
+        result = call.get(task, kx.solve)(operator, put(b), engine=name, gram_budget=0, **keywords)
+        assert result.converged
+        counts.append(len(products))
+    assert counts[1] <= 1.5 * counts[0]
+
+
+@pytest.mark.parametrize("engine", ["cuda", "portable"])
+def test_a_loop_reads_at_most_once_in_eight_steps(stand_in, engine, rng):
+    A, b = on_device(stand_in, chain(500)), stand_in.asarray(rng.standard_normal(500))
+    solver, reads = kx.Solver(A, method=kx.Block(averaged=True), engine=engine), []
+    for steps in (1, 1, 41, 161):
+        stand_in.meter.reads.clear()
+        assert quietly(solver.solve, b, maxiter=steps).iterations == steps
+        reads.append(len(stand_in.meter.reads))
+    assert reads[2] - reads[1] <= 40 / 8
+    assert reads[3] - reads[1] <= 160 / 8
+
+
+@pytest.mark.parametrize("engine", ["cuda", "portable"])
+@pytest.mark.parametrize("call", [kx.solve, kx.lstsq, kx.feasible])
+def test_the_timeout_ends_a_loop_within(stand_in, monkeypatch, call, engine, rng):
+    A = chain(400).toarray()
+    A = np.vstack([A, -A]) if call is kx.feasible else A
+    operator = counting_operator(stand_in.asarray(A), products := [])
+    b = stand_in.asarray(A @ rng.standard_normal(400))
+    monkeypatch.setattr(time, "monotonic", lambda: len(products))  # A second a product.
+    result = quietly(call, operator, b, engine=engine, gram_budget=0, timeout=120)
+    assert result.status == "timeout"
+    assert 120 <= len(products) <= 135
+
+
+def skip_kernels(monkeypatch):
+    """Emulation would take minutes over these steps. Gives the most steps of each launch."""
+    launches = []
+
+    def count_only(kernel, grid, block, arguments, shared_mem):
+        named = dict(zip((name for name, *_ in kernel.parameters), arguments, strict=True))
+        launches.append(named["limits"].memory.max())
+        if "steps" in named:
+            named["steps"][...] = named["limits"]
+        if "all_counts" in named:
+            named["all_counts"][:, 0] = named["limits"]
+
+    monkeypatch.setattr(HostKernel, "__call__", count_only)
+    return launches
+
+
+@pytest.mark.parametrize(
+    ("method", "keywords"),
+    [("gmirk", {}), ("gmirk", {"gram_budget": 2000}), ("gmirk", {"bounds": (0, 1)}), ("rk", {})],
+)
+def test_row_methods_launch_and_read_seldom(stand_in, monkeypatch, method, keywords, rng):
+    skip_kernels(monkeypatch)
+    A, b = on_device(stand_in, sparse_system(20, 4)[0]), stand_in.asarray(rng.standard_normal(20))
+    result = quietly(kx.solve, A, b, method=method, rtol=0, maxiter=80_000, **keywords)
+    assert (result.engine, result.iterations) == ("cuda", 80_000)
+    assert max(stand_in.meter.launches, len(stand_in.meter.reads)) <= 80_000 / 50
+
+
+@pytest.mark.parametrize(
+    "method", ["rk", "mirk", "two-subspace", "cyclic", kx.Cyclic(order="shuffle")], ids=str
+)
+def test_no_schedule_for_a_stack_is_built_on_the_host(stand_in, monkeypatch, method, rng):
+    skip_kernels(monkeypatch)
+    A = rng.standard_normal((500, 25, 4))
+    there = stand_in.asarray(A), stand_in.asarray(A.sum(axis=2))
+    quietly(kx.solve, *there, method=method, rtol=0, maxiter=10)
+    tracemalloc.start()
+    quietly(kx.solve, *there, method=method, rtol=0, maxiter=40_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * A.nbytes  # The stand-in's device memory counts too.
+
+
+@pytest.mark.parametrize(("method", "budget"), [("gmirk", None), ("gmirk", 40_000), ("rk", None)])
+def test_a_launch_is_bounded_by_work(stand_in, monkeypatch, method, budget, rng):
+    launches = skip_kernels(monkeypatch)
+    A, b = on_device(stand_in, chain(300)), stand_in.asarray(rng.standard_normal((300, 800)))
+    quietly(kx.solve, A, b, method=method, rtol=0, maxiter=2000, gram_budget=budget)
+    waves = 800 / stand_in.meter.processors
+    assert 0.02 < max(launches) * waves * model.STEP_LATENCY <= model.LAUNCH_SECONDS
+
+
+@pytest.mark.parametrize("form", ["C", "F", "strided", "integers", "stack", "csr", "csc", "coo"])
+def test_host_input_goes_through_a_fixed_staging_buffer(stand_in, monkeypatch, form, rng):
+    monkeypatch.setattr("kaczmarz_xp._cupy.STAGING_BYTES", 1 << 14)
+    entries = rng.integers(-9, 9, (600, 1000))
+    forms = {"C": entries * 1.0, "F": np.asfortranarray(entries * 1.0), "integers": entries}
+    forms |= {"strided": forms["C"][:, ::2], "stack": forms["C"].reshape(2, 300, -1)}
+    A = forms[form] if form in forms else scipy.sparse.coo_array(entries).asformat(form)
+    copies = []
+
+    def stop_before_any_work(matrix):
+        copies.append((tracemalloc.get_traced_memory()[1], matrix))
+        raise InterruptedError
+
+    monkeypatch.setattr("kaczmarz_xp._matrices.base.Matrix.summarise_rows", stop_before_any_work)
+    with pytest.raises(InterruptedError):
+        kx.Solver(np.eye(2), device="cuda")
+    tracemalloc.start()
+    with pytest.raises(InterruptedError):
+        kx.Solver(A, device="cuda")
+    tracemalloc.stop()
+    peak, matrix = copies[-1]
+    assert stand_in.meter.most_pinned == 2 << 14
+    # The stand-in's device memory counts: A itself, and a second time while it becomes CSR.
+    assert peak < A.size * {"csr": 13, "csc": 26, "coo": 30}.get(form, 8.5)
+    if form in forms:
+        assert_array_equal(matrix.array.get().reshape(A.shape), A)
+    else:
+        assert_array_equal(matrix.csr._host.toarray(), entries)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_streamed_blocks_are_copied_beside_the_work_on_the_last(stand_in, monkeypatch, sparse):
+    monkeypatch.setattr("kaczmarz_xp._cupy.STAGING_BYTES", 1 << 12)
+    monkeypatch.setattr("kaczmarz_xp._matrices.streamed.BLOCK_BYTES", 4000)
+    stand_in.meter.free_memory = 50_000
+    A, b = sparse_system(1500, 5)
+    result = kx.solve(
+        A if sparse else A.toarray(), b, device="cuda", method=kx.Block(averaged=True)
+    )
+    assert_solves(result, result.x, nearest_solution(A, b))
+    assert stand_in.meter.overlapped >= 5 * result.iterations
+
+
+@pytest.mark.parametrize("method", ["auto", "gmirk", "rk", kx.Block(averaged=True)], ids=str)
+@pytest.mark.parametrize("form", ["strided", "transposed stack", "by columns"])
+def test_a_strided_matrix_is_made_contiguous_once(stand_in, method, form):
+    A, b = system(120, 20)
+    if form == "transposed stack":
+        there, b = stand_in.matrix_transpose(stand_in.asarray([A.T, A.T])), np.array([b, b])
+    else:
+        there = (
+            stand_in.asarray(A.repeat(2, 1))[:, ::2]
+            if form == "strided"
+            else stand_in.asarray(A.T.copy()).T
+        )
+    result = kx.solve(there, stand_in.asarray(b), method=method, rng=0)
+    assert_allclose(result.x.get() @ A.T, b, atol=1e-6)
+    # A Gram matrix has one transposed operand.
+    assert stand_in.meter.slow["copy for a product"] <= (method in ("auto", "gmirk"))
+
+
+@pytest.mark.parametrize("call", [kx.solve, kx.lstsq, kx.feasible])
+def test_one_long_vector_gets_the_whole_device(stand_in, call):
+    A, b = sparse_system(5000, 30)
+    assert call(on_device(stand_in, A), stand_in.asarray(b)).converged
+    assert stand_in.meter.slow["one block for a long vector"] == 0
+
+
+def test_a_single_precision_stack_needs_no_factorization_per_system(stand_in, rng):
+    A = normal(rng, (50, 64, 64), "float32")
+    result = kx.solve(stand_in.asarray(A), stand_in.asarray(A.sum(axis=2)))
+    assert result.converged.all()
+    assert stand_in.meter.slow["factorization per system"] == 0
+
+
+def test_the_stand_in_notes_what_is_slow(stand_in):
+    long, square = stand_in.ones((1, 4096)), stand_in.ones((2, 128, 128))
+    stand_in.sum(long, axis=1), square[0, ::2, ::2] @ long[0, :64], stand_in.linalg.svd(square)
+    on_device(stand_in, chain(4)).T @ long[0, :4]
+    assert sorted(stand_in.meter.slow.values()) == [1, 1, 1, 2]

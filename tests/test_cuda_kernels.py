@@ -1,0 +1,315 @@
+"""The shipped kernel text, run on the host through the launcher. None of this runs on a GPU."""
+
+import importlib.metadata
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+import scipy.sparse
+from cuda_host import HostKernel, kernel_names
+from numpy.testing import assert_allclose, assert_array_equal
+from support import DTYPES, GREEDY, SCHEDULED, is_single, normal, quietly, sparse_system, system
+
+import kaczmarz_xp as kx
+from kaczmarz_xp._engines.cuda import launcher, model
+
+SHUFFLED = kx.Cyclic(order="shuffle", relaxation=1.2)
+
+
+def assert_matches(cupy, kernel, A, b, method="gmirk", steps=12, call=kx.solve, **keywords):
+    """The same steps as the portable engine, taken by the given kernel."""
+    import cupyx.scipy.sparse
+
+    keywords = {"method": method, "rng": 3, "maxiter": steps, **keywords}
+    there = cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A)
+    cupy.meter.raw_launches.clear()
+    on_device = quietly(call, there, cupy.asarray(b), **keywords)
+    portable = quietly(call, A, b, engine="portable", **keywords)
+    assert on_device.engine == "cuda"
+    assert kernel in {name for name, *_ in cupy.meter.raw_launches}
+    assert_array_equal(on_device.iterations, portable.iterations)
+    tolerance = 1e-4 if is_single(A.dtype) else 1e-11
+    if keywords.get("history"):
+        assert_allclose(
+            on_device.history, portable.history, atol=tolerance * portable.history.max()
+        )
+    assert_allclose(on_device.x.get(), portable.x, atol=10 * tolerance * abs(portable.x).max())
+
+
+def by_table(cupy, A, b, method="gmirk", steps=12):
+    assert_matches(cupy, "row_steps", A, b, method, steps, history=True)
+
+
+def by_columns(cupy, A, b, *arguments, **keywords):
+    budget = A.shape[0] ** 2 * A.dtype.itemsize - 1
+    assert_matches(cupy, "column_steps", A, b, *arguments, gram_budget=budget, **keywords)
+
+
+@pytest.fixture(params=["one block", "several blocks"])
+def blocks(request, monkeypatch, stand_in):
+    if request.param == "several blocks":
+        monkeypatch.setattr(model, "LAUNCH_OVERHEAD", 0)
+        stand_in.meter.processors = 6
+    return request.param
+
+
+def sides(A, count, rng):
+    return A @ normal(rng, (A.shape[1], count), A.dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("m", [1, 31, 33, 1000])
+def test_steps_through_the_table(stand_in, m, dtype):
+    by_table(stand_in, *system(m, 20, dtype))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [*GREEDY, *SCHEDULED, SHUFFLED, kx.GMIRK(theta=0, sampling="uniform"), kx.GRK(relaxation=1.4)],
+    ids=str,
+)
+def test_every_method_through_the_table(stand_in, method):
+    by_table(stand_in, *system(150, 20, "complex128"), method, steps=40)
+
+
+@pytest.mark.parametrize("form", ["table", "columns"])
+def test_the_kernels_follow_algorithm_1(stand_in, form):
+    A, b = sparse_system(140, 20, per_row=6)
+    given = A if form == "columns" else A.toarray()
+    keywords = {"maxiter": 8, "device": "cuda", "gram_budget": 10**5 if form == "columns" else None}
+    steps = kx.iterates(given, b, method=kx.GMIRK(sampling="max"), **keywords)
+    expected = reference.greediest(A.toarray(), b, np.zeros(20), 8)
+    for step, (row, x) in zip(steps, expected, strict=True):
+        assert step.rows == (row,)
+        assert_allclose(step.x, x, atol=1e-12)
+    assert (
+        stand_in.meter.raw_launches[0][0] == {"table": "row_steps", "columns": "column_steps"}[form]
+    )
+
+
+def test_shared_memory_above_48_kib_is_asked_for(stand_in):
+    by_table(stand_in, *system(3100, 4, "complex128"), steps=2)
+    assert stand_in.meter.raw_launches == [("row_steps", 1, 512, 512 + 3100 * 16)]
+
+
+def test_ties_zero_rows_and_parallel_rows(stand_in):
+    for method in ("gmirk", "motzkin"):
+        by_table(stand_in, np.eye(140), np.ones(140), method)
+        by_columns(stand_in, scipy.sparse.eye_array(140, format="csr"), np.ones(140), method)
+    A, b = system(40, 20)
+    A[:20], b[:20] = np.outer(np.arange(20), A[30]), np.arange(20) * b[30]
+    for method in (kx.GMIRK(theta=0), "mirk"):
+        by_table(stand_in, A, b, method)
+    for method in (*SCHEDULED, SHUFFLED):
+        assert_matches(stand_in, "sweep_steps", scipy.sparse.csr_array(A), b, method, 90)
+
+
+def test_finished_systems_stop_by_themselves(stand_in, rng):
+    A = system(12, 3)[0]
+    by_table(stand_in, A, A @ np.c_[rng.standard_normal(3), np.zeros(3), A[0]], steps=500)
+    assert [blocks for _, blocks, *_ in stand_in.meter.raw_launches] == [2]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_steps_through_columns(stand_in, blocks, dtype, rng):
+    A = sparse_system(700, 60, dtype, per_row=9)[0]
+    by_columns(stand_in, A, sides(A, 2, rng), history=True)
+    assert stand_in.meter.raw_launches[0][1] == (2 if blocks == "one block" else 6)
+
+
+@pytest.mark.parametrize("method", [*GREEDY, kx.GMIRK(theta=0, sampling="uniform")], ids=str)
+def test_greedy_methods_through_columns_with_constraints(stand_in, blocks, method):
+    A, b = sparse_system(200, 40, per_row=7)
+    by_columns(stand_in, A, b, method, 30)
+    by_columns(stand_in, A, b, method, 30, bounds=(-0.3, 0.8))
+    by_columns(stand_in, A, b + 0.1, method, 30, kx.feasible)
+
+
+def test_steps_through_columns_stop_at_the_tolerance(stand_in, blocks):
+    by_columns(stand_in, *sparse_system(200, 6), "gmirk", 5000)
+
+
+@pytest.mark.parametrize("method", [*SCHEDULED, SHUFFLED, kx.RK(sampling="uniform")], ids=str)
+@pytest.mark.parametrize("form", ["dense", "sparse", "stack"])
+def test_sweeps(stand_in, method, form, rng):
+    A = sparse_system(30, 200, per_row=150)[0]
+    A = {"sparse": A, "dense": np.asfortranarray(A.toarray()), "stack": normal(rng, (3, 30, 9))}[
+        form
+    ]
+    if form == "stack":
+        A[1, 4:9] = 0
+    b = A @ np.ones(A.shape[-1])
+    for call, keywords in ((kx.solve, {}), (kx.solve, {"bounds": (0, 1.1)}), (kx.feasible, {})):
+        assert_matches(
+            stand_in,
+            "sweep_steps",
+            A,
+            -b if call is kx.feasible else b,
+            method,
+            60,
+            call,
+            **keywords,
+        )
+
+
+@pytest.mark.parametrize("method", SCHEDULED)
+def test_drawn_rows_are_those_of_the_host_however_the_run_is_cut(stand_in, method):
+    A, b = system(9, 7, "complex128")
+    keywords = {"method": method, "rng": 1, "maxiter": 6}
+    ways = {"engine": "portable"}, {"device": "cuda"}
+    rows = [[s.rows for s in kx.iterates(A, b, **way, **keywords)] for way in ways]
+    assert rows[0] == rows[1]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("count", [1, 3, 32, 45])
+@pytest.mark.parametrize("method", [SHUFFLED, kx.SART(5, relaxation=0.8)], ids=["cyclic", "SART"])
+def test_right_hand_sides_are_interleaved(stand_in, method, count, dtype, rng):
+    A = sparse_system(40, 30, dtype, per_row=12)[0]
+    keywords = {} if "complex" in dtype else {"bounds": (0, None)}
+    kernel = "sweep_steps" if method is SHUFFLED else "sart_gather"
+    assert_matches(stand_in, kernel, A, sides(A, count, rng), method, None, sweeps=2, **keywords)
+    groups = count if count < 4 else -(-count // 32)
+    # A block for each group; in SART, a warp for each of its 8 rows.
+    assert stand_in.meter.raw_launches[0][1] == groups * (1 if method is SHUFFLED else 2)
+
+
+def test_sart_on_a_stack_on_listed_blocks_and_in_several_launches(stand_in, monkeypatch, rng):
+    monkeypatch.setattr(model, "DEVICE_RATE", 40_000)
+    A = normal(rng, (3, 20, 37))
+    A[:, 3], A[:, :, 5] = 0, 0
+    method = kx.SART([[0, 3, 7], [19], np.arange(4, 18)])
+    assert_matches(stand_in, "sart_gather", A, A.sum(axis=2), method, 7, bounds=(0, 0.9))
+    assert len(stand_in.meter.raw_launches) > 2 * 7
+    assert_matches(stand_in, "sart_gather", A[0], sides(A[0], 5, rng), "sirt", 3)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(3, 40, 25), (4500, 30), (30, 4500)], ids=str)
+def test_the_fused_recurrences(stand_in, shape, dtype, rng):
+    A = normal(rng, shape, dtype) * rng.uniform(1, 3, shape[:-1])[..., None].astype(dtype)
+    b = A.sum(axis=-1) if len(shape) == 3 else sides(A, 2, rng)
+    keywords = {"gram_budget": 0, "rtol": 0}
+    assert_matches(stand_in, "craig_move", A, b, kx.Block(averaged=True), 3, **keywords)
+    assert stand_in.meter.raw_launches[0][1] == (3 if len(shape) == 3 else 2 * 3)
+    assert_matches(stand_in, "craig_move", A, b, "auto", None, sweeps=3)
+    assert_matches(stand_in, "descent_move", A, b + 1, "auto", 3, kx.lstsq, damp=4, **keywords)
+
+
+def test_projected_descent_is_fused_too(stand_in):
+    A, b = sparse_system(60, 20)
+    keywords = {"gram_budget": 0, "bounds": (0, None), "damp": 0.5}
+    assert_matches(stand_in, "descent_move", A, b, "auto", 3, kx.lstsq, **keywords)
+    assert_matches(stand_in, "descent_move", A, b, "auto", 3, kx.feasible)
+
+
+def test_a_fused_recurrence_breaks_down_as_the_portable_one(stand_in, rng):
+    A = stand_in.asarray(system(30, 4)[0])
+    result = quietly(kx.solve, A, stand_in.asarray(rng.standard_normal(30)), gram_budget=0)
+    assert (result.engine, result.status) == ("cuda", "inconsistent")
+
+
+def test_64_bit_indices(stand_in, monkeypatch):
+    import cupyx.scipy.sparse
+
+    wide = property(lambda self: stand_in.wrap(self._host.indices.astype("i8")))
+    monkeypatch.setattr(cupyx.scipy.sparse.csr_matrix, "indices", wide)
+    by_columns(stand_in, *sparse_system(200, 40, per_row=7))
+
+
+def run_table(cupy, rng):
+    A = normal(rng, (2, 161, 9), "complex128")
+    for cupy.meter.shared_limit, method in ((96 << 10, "gmirk"), (1024, "gmirk"), (1024, "mirk")):
+        by_table(cupy, A, A.sum(axis=2), method, steps=3)
+
+
+def run_columns(cupy, rng):
+    A, b = sparse_system(161, 40, per_row=9)
+    by_columns(cupy, A, b, "gmirk", 3, bounds=(0, 1))
+    assert cupy.meter.raw_launches[0][2] > 32
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model, "LAUNCH_OVERHEAD", 0)
+        by_columns(cupy, A, b, "gmirk", 2, history=True)
+    assert cupy.meter.raw_launches[0][1] > 1
+
+
+def run_sweeps(cupy, rng):
+    A = sparse_system(6, 300, per_row=200)[0]
+    assert_matches(cupy, "sweep_steps", A, sides(A, 2, rng), "mirk", 4, bounds=(0, 1))
+    assert_matches(cupy, "sweep_steps", A[:, :20], sides(A, 35, rng), "cyclic", 4, bounds=(0, 1))
+
+
+def run_sart(cupy, rng):
+    A = sparse_system(6, 7)[0]
+    for count in (2, 33):
+        assert_matches(cupy, "sart_gather", A, sides(A, count, rng), kx.SART(2), 2, bounds=(0, 1))
+
+
+def run_craig(cupy, rng):
+    assert_matches(cupy, "craig_move", *system(2100, 5, "complex128"), "auto", None, sweeps=2)
+
+
+def run_descent(cupy, rng):
+    A, b = system(5, 2100, "complex128")
+    assert_matches(cupy, "descent_move", A, b, "auto", None, kx.lstsq, sweeps=2, rtol=0)
+
+
+RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent
+
+
+@pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
+@pytest.mark.parametrize(
+    ("file", "run"), [*zip(launcher.FILES, RUNS, strict=True)], ids=launcher.FILES
+)
+def test_clean_on_host_threads_under_the_sanitizers(stand_in, sanitizer, file, run, rng):
+    stand_in.meter.sanitizer = sanitizer
+    run(stand_in, rng)
+    assert {name for name, *_ in stand_in.meter.raw_launches} >= {
+        *kernel_names(launcher.source(file))
+    }
+
+
+@pytest.mark.parametrize(
+    ("run", "barrier"),
+    # The first two of each file are those of the sum over a block, and the next three of the draw.
+    [
+        *((run_table, k) for k in (2, 3, 4, 5)),
+        (run_columns, 6),
+        *((run_sweeps, k) for k in range(3)),
+    ],
+)
+def test_a_missing_barrier_is_found(stand_in, monkeypatch, run, barrier, rng):
+    def without_it(file, source=launcher.source):
+        pieces = source(file).split("__syncthreads();")
+        pieces[barrier : barrier + 2] = [pieces[barrier] + pieces[barrier + 1]]
+        return "__syncthreads();".join(pieces)
+
+    monkeypatch.setattr(launcher, "source", without_it)
+    stand_in.meter.sanitizer = "thread"
+    with pytest.raises(RuntimeError, match="ThreadSanitizer"):
+        run(stand_in, rng)
+
+
+def test_the_signature_check_can_fail(stand_in):
+    code = "kernel(const Real* __restrict__ a, Real* __restrict__ b, int m)"
+    kernel = HostKernel(code, launcher.compile_options("float32"), "kernel", stand_in.meter)
+    a, b, m = stand_in.zeros(4, dtype="f4"), stand_in.zeros(4, dtype="f4"), np.int32(4)
+    kernel.check((a, b, m))
+    for wrong in ((a, b, 4), (stand_in.zeros(4), b, m), (a[::2], b, m), (a, b), (a, a[1:], m)):
+        with pytest.raises(AssertionError):
+            kernel.check(wrong)
+
+
+def test_nvrtc_compiles_without_spills():
+    if not any(d.name.startswith("cupy") for d in importlib.metadata.distributions()):
+        pytest.skip("NVRTC comes with CuPy, which is not installed")
+    script = Path(__file__).parent / "cuda_host/nvrtc_report.py"
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    builds = json.loads(run.stdout)
+    assert len(builds) == 4 * sum(len(kernel_names(launcher.source(f))) for f in launcher.FILES)
+    assert not [build for build in builds if build["spills"] or not build["read_only_loads"]]
