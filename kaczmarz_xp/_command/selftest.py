@@ -9,6 +9,7 @@ import numpy as np
 
 from .._api import lstsq, solve
 from .._backend import REAL_PART, open_device
+from .._settings import SART, Block, Method
 from .output import Exit, print_json, print_table
 from .request import one_line
 
@@ -22,8 +23,9 @@ class Case(NamedTuple):
     name: str
     A: Any
     b: Any
-    method: str
+    method: str | Method
     least_squares: bool = False
+    keywords: dict[str, Any] | None = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,13 +58,35 @@ def _cases(engine: str) -> Iterator[Case]:
         yield Case("sparse", scipy.sparse.csr_array(dense), dense @ np.arange(100.0), method)
     A, b = _system((70, 8), "float64")
     yield Case("least squares", A, b + np.cos(np.arange(70)), "auto", least_squares=True)
+    if engine == "cuda":
+        yield from _cases_without_a_table()
+
+
+def _cases_without_a_table() -> Iterator[Case]:
+    """Each further CUDA kernel, on few systems and on many."""
+    import scipy.sparse
+
+    for dtype in REAL_PART:
+        box = {} if dtype.startswith("complex") else {"bounds": (-9, 9)}
+        for count in (1, 70):
+            A, b = _system((300, 6), dtype, (count,))
+            name, sparse = f"{dtype} with {count} right-hand sides", scipy.sparse.csr_array(A)
+            yield Case(name, sparse, b, "gmirk", keywords={"gram_budget": 100_000, **box})
+            yield Case(name, sparse, b, "cyclic", keywords=box)
+            yield Case(name, sparse, b, SART(10, relaxation=1.5), keywords=box)
+        A, b = _system((5000, 6), dtype)
+        yield Case(f"long {dtype}", A, b, Block(averaged=True))
+        yield Case(f"long {dtype}", A, b + np.cos(b), "auto", True, {"gram_budget": 0})
+    A, b = _system((20_000, 3), "float64")
+    yield Case("several blocks to a system", scipy.sparse.csr_array(A), b, "gmirk")
 
 
 def _fault(case: Case, engine: str, device: str) -> str | None:
     run = lstsq if case.least_squares else solve
     try:
         with warnings.catch_warnings(action="ignore"):
-            result = run(case.A, case.b, method=case.method, engine=engine, device=device, rng=0)
+            keywords = {"engine": engine, "device": device, "rng": 0, **(case.keywords or {})}
+            result = run(case.A, case.b, method=case.method, **keywords)
     except Exception as error:  # A broken install fails in ways that no list foresees.
         return one_line(error)
     inverse = np.linalg.pinv(case.A.toarray() if hasattr(case.A, "toarray") else case.A)
@@ -81,7 +105,7 @@ def run(options: argparse.Namespace) -> Exit:
     checks = [
         {
             "engine": engine,
-            "case": f"{case.method}, {case.name}",
+            "case": f"{getattr(case.method, 'name', case.method)}, {case.name}",
             "fault": _fault(case, engine, options.device),
         }
         for engine in ("portable", "numba" if on_host else "cuda")
