@@ -9,6 +9,7 @@ from .._files.common import readable_bytes
 from .._optional import UnavailableError
 from .._version import __version__
 from .output import Exit, print_json, print_table
+from .request import one_line
 
 EXAMPLE = "kaczmarz-xp info"
 
@@ -38,6 +39,34 @@ def _gpus() -> dict[str, str]:
     return described
 
 
+def _missing_libraries() -> dict[str, str]:
+    """CuPy loads each CUDA library at its first use, so each is tried on a tiny task."""
+    import cupy
+
+    def sparse_product() -> Any:
+        import cupyx.scipy.sparse
+
+        parts = cupy.asarray([1.0]), cupy.asarray([0], "int32"), cupy.asarray([0, 1], "int32")
+        return cupyx.scipy.sparse.csr_matrix(parts, shape=(1, 1)) @ parts[0]
+
+    square = cupy.asarray([[2.0, 0], [0, 1]])
+    trials = {
+        "NVRTC or the CUDA headers": lambda: square + square,
+        "cuBLAS": lambda: square @ square,
+        "cuSPARSE": sparse_product,
+        "cuSOLVER": lambda: cupy.linalg.inv(square),
+    }
+    missing = {}
+    for name, trial in trials.items():
+        try:
+            trial()
+        except Exception as error:  # Loaders and compilers each raise a kind of their own.
+            missing[name] = one_line(error)
+            if name.startswith("NVRTC"):
+                break  # The other trials compile small kernels too.
+    return missing
+
+
 def run(options: argparse.Namespace) -> Exit:
     from .._threads import thread_count
 
@@ -47,9 +76,16 @@ def run(options: argparse.Namespace) -> Exit:
         "devices": {"cpu": f"{thread_count()} threads"},
         "engines": ["portable", "numba"],
         "no_gpu": None,
+        "missing_libraries": {},
     }
     try:
         report["devices"] |= _gpus()
+        report["missing_libraries"] = missing = _missing_libraries()
+        if missing:
+            raise UnavailableError(
+                f"{'; '.join(f'{name} cannot be used ({why})' for name, why in missing.items())}: "
+                "install kaczmarz-xp with the extra [cuda12] or [cuda13], which brings them"
+            )
         report["engines"].append("cuda")
     except UnavailableError as error:
         report["no_gpu"] = str(error)
