@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import os
 import subprocess
 import sys
 import warnings
@@ -15,6 +16,8 @@ import scipy.sparse
 import kaczmarz_xp as kx
 
 TARGETS = ["numba", "numpy", "strict", "torch", "stand-in", "cupy", "cupy-portable"]
+if importlib.util.find_spec("dpnp"):
+    TARGETS.append("dpnp")
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 GREEDY = ["gmirk", "grk", "grko", "motzkin"]
 SCHEDULED = ["mirk", "rk", "cyclic", "two-subspace"]
@@ -83,11 +86,17 @@ def make_target(name):
         torch = pytest.importorskip("torch", reason="PyTorch is not installed")
         torch.set_num_threads(1)
         return Target(name, "auto", torch.from_numpy, lambda tensor: tensor.numpy())
+    if name == "dpnp":
+        import dpnp
+
+        return Target(name, "auto", dpnp.asarray, dpnp.asnumpy)
     if (name == "stand-in") == has_gpu():
         pytest.skip("real CuPy is in use" if has_gpu() else "there is no CUDA device")
     import cupy
 
-    return Target(name, "auto" if name == "cupy" else "portable", cupy.asarray, lambda a: a.get())
+    # The kernels run on the stand-in too, but too slowly for the whole suite at every change.
+    has_kernels = name == "cupy" or (name == "stand-in" and "KACZMARZ_XP_EMULATE" in os.environ)
+    return Target(name, "auto" if has_kernels else "portable", cupy.asarray, lambda a: a.get())
 
 
 def quietly(function, *arguments, **keywords):

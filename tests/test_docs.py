@@ -84,7 +84,7 @@ def documented_engines(method, kind, engine):
     work = "a row method"
     if method == "quantile":
         work = "auto or block with constraints, or quantile"
-    elif method == "block" or (method == "auto" and engine != "cuda"):
+    elif method in ("block", "auto"):
         work = "auto, or block on all rows"
     kinds, table = documented_table()
     return next(cell for name, cell in zip(kinds, table[work], strict=True) if kind in name)
