@@ -22,11 +22,16 @@ _MOST_PARTS = 128
 _STEPS, _ACTIVE, _MOVES, _ROW = range(4)
 
 
+def _steps_to_next_check(stepper: RowStepper, taken: int) -> int:
+    """These kernels stop by themselves at a solution. Without one, the check must not be late."""
+    return min(model.MOST_STEPS, max(model.MOST_STEPS // 4, stepper.patience, taken))
+
+
 class CudaGramStepper(DeviceDraws, GramStepper):
     def chunk(self, taken: int) -> int:
         step_bytes = 4 * self.matrix.shape[0] * self.backend.itemsize
         allowed = model.steps_per_launch(self.backend, len(self.keys), step_bytes)
-        return min(allowed, model.MOST_STEPS, self.most_listed())
+        return min(allowed, _steps_to_next_check(self, taken), self.most_listed())
 
     def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
@@ -90,7 +95,7 @@ class _ThroughColumns(RowStepper):
         allowed = model.steps_per_launch(
             self.backend, len(self.keys) * parts, self._step_bytes() / parts
         )
-        return min(allowed, model.MOST_STEPS if parts == 1 else model.MOST_STEPS // 8)
+        return min(allowed, _steps_to_next_check(self, taken))
 
     def run(
         self, u: Shared, enough: Shared, box: Box | None, one_sided: bool, chunk: Chunk
