@@ -7,6 +7,7 @@ for name in (
     "paper",
     "greedy",
     "auto",
+    "direct",
     "trust",
     "nist",
     "regression",

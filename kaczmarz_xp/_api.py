@@ -21,6 +21,7 @@ class _RunKeywords(TypedDict, total=False):
     sweeps: int | None
     timeout: float | None
     bounds: Any
+    preconditioner: Any
     rng: Any
     callback: Callable[[Step], Any] | None
     check_every: int | None
@@ -57,6 +58,7 @@ def solve(
     sweeps: int | None = None,
     timeout: float | None = None,
     bounds: Any = None,
+    preconditioner: Any = None,
     rng: Any = None,
     callback: Callable[[Step], Any] | None = None,
     check_every: int | None = None,
@@ -82,6 +84,8 @@ def solve(
             in passes. Ending there is how noisy data is regularised, and raises no warning.
         timeout: Seconds after which to stop, checked between chunks of steps.
         bounds: (lower, upper), each a scalar, an array or None. x is then some solution within.
+        preconditioner: A matrix or operator N of n rows, for which AN is well conditioned. The
+            run then iterates on AN, with x = x₀ + Ny. At lower rank that x is not the nearest.
         rng: A seed or a NumPy Generator.
         callback: Called with a `Step` after each of the first steps, and then whenever their
             count has grown by a quarter or a chunk has ended. It returns true to stop.
@@ -89,8 +93,8 @@ def solve(
         history: Whether to record the residual norm after every step.
         progress: Whether to show a progress bar once the run has lasted a second.
         engine: "portable", "numba", "cuda", or "auto" for the fastest that fits.
-        gram_budget: Bytes for the Gram matrix or a block's factors. By default 512 MiB on the
-            host, and 40% of the free memory on a GPU.
+        gram_budget: Bytes for the Gram matrix or factors. By default an eighth to a half of
+            the free memory on the host and at least 512 MiB, and 40% of that on a GPU.
         device: "cuda" or "cuda:N" to solve host input on a GPU; x comes back to the host.
 
     Returns:
@@ -110,6 +114,7 @@ def solve(
         sweeps=sweeps,
         timeout=timeout,
         bounds=bounds,
+        preconditioner=preconditioner,
         rng=rng,
         callback=callback,
         check_every=check_every,

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, Host, every, some
 from .._deadline import ending_at, expired, seconds_left
-from .._methods.stepper import Advance, Stepper
+from .._methods.stepper import Advance, NoTimeError, Stepper
 from .._problems.base import Measurement, Problem
 from .._result import StageReport, Status
 from .gate import System
@@ -65,7 +65,11 @@ class Run:
         self.codes[self.codes == RUNNING] = CODES[status]
 
     def _run(self, stages: Iterator[Stage]) -> Iterator[bool]:
-        stage, finished = next(stages), False
+        try:
+            stage, finished = next(stages), False
+        except NoTimeError:
+            self.stop(Status.TIMEOUT)
+            return
         if some(self.at.solved) or self.options.maxiter == 0:
             self._settle(self.codes == RUNNING)
             self._narrow()
@@ -73,17 +77,23 @@ class Run:
         ceiling: Host | int | None = self.options.maxiter
         self.method = stage.method
         while not finished:
-            if stage.applies is None or stage.applies():
-                stepper = self._start(stage)
-                if self.options.sweeps is not None:
-                    ceiling = self._limit_sweeps(stepper, self.options.sweeps)
-                if stage.last and ceiling is None:
-                    ceiling = self.taken + stepper.most_steps
-                yield from self._run_stage(stage, stepper, ceiling)
-                if every(self.codes):
+            try:
+                if stage.applies is None or stage.applies():
+                    stepper = self._start(stage)
+                    if self.options.sweeps is not None:
+                        ceiling = self._limit_sweeps(stepper, self.options.sweeps)
+                    if stage.last and ceiling is None:
+                        ceiling = self.taken + stepper.most_steps
+                    yield from self._run_stage(stage, stepper, ceiling)
+                    if every(self.codes):
+                        break
+                    self._narrow()
+                stage = stage if stage.last else next(stages)
+            except NoTimeError:
+                if (cheaper := next(stages, None)) is None:
+                    self.stop(Status.TIMEOUT)
                     break
-                self._narrow()
-            stage = stage if stage.last else next(stages)
+                stage, ceiling = cheaper, self.options.maxiter
         if self._accepted:
             self._fall_back(*self._accepted)
 
@@ -140,7 +150,7 @@ class Run:
         if stage.afresh:
             self.at = self.part.measure(self.backend.select(self._origin, self.part.systems))
         opening, active = self.at, self.codes[own] == RUNNING
-        most, more_steps = stage.most_steps or stepper.most_steps, stage.more_steps
+        most = stage.most_steps or stepper.most_steps
         while some(active):
             length = self._chunk_length(stepper, done)
             limit = active * (length if stage.last else min(length, most - done))
@@ -156,9 +166,9 @@ class Run:
 
             if some(active := self._settle(active, ceiling)):
                 monitor = monitor or self._monitor(stage, stepper, opening)
-                if more_steps and done >= most:
-                    most, more_steps = most + more_steps(), None
                 leaving, verdicts = monitor.judge(self.at, advance, active)
+                if stage.more_steps and done >= most:
+                    most += stage.more_steps(done, monitor.steps_needed(self.at, active, done))
                 if not expired():  # Work that the clock cut short proves nothing.
                     self.codes[own] = np.where(verdicts, verdicts, self.codes[own])
                 leaving |= active & (done >= most and not stage.last)

@@ -47,6 +47,7 @@ class Monitor:
         )
         self.best_x, self.best_gap = opening.x, opening.gap
         self._opening_gap, self._elapsed = opening.gap, 0
+        self._asked = opening.gap, 0
         self._length = stage.patience or stepper.patience
         self._reachable = np.full(len(opening.gap), np.inf)
 
@@ -73,6 +74,13 @@ class Monitor:
                 self._length = 2 * self._elapsed
             self._opening_gap, self._elapsed = self.best_gap, 0
         return leaving, codes
+
+    def steps_needed(self, at: Measurement, active: Host, done: int) -> float:
+        """For the slowest system to reach its goal, at the rate since this was last asked."""
+        (gap, before), self._asked = self._asked, (self.best_gap, done)
+        goal = np.maximum(at.goal, self._problem.matrix.backend.eps * self.best_gap)
+        needed = (done - before) * np.log(self.best_gap / goal) / np.log(gap / self.best_gap)
+        return float(np.nan_to_num(needed, nan=np.inf)[active].max())
 
     def _slow(self, factor: float) -> Host:
         return ~(self.best_gap < factor * self._opening_gap)

@@ -12,6 +12,7 @@ from .._call.plan import auto, costs
 from .._call.plan.stages import Stage, Stages
 from .._diagnostics import coherence, count_parallel_rows
 from .._files.common import readable_bytes
+from .._matrices.base import Matrix
 from .._matrices.panels import PANEL_BYTES, panels
 from . import arguments
 from .output import Exit, print_json, print_table
@@ -35,8 +36,24 @@ def _count_nonzeros(A: Any) -> int:
 
 
 def _label(stage: Stage) -> str:
+    if stage.quote:
+        return "block (factored)" if stage.quote.entries else "block (swept)"
     form = f"exact, {stage.block_rows} rows" if stage.block_rows else "averaged"
     return f"block ({form})" if stage.method == "block" else stage.method
+
+
+def _stage_bytes(matrix: Matrix, stage: Stage) -> int:
+    return costs.working_bytes(matrix, stage.block_rows) + int(
+        stage.quote.size if stage.quote else 0
+    )
+
+
+def _factor_line(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    if not (factor := facts["factor"]):
+        return []
+    fill, size = factor["entries"] / max(1, facts["nonzeros"]), readable_bytes(factor["bytes"])
+    cost = f"({fill:.3g} times A's), {size}, about {factor['seconds']:.2g} s"
+    return [("predicted factor", f"{factor['name']}: up to {factor['entries']} entries {cost}")]
 
 
 def _describe(options: argparse.Namespace) -> dict[str, Any]:
@@ -51,7 +68,9 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         parallel_rows = count_parallel_rows(matrix)
     engine_name = choose_engine(engine.name, False, None, "solve", False, False, matrix.kind)
     planned = auto.for_equations(Stages(engine, Options(), engine_name), matrix)
-    stages = [stage for stage in planned if stage.applies is None]
+    stages = [stage for stage in planned if stage.applies is None or stage.quote]
+    quotes = [stage.quote for stage in stages if stage.quote]
+    factor = next((quote for quote in quotes if quote.entries), None)
     count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
     sample = np.sort(np.random.default_rng(request.seed or 0).choice(m, count, replace=False))
     nonzeros, index_bytes = _count_nonzeros(A), 4 * matrix.is_sparse
@@ -69,8 +88,15 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         "stages": [name for name, _ in itertools.groupby(stage.name for stage in stages)][:3],
         "engine": engine_name,
         "matrix_bytes": matrix.entries * (backend.itemsize + index_bytes) + index_bytes * m,
-        "auto_bytes": costs.working_bytes(matrix, stages[0].block_rows),
-        "auto_most_bytes": costs.working_bytes(matrix, max(stage.block_rows for stage in stages)),
+        "factor": factor
+        and {
+            "name": factor.name,
+            "entries": int(factor.entries),
+            "bytes": int(factor.size),
+            "seconds": factor.seconds,
+        },
+        "auto_bytes": _stage_bytes(matrix, stages[0]),
+        "auto_most_bytes": max(_stage_bytes(matrix, stage) for stage in stages),
         "gram_bytes": m * m * backend.itemsize,
         "gram_budget": engine.budget,
     }
@@ -95,6 +121,7 @@ def run(options: argparse.Namespace) -> Exit:
             ("coherence", cosines),
             ("auto", f"{facts['auto'][0]}: {first}, on the {facts['engine']} engine"),
             ("if that is slow", ", then ".join(later)),
+            *_factor_line(facts),
             ("memory for A", size["matrix_bytes"]),
             ("memory for auto", f"about {size['auto_bytes']}; at most {size['auto_most_bytes']}"),
             ("Gram matrix", f"{size['gram_bytes']} if dense; the budget is {size['gram_budget']}"),

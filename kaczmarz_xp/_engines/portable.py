@@ -30,6 +30,7 @@ class Engine:
     cgls = Cgls
     sart = Sart
     has_fast_sweeps = False
+    has_direct_solvers = False
 
     def __init__(self, budget: int, required: bool) -> None:
         self.budget, self.required = budget, required

@@ -46,7 +46,9 @@ class Operator(Matrix):
         try:
             return self._apply(self._operator.rmatvec, y, self.shape[1])
         except NotImplementedError as error:
-            raise TypeError("A must define rmatvec, the product with its adjoint") from error
+            raise TypeError(
+                "an operator must define rmatvec, the product with its adjoint"
+            ) from error
 
     @cached_property
     def _entries(self) -> Array:

@@ -28,7 +28,7 @@ class Cgls(PassStepper):
         return 1 if self.one_by_one else super().chunk(taken)
 
     def begin_descent(self, gradient: Array) -> ConjugateGradients:
-        return ConjugateGradients(self.backend, gradient, self.normal.hessian())
+        return ConjugateGradients(self.backend, gradient, self.normal.own_hessian())
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend, gradient = self.backend, self.normal.own_gradient(at)
@@ -44,5 +44,5 @@ class Cgls(PassStepper):
             self._descent, self._origin = descent, at.x
             self._first_size, self.systems = size, len(limit)
         steps = descent.run(np.where(worn, 0, limit), descent.remaining * reduction(at, backend))
-        x = backend.where(steps > 0, self._origin + self.normal.to_x * descent.change, at.x)
+        x = backend.where(steps > 0, self._origin + self.normal.change_of_x(descent.change), at.x)
         return Advance(x, steps)

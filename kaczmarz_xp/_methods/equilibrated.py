@@ -1,11 +1,13 @@
 """Iterating on equilibrated columns, which is right only where the minimiser is unique."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Array, Host
 from .._deadline import expired
+from .._matrices.base import Matrix
 from .._matrices.scaled import Scaled
 from .._problems.base import Measurement
 from .conjugate_gradients import ConjugateGradients
@@ -38,12 +40,14 @@ def has_full_column_rank(scaled: Scaled) -> bool:
     return False
 
 
-class Equilibrated(Stepper):
-    """A method for Ax = b, run on the equilibrated matrix."""
+class Substituted(Stepper):
+    """A method for Ax = b, run on the matrix diag(rows)·A·N, where `to_x` multiplies by N."""
 
-    def __init__(self, scaled: Scaled, inner: Stepper) -> None:
-        super().__init__(scaled.inner)
-        self._scaled, self._inner = scaled, inner
+    def __init__(
+        self, matrix: Matrix, inner: Stepper, rows: Array | float, to_x: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(matrix)
+        self._inner, self._rows, self._to_x = inner, rows, to_x
         self.patience, self.most_steps = inner.patience, inner.most_steps
         self._origin: Array | None = None
 
@@ -52,10 +56,11 @@ class Equilibrated(Stepper):
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         if self._origin is None:
-            self._origin, self._change = at.x, self.backend.xp.zeros_like(at.x)
-        residual = self._scaled.row_scales * at.residual
+            self._origin = at.x
+            self._change = self.backend.zeros(at.x.shape[0], self._inner.matrix.shape[1])
+        residual = self._rows * at.residual
         inner = replace(at, x=self._change, residual=residual, misfit=self.backend.norms(residual))
         advance = self._inner.advance(inner, limit, False)
         self._change = advance.x
-        x = self._origin + self._scaled.column_scales * advance.x
+        x = self._origin + self._to_x(advance.x)
         return advance._replace(x=self.backend.where(advance.steps > 0, x, at.x))

@@ -1,6 +1,7 @@
 """Factors of all of A, each of which tells how far x is from the least-squares minimiser."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .normal_equations import NormalEquations
 from .orthogonal import Orthogonal
 from .pseudoinverse import Pseudoinverse
 from .row_space import rounding_noise
+from .stepper import require_time
 
 _CYCLE = 24
 """Preconditioned steps between fresh residuals. Each gains half a digit, with a sketch of 12n."""
@@ -92,36 +94,45 @@ class BlockFactor(Factor):
         return Estimate(improved, error, self.sensitivity)
 
 
-class GramFactor(Factor):
+class NormalFactor(Factor):
+    """Any factor of the normal equations in equilibrated unknowns."""
+
+    solve: Callable[[Array], Array]
+
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
+        size = np.maximum(wide.norms(gradient), wide.tiny)
+        unit = gradient / wide.column(size)
+        step = self.solve(unit)
+        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
+        change = self.normal.to_x * backend.cast(wide.column(size) * step)
+        return Estimate(at.x - change, error, self.sensitivity)
+
+
+class GramFactor(NormalFactor):
     """The normal equations, summed in one pass over A. They serve only if `is_trusted`."""
 
     name = "Cholesky factorization, with refinement"
 
     def __init__(self, normal: NormalEquations, invert: type[GramInverse], keep: bool) -> None:
         super().__init__(normal)
-        backend, gram = self.backend, normal.gram()
+        backend, matrix, (m, n) = self.backend, normal.matrix, normal.matrix.shape
+        require_time(backend, matrix.stack * (n**3 + matrix.entries**2 / m))
+        gram = normal.gram()
         self.gram = gram * 1 if keep else None
-        self._inverse = inverse = invert(backend.wide, gram)
-        self.is_trusted = bool(inverse.trusted(backend.eps).all())
+        inverse = invert(backend.wide, gram)
+        self.solve, self.is_trusted = inverse.solve, bool(inverse.trusted(backend.eps).all())
         self.contraction = inverse.contraction(backend.eps, inverse.conditions)
         self.sensitivity = backend.eps * np.sqrt(inverse.conditions)
         used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
         self.ranks = np.full_like(used, -1) if normal.damp else used
-
-    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
-        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
-        size = np.maximum(wide.norms(gradient), wide.tiny)
-        unit = gradient / wide.column(size)
-        step = self._inverse.solve(unit)
-        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
-        change = self.normal.to_x * backend.cast(wide.column(size) * step)
-        return Estimate(at.x - change, error, self.sensitivity)
 
 
 def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array | None = None) -> Orthogonal:
     """Orthogonal factors of A/‖A‖_F without Q, from one pass over A."""
     wide, (m, n) = matrix.backend.wide, matrix.shape
     shrink = wide.column(1 / matrix.frobenius)[..., None]
+    require_time(wide, 6 * matrix.stack * (LAYERS * buckets if buckets else m) * n * n)
 
     def balanced() -> Array | None:
         return None if matrix.row_cap is None else matrix.triangle(buckets, True) * shrink

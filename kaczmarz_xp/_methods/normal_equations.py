@@ -3,6 +3,7 @@
 Then [A; damp·I] has unit columns, and y, the gradient and the residual all have the unit of b.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,12 @@ class NormalEquations:
         """Over the unknowns for which `free` is 1, or over all."""
         shrink = self.shrink if self.damp else None
         return Hessian(self.matrix, self.scales if free is None else self.scales * free, shrink)
+
+    def own_hessian(self) -> Callable[[Array], Array]:
+        return self.hessian()
+
+    def change_of_x(self, y: Array) -> Array:
+        return self.to_x * y
 
     def gram(self) -> Array:
         """The Hessian in double precision, with 1 on the diagonal for a zero column."""

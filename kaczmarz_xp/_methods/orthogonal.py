@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, Host
 from .._backend import Backend
 from .row_space import MARGIN, column_norms, find_row_space
+from .stepper import require_time
 
 
 class Orthogonal:
@@ -33,6 +34,7 @@ class Orthogonal:
         triangular: bool = False,
     ) -> None:
         self.backend, xp, (count, m, n) = backend, backend.xp, blocks.shape
+        require_time(backend, 12 * count * m * n * min(m, n))
         self._outer, self._inner, core = None, None, blocks
         if m >= n and not triangular:
             self._outer, core = xp.linalg.qr(blocks)

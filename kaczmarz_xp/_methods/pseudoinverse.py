@@ -9,6 +9,7 @@ from .._backend import Backend
 from .gram_inverse import GramInverse
 from .orthogonal import Orthogonal
 from .row_space import rounding_noise, without_heavy_rows
+from .stepper import require_time
 
 _NONE: Host = np.empty(0, np.int64)
 
@@ -44,6 +45,7 @@ class Pseudoinverse:
         eps = eps or backend.eps
         self.backend, self.block, self.damp = backend, block, damp
         self.tall = block.shape[1] > block.shape[2]
+        require_time(backend, 2 * math.prod(block.shape) * min(block.shape[1:]))
         self._gram = gram = invert.of_blocks(backend, block, damp)
         self.ranks = np.array([min(block.shape[1:]) if damp is None else -1] * block.shape[0])
         # For a wide block d = Bᴴy carries the squared condition number, which damping leaves in.

@@ -9,6 +9,7 @@ from .._arrays import Array, Host
 from .._backend import Backend
 from .._matrices.base import HEAVY
 from .._matrices.scaled import UNEVEN, spread
+from .stepper import require_time
 
 MARGIN = 8
 """Singular values count as zero up to this many times what rounding leaves of a zero one."""
@@ -59,6 +60,7 @@ def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array | N
 
 def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
     xp, sizes = backend.xp, column_norms(backend, blocks)
+    require_time(backend, 40 * math.prod(blocks.shape) * min(blocks.shape[1:]))
     uneven = spread(backend, sizes) > UNEVEN
     # One scale for all columns keeps the singular vectors in the user's units.
     scales = backend.where(uneven, sizes, xp.max(sizes, axis=1, keepdims=True))

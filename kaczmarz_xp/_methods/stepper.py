@@ -8,8 +8,10 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend
+from .._deadline import seconds_left
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
+from .._threads import thread_count
 
 CHUNK_WORK = 2e8
 """Entries that a chunk may touch: a fraction of a second, so Ctrl-C and timeouts are answered.
@@ -19,6 +21,9 @@ Chunks are sized by work and never by the clock, which would make seeded runs di
 
 DEVICE_SPEEDUP = 30
 """How many times more of them a chunk may touch on a device."""
+
+_FLOPS_A_SECOND = 15e9
+_BRIEF_FLOPS = 2e9
 
 DRIFT = 128
 """An updated residual is trusted until it has fallen to this many roundings of its first size."""
@@ -85,3 +90,15 @@ class Stepper(ABC):
 def portable_chunk(backend: Backend, step_work: float) -> int:
     work = CHUNK_WORK if backend.on_host else DEVICE_SPEEDUP * CHUNK_WORK
     return max(1, min(512, int(work / step_work)))
+
+
+class NoTimeError(Exception):
+    """A factorization was not begun, since it would outlast the run's `timeout`."""
+
+
+def require_time(backend: Backend, flops: float) -> None:
+    """For work that cannot be interrupted, in operations of a matrix-matrix product."""
+    if flops > _BRIEF_FLOPS:
+        speedup = min(thread_count(), 8) if backend.on_host else DEVICE_SPEEDUP
+        if flops * (1 + 3 * backend.is_complex) > seconds_left() * _FLOPS_A_SECOND * speedup:
+            raise NoTimeError

@@ -6,7 +6,7 @@ from ..._arrays import Array
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix, Residual, RightSide
 from ..._problems.box import Box
-from ..._settings import GMIRK, Method
+from ..._settings import GMIRK, Block, Method
 from ..capabilities import choose_engine
 from . import arrays
 from .layout import Layout, inspect_bounds, make_box
@@ -30,6 +30,7 @@ class System(NamedTuple):
     engine: Engine
     engine_name: str
     """The engine's own name where it has kernels for this call, and otherwise "portable"."""
+    preconditioner: Matrix | None
 
 
 def admit(A: GivenMatrix, b: Any, options: Options) -> System:
@@ -39,7 +40,11 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
     dtype = arrays.common_dtype(A.operand.dtype, right.dtype)
     if start and start[0].dtype.startswith("complex"):
         dtype = arrays.common_dtype(dtype, "complex64")
-    backend, moved = A.backend([right, *start, *limits], dtype)
+    given = None if options.preconditioner is None else _inspect_preconditioner(A, options)
+    others = [given.operand] if given else []
+    if given and given.operand.dtype.startswith("complex"):
+        dtype = arrays.common_dtype(dtype, "complex64")
+    backend, moved = A.backend([right, *start, *limits, *others], dtype)
     layout, task = Layout.of(A.operand.shape, right.shape, moved), options.task
     if task == "feasible" and backend.is_complex:
         raise TypeError("feasible needs real A, b and x0: complex numbers have no order")
@@ -73,4 +78,28 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         if start:
             x0 = layout.like_x(backend, start[0])
             arrays.require_finite("x0", backend.norms(x0))
-    return System(matrix, b, side, unlimited, x0, box, layout, options, method, engine, engine_name)
+        preconditioner = given.prepare(backend)[0] if given else None
+    return System(
+        matrix,
+        b,
+        side,
+        unlimited,
+        x0,
+        box,
+        layout,
+        options,
+        method,
+        engine,
+        engine_name,
+        preconditioner,
+    )
+
+
+def _inspect_preconditioner(A: GivenMatrix, options: Options) -> GivenMatrix:
+    if options.method not in (None, Block(), Block(averaged=True)):
+        raise ValueError("a preconditioner serves method='auto' alone: other methods read A's rows")
+    if options.bounds is not None or options.task == "feasible":
+        raise ValueError("a preconditioner mixes the entries of x, so it cannot serve constraints")
+    if A.operand.kind == "dask" or len(A.operand.shape) == 3:
+        raise ValueError("a preconditioner cannot serve a stack or a Dask array")
+    return A.beside("preconditioner", options.preconditioner, rows=A.operand.shape[-1])

@@ -116,13 +116,13 @@ def inspect(name: str, value: Any) -> Operand:
     )
 
 
-def inspect_matrix(value: Any) -> Operand:
-    matrix = inspect("A", value)
+def inspect_matrix(value: Any, name: str = "A") -> Operand:
+    matrix = inspect(name, value)
     shape = matrix.shape
     if len(shape) != 2 and not (len(shape) == 3 and matrix.kind == "dense"):
-        raise ValueError(f"A must have shape (m, n), or (B, m, n) if dense, got shape {shape}")
+        raise ValueError(f"{name} must have shape (m, n), or (B, m, n) if dense, got shape {shape}")
     if 0 in shape:
-        raise ValueError(f"A must not be empty, got shape {shape}")
+        raise ValueError(f"{name} must not be empty, got shape {shape}")
     return matrix
 
 

@@ -14,11 +14,9 @@ from ..._matrices.sparse import check_indices
 from ..._matrices.streamed import Streamed
 from ..._settings import check_count
 from . import arrays
+from .budget import DEVICE_SHARE, LEAST, default_budget
 
 ENGINES = ("auto", "portable", "numba", "cuda")
-HOST_BUDGET = 512 << 20
-DEVICE_SHARE = 0.4
-"""The share of free device memory that A, and then the Gram budget, may each take."""
 
 
 @functools.cache
@@ -42,15 +40,30 @@ def _engine_type(name: str, is_numpy: bool, is_cupy: bool) -> type[Engine]:
 class GivenMatrix:
     """A as the user gave it. It is prepared once for each dtype in which it is solved."""
 
-    def __init__(self, A: Any, engine: str, gram_budget: int | None, device: str | None) -> None:
+    def __init__(
+        self, A: Any, engine: str, gram_budget: int | None, device: str | None, name: str = "A"
+    ) -> None:
         if not isinstance(engine, str) or engine not in ENGINES:
             raise ValueError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
         if gram_budget is not None:
             check_count("gram_budget", gram_budget, 0)
-        self.operand = arrays.inspect_matrix(A)
+        self.operand = arrays.inspect_matrix(A, name)
         self._engine, self._budget = engine, gram_budget
         self._device = None if device is None else open_device(device)
         self._prepared: dict[tuple[Any, str, str], tuple[Matrix, Engine]] = {}
+
+    def beside(
+        self, name: str, value: Any, rows: int | None = None, columns: int | None = None
+    ) -> "GivenMatrix":
+        """Another matrix of the same call, which will be prepared in the same place."""
+        other = GivenMatrix(value, self._engine, self._budget, None, name)
+        shape = other.operand.shape
+        if len(shape) != 2 or other.operand.kind == "dask":
+            raise ValueError(f"{name} must be one matrix or operator in this process")
+        if shape != (rows or shape[0], columns or shape[1]):
+            wanted = f"{rows} rows" if rows else f"{columns} columns"
+            raise ValueError(f"{name} must have {wanted}, one for each unknown, got shape {shape}")
+        return other
 
     def backend(self, others: list[arrays.Operand], dtype: str) -> tuple[Backend, bool]:
         """Where to solve, and whether that is away from the host on which the input lives."""
@@ -78,13 +91,10 @@ class GivenMatrix:
         key = backend.xp, str(backend.device), backend.dtype_name
         if key not in self._prepared:
             kind = _engine_type(self._engine, backend.is_numpy, backend.is_cupy)
-            engine = kind(HOST_BUDGET, self._engine != "auto")
+            engine = kind(LEAST, self._engine != "auto")
             matrix = self._matrix(backend, engine)
-            arrays.require_finite("A", matrix.frobenius)
-            if self._budget is not None:
-                engine.budget = int(self._budget)
-            elif (free := free_device_memory(backend)) is not None:
-                engine.budget = int(DEVICE_SHARE * free)
+            arrays.require_finite(self.operand.name, matrix.frobenius)
+            engine.budget = default_budget(matrix) if self._budget is None else int(self._budget)
             self._prepared[key] = matrix, engine
         return self._prepared[key]
 

@@ -30,6 +30,7 @@ class Options:
     """Steps of an earlier run that count toward the sweeps."""
     timeout: float | None = None
     bounds: Any = None
+    preconditioner: Any = None
     rng: Any = None
     callback: Callable[[Step], Any] | None = None
     check_every: int | None = None

@@ -16,6 +16,8 @@ def plan(system: System, problem: Problem) -> Iterator[Stage]:
     method, stages = system.method, Stages(system.engine, system.options, system.engine_name)
     least_squares = isinstance(problem, LeastSquares)
     constrained = problem.box or isinstance(problem, Inequalities) or isinstance(method, Quantile)
+    if system.preconditioner is not None:
+        return iter([stages.preconditioned(system.preconditioner)])
     if method is not None and is_row_method(method):
         return iter([stages.named(stages.rows(method))])
     if isinstance(method, SART):
@@ -29,7 +31,9 @@ def plan(system: System, problem: Problem) -> Iterator[Stage]:
     if constrained:
         return auto.for_constraints(stages, problem, (method or Block).name)
     balanced = problem.balance is not None
-    return auto.for_equations(stages, problem.matrix, problem.early_stop, balanced)
+    return auto.for_equations(
+        stages, problem.matrix, len(problem.systems), problem.early_stop, balanced
+    )
 
 
 def _block(stages: Stages, problem: Problem, method: Block) -> Stage:

@@ -18,6 +18,7 @@ from ..._problems.equations import Equations
 from ..._problems.least_squares import LeastSquares
 from ..._settings import Cyclic
 from . import costs
+from .direct import candidates_for, iterate_or_factor, refine_least_squares
 from .factoring import choose_factor, trusted_gram
 from .stages import Stage, Stages
 
@@ -28,6 +29,8 @@ _TINY = 1 << 12
 """Entries below which choosing rows takes longer than projecting onto them all."""
 _FIRST_TRY = 100
 """Steps to take without equilibration, which must first prove the rank."""
+_BRIEF = 1.0
+"""Seconds that are worth spending to spare an iteration that is unlikely to get there."""
 _HARDLY_ANY = 8
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
@@ -37,7 +40,11 @@ _PASSES_PER_NEWTON_STEP = 20_000
 
 
 def for_equations(
-    stages: Stages, matrix: Matrix, early_stop: bool = False, balanced: bool = False
+    stages: Stages,
+    matrix: Matrix,
+    systems: int = 1,
+    early_stop: bool = False,
+    balanced: bool = False,
 ) -> Iterator[Stage]:
     (m, n), budget = matrix.shape, stages.engine.budget
     if early_stop:
@@ -45,6 +52,12 @@ def for_equations(
     tall_and_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
     if tall_and_large and stages.engine.has_fast_sweeps and isinstance(matrix, Sparse):
         yield stages.rows(Cyclic())._replace(progress=0.01, patience=_VERY_TALL * n)
+
+    if not _dense_block_is_best(matrix, budget) and (candidates := candidates_for(stages, matrix)):
+        iteration = stages.averaged(unit_rows=True)
+        yield from iterate_or_factor(
+            stages, candidates, iteration, matrix, systems, stages.corrected
+        )
 
     whole, fitting = False, costs.rows_that_fit(matrix, budget) * matrix.has_rows
     skips_choice = m * n * matrix.stack <= _TINY and costs.whole_fits(matrix, budget)
@@ -83,9 +96,33 @@ def for_equations(
     yield (scaled if balanced else plain)._replace(last=True)
 
 
+def _dense_block_is_best(matrix: Matrix, budget: int) -> bool:
+    (m, n), rows = matrix.shape, min(matrix.shape[0], 2 * matrix.shape[1])
+    if not matrix.is_sparse:
+        return m != n or m * n <= _TINY
+    # A few short rows seldom have full rank, and then their factor costs far more.
+    pins_x_down = rows == m or 8 * matrix.entries >= m * n
+    is_cheap = pins_x_down and costs.block_cost(matrix, rows) <= costs.few_passes(matrix)
+    is_cheap = is_cheap or m * n <= _TINY
+    return is_cheap and rows <= costs.rows_that_fit(matrix, budget)
+
+
 def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
     matrix, engine, few = problem.matrix, stages.engine, costs.few_passes(problem.matrix)
     cost = costs.factor_cost(matrix, engine.budget, len(problem.systems), bool(problem.box))
+    is_plain = not (problem.box or problem.early_stop)
+    is_dear = cost > few or not (matrix.is_sparse or _dense_block_is_best(matrix, engine.budget))
+    if is_plain and is_dear and (candidates := candidates_for(stages, matrix, True, problem.damp)):
+        refine, systems = (
+            functools.partial(refine_least_squares, stages, problem),
+            len(problem.systems),
+        )
+        yield from iterate_or_factor(stages, candidates, stages.cgls(), matrix, systems, refine)
+        if (
+            stages.has_hidden_singular_values
+            and cost * costs.step_seconds(matrix, systems) < _BRIEF
+        ):
+            yield stages.factored()._replace(last=True)
     if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
         limit = None if problem.early_stop or cost == math.inf else int(cost)
         if problem.box:
@@ -93,14 +130,16 @@ def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
         else:
             iteration = yield from _before_cgls(stages, problem, cost, limit)
 
-        def more_steps() -> int:
+        def more_steps(done: int, needed: float) -> int:
             """The limit allowed for Cholesky's factor, and orthogonal ones cost far more."""
             if problem.box or not matrix.is_sparse or trusted_gram(problem, engine):
                 return 0
-            return _ORTHOGONAL * costs.block_cost(matrix, matrix.shape[0])
+            return max(0, _ORTHOGONAL * costs.block_cost(matrix, matrix.shape[0]) - done)
 
         yield iteration._replace(most_steps=limit, more_steps=more_steps, last=cost == math.inf)
     yield stages.factored()._replace(last=True)
+    # There was no time for that factor.
+    yield (stages.projected() if problem.box else stages.cgls())._replace(last=True)
 
 
 def _before_cgls(
@@ -134,6 +173,7 @@ def for_constraints(stages: Stages, problem: Problem, method: str) -> Iterator[S
     if isinstance(problem, Equations):
         yield stages.factored()
     yield stages.projected(method, exact=True)._replace(last=True)
+    yield iteration._replace(last=True)  # There was no time for a factor.
 
 
 def for_sweeps(stages: Stages, problem: Problem, constrained: bool, method: str) -> Iterator[Stage]:

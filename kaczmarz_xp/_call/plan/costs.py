@@ -79,3 +79,10 @@ def sketch_buckets(matrix: Matrix, budget: int) -> int | None:
     rows = min(max(12 * n, 1024), room)
     saves = matrix.stack == 1 and rows >= 4 * n and m >= 2 * rows and n >= 32
     return rows // LAYERS if saves else None
+
+
+def step_seconds(matrix: Matrix, systems: int) -> float:
+    """A step of an iteration, on the scale of the quotes for factorizations."""
+    entry = 1.6e-9 if matrix.is_sparse else 0.1e-9 * matrix.backend.itemsize
+    passes = 1 + (systems - 1) / (4 if matrix.is_sparse else 16)
+    return matrix.entries * entry * passes + 10e-9 * sum(matrix.shape) * systems

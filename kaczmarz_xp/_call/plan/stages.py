@@ -3,18 +3,22 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._arrays import Host
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import equilibrated
+from ..._methods.cgls import Cgls
 from ..._methods.checks import Curvature, FactorCheck, GradientCheck, Refinement
+from ..._methods.corrected import Corrected
 from ..._methods.diagnosis import trust_check
 from ..._methods.draws import new_keys
-from ..._methods.equilibrated import Equilibrated
+from ..._methods.equilibrated import Substituted
 from ..._methods.exact import ExactBlock
+from ..._methods.factors import Factor
 from ..._methods.normal_equations import NormalEquations
+from ..._methods.preconditioned import PreconditionedNormal, RightProduct
 from ..._methods.projected import ProjectedDescent
 from ..._methods.reductions import Augmented, Extended
 from ..._methods.stepper import Stepper
@@ -39,8 +43,8 @@ class Stage(NamedTuple):
     """The factor by which the gap must fall within the stepper's patience."""
     patience: int | None = None
     most_steps: int | None = None
-    more_steps: Callable[[], int] | None = None
-    """Asked once, when `most_steps` are taken."""
+    more_steps: Callable[[int, float], int] | None = None
+    """Asked whenever the steps run out, with those taken and those still needed at this rate."""
     applies: Callable[[], bool] | None = None
     """Set where it takes work to tell whether the stage should run at all."""
     afresh: bool = False
@@ -51,6 +55,8 @@ class Stage(NamedTuple):
     """Whether the stage restarts until the run has ended."""
     block_rows: int = 0
     """Rows held as a dense block."""
+    quote: Any = None
+    """The predicted fill and cost of its factor."""
 
 
 class Stages:
@@ -59,6 +65,8 @@ class Stages:
     def __init__(self, engine: Engine, options: Options, engine_name: str) -> None:
         self.engine, self.options, self._engine_name = engine, options, engine_name
         self._keys: Host | None = None
+        self.has_hidden_singular_values = False
+        """Whether a factor has met singular values too small for it, or for CGLS."""
 
     @cached_property
     def _curvature(self) -> Curvature:
@@ -144,7 +152,8 @@ class Stages:
     def equilibrated(self) -> Stage:
         def start(part: Problem) -> Stepper:
             scaled = equilibrated(part.matrix)
-            return Equilibrated(scaled, self.engine.averaged(scaled, None, False, True, False))
+            inner = self.engine.averaged(scaled, None, False, True, False)
+            return Substituted(part.matrix, inner, scaled.row_scales, scaled.column_scales.__mul__)
 
         return Stage("Craig's method on equilibrated rows and columns", start, progress=1.0)
 
@@ -155,15 +164,42 @@ class Stages:
 
         return Stage("CGLS" + " on equilibrated columns" * equilibrated, start, progress=1.0)
 
-    def factored(self) -> Stage:
+    def preconditioned(self, preconditioner: Matrix) -> Stage:
         def start(part: Problem) -> Stepper:
-            factor = choose_factor(part, self.engine)
+            product = RightProduct(part.matrix, preconditioner)
+            if isinstance(part, LeastSquares):
+                normal = PreconditionedNormal(product, part.damp)
+                return self._checked(Cgls(normal, part.early_stop), part)
+            inner = self.engine.averaged(product, None, False, True, False)
+            return Substituted(part.matrix, inner, 1.0, preconditioner.matvec)
+
+        method = "CGLS" if self.options.task == "lstsq" else "Craig's method"
+        return Stage(f"{method} with the given preconditioner", start, last=True)
+
+    def factored(self, make: Callable[[Problem], Factor] | None = None) -> Stage:
+        def start(part: Problem) -> Stepper:
+            factor = make(part) if make else choose_factor(part, self.engine)
             stepper = Refinement(factor, part)
             if isinstance(part, LeastSquares):
                 stepper.check = FactorCheck(factor, part, polish=not part.atol)
             return stepper
 
         return Stage("factorization, with refinement", start, progress=0.1)
+
+    def corrected(self, factor: Callable[[], Any], name: str, checked: bool = False) -> Stage:
+        """Unless `checked`, only a small residual ends it, even in least squares."""
+
+        def start(part: Problem) -> Stepper:
+            weighs_rows = not isinstance(part, LeastSquares)
+            stepper = Corrected(part.matrix, factor(), weighs_rows, factor().rank)
+            return self._checked(stepper, part) if checked else stepper
+
+        return Stage(
+            f"{name}, with refinement", start, progress=0.8, applies=lambda: factor() is not None
+        )
+
+    def demand_gradient_at_rounding_level(self) -> None:
+        self._curvature.least = 0.0
 
     def projected(self, method: str = Block.name, exact: bool = False) -> Stage:
         def start(part: Problem) -> Stepper:

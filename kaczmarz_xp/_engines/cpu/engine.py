@@ -27,6 +27,7 @@ class CpuEngine(Engine):
     cgls = KernelCgls
     sart = KernelSart
     has_fast_sweeps = True
+    has_direct_solvers = True
 
     def dense(self, backend: Backend, array: Shared) -> Matrix:
         return KernelDense(backend, array)

@@ -1,0 +1,1 @@
+"""Factorizations of sparse and square matrices, each priced before it is begun."""

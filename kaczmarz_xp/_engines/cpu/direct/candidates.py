@@ -1,0 +1,81 @@
+"""The factorizations that may serve one matrix, likeliest first."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from ...._deadline import expired, seconds_left
+from ...._matrices.base import Matrix
+from ...._matrices.dense import Dense
+from ..sparse_matrix import KernelSparse
+from . import square
+from .quote import Quote, ordering_seconds
+from .regularised import Projection
+from .relaxation import sweeps_quote
+
+_COPIES = 4
+"""Scaled, permuted and transposed copies of a sparse A that an analysis holds."""
+_GAMBLE = 8
+"""Sweeps may fail, so they go first only where a factor costs this many times more."""
+
+
+class Candidates:
+    """Quotes and factors are made when first asked for, and kept."""
+
+    def __init__(self, matrix: Matrix, budget: int, least_squares: bool, damp: float) -> None:
+        self._matrix, self._budget = matrix, budget
+        self._least_squares, self._damp = least_squares, damp
+        self._is_square = matrix.shape[0] == matrix.shape[1] and not damp
+        self.quotes: list[Quote] = []
+        self.factors: dict[int, Any] = {}
+        self._more = self._find_quotes()
+
+    @cached_property
+    def _projection(self) -> Projection:
+        assert isinstance(self._matrix, KernelSparse)
+        return Projection(self._matrix, not self._least_squares, self._damp)
+
+    def analysis_seconds(self) -> float:
+        """To get the first quote."""
+        matrix = self._matrix
+        if self.quotes or not matrix.is_sparse:
+            return 0
+        if self._is_square:
+            return ordering_seconds(matrix.shape[0], matrix.entries)
+        return self._projection.analysis_seconds()
+
+    def _find_quotes(self) -> Iterator[Quote | None]:
+        matrix, budget, itemsize = self._matrix, self._budget, self._matrix.backend.wide.itemsize
+        if isinstance(matrix, Dense):
+            yield square.dense_quote(matrix)
+            return
+        assert isinstance(matrix, KernelSparse)
+        has_room = _COPIES * matrix.entries * (itemsize + 4) <= budget
+        sweeps = sweeps_quote(matrix) if self._is_square else None
+        for quote in (
+            square.sparse_quotes(matrix, budget / itemsize) if has_room and self._is_square else ()
+        ):
+            if sweeps and (quote.size > budget or quote.seconds > _GAMBLE * sweeps.seconds):
+                yield sweeps
+                sweeps = None
+            yield quote
+        if sweeps and not has_room:
+            yield sweeps
+        if has_room:
+            while self._projection.analysis_seconds() > seconds_left():
+                yield None  # A later call of the same `Solver` may have the time.
+            yield self._projection.quote(budget)
+
+    def quote(self, number: int) -> Quote | None:
+        if number == len(self.quotes) and (quote := next(self._more, None)):
+            self.quotes.append(quote)
+        return self.quotes[number] if number < len(self.quotes) else None
+
+    def factor(self, number: int) -> Any:
+        """None where it has turned out to be of no use."""
+        if number not in self.factors:
+            factor = self.quotes[number].factor()
+            if factor is None and expired():
+                return None
+            self.factors[number] = factor
+        return self.factors[number]
