@@ -27,6 +27,8 @@ _WORTH_SWEEPING = 1 << 18
 """Entries below which a pass stays in cache, and averaged steps beat sweeps."""
 _TINY = 1 << 12
 """Entries below which choosing rows takes longer than projecting onto them all."""
+_SMALL_FACTOR = 1 << 27
+"""Work below which a dense factor costs less than proving a sparse one."""
 _FIRST_TRY = 100
 """Steps to take without equilibration, which must first prove the rank."""
 _BRIEF = 1.0
@@ -111,7 +113,11 @@ def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
     matrix, engine, few = problem.matrix, stages.engine, costs.few_passes(problem.matrix)
     cost = costs.factor_cost(matrix, engine.budget, len(problem.systems), bool(problem.box))
     is_plain = not (problem.box or problem.early_stop)
-    is_dear = cost > few or not (matrix.is_sparse or _dense_block_is_best(matrix, engine.budget))
+    (m, n), is_dear = matrix.shape, cost > few
+    if not matrix.is_sparse:
+        is_dear = not _dense_block_is_best(matrix, engine.budget)
+    elif m * n * min(m, n) <= _SMALL_FACTOR:
+        is_dear = cost == math.inf
     if is_plain and is_dear and (candidates := candidates_for(stages, matrix, True, problem.damp)):
         refine, systems = (
             functools.partial(refine_least_squares, stages, problem),

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _FIRST_LOOK = 12
 """Steps that show a rate."""
+_SET_UP = 4e-3
+"""Seconds in Python around any factorization."""
 _FACTOR_OVER_ANALYSIS = 2
 """Analysis leads to a factor that costs at least about as much again."""
 
@@ -74,17 +76,25 @@ def iterate_or_factor(
         """A rate flatters a run that is slowing down, so the steps taken count against it too."""
         outlook = max(remaining, min(done, 4 * remaining)) * step_seconds
         analysis = candidates.analysis_seconds()
-        if outlook > _FACTOR_OVER_ANALYSIS * analysis and analysis <= seconds_left():
+        if outlook > _SET_UP + _FACTOR_OVER_ANALYSIS * analysis and analysis <= seconds_left():
             seconds = first_price(0)[1]
             if outlook > seconds or seconds == math.inf:
                 return 0
         return done
 
-    number, analysis = 0, candidates.analysis_seconds()
-    hardly_any = 2 * _FIRST_LOOK * step_seconds
-    if _FACTOR_OVER_ANALYSIS * analysis > hardly_any or first_price(0)[1] > hardly_any:
-        look = max(_FIRST_LOOK, int(analysis / step_seconds / 8))
-        yield iteration._replace(most_steps=look, more_steps=more_steps)
+    number, hardly_any, look = 0, 2 * _FIRST_LOOK * step_seconds, _SET_UP / 2 / step_seconds
+    # Where steps are this quick, not even the estimate of an analysis is worth making yet.
+    iterates_first = 2 * hardly_any < _SET_UP and matrix.is_sparse and not candidates.factors
+    if not iterates_first:
+        analysis = candidates.least_analysis_seconds()
+        look = analysis / step_seconds / 8
+        iterates_first = (
+            _FACTOR_OVER_ANALYSIS * analysis > hardly_any
+            or _FACTOR_OVER_ANALYSIS * candidates.analysis_seconds() > hardly_any
+            or first_price(0)[1] > hardly_any
+        )
+    if iterates_first:
+        yield iteration._replace(most_steps=max(_FIRST_LOOK, int(look)), more_steps=more_steps)
     while True:
         if candidates.analysis_seconds() > seconds_left():
             return
@@ -130,4 +140,4 @@ def refine_least_squares(
         proven.name = f"{name}, with refinement"
         return proven
 
-    return stages.factored(make)
+    return stages.factored(make)._replace(tentative=not is_regular)

@@ -10,11 +10,13 @@ from ...._matrices.dense import Dense
 from ..sparse_matrix import KernelSparse
 from . import square
 from .quote import Quote, ordering_seconds
-from .regularised import Projection
+from .regularised import PRODUCT_SECONDS, Projection
 from .relaxation import sweeps_quote
 
 _COPIES = 4
 """Scaled, permuted and transposed copies of a sparse A that an analysis holds."""
+_ANALYSES = 2
+"""A dense factor that costs no more than so many analyses is taken without one."""
 _GAMBLE = 8
 """Sweeps may fail, so they go first only where a factor costs this many times more."""
 
@@ -44,6 +46,24 @@ class Candidates:
             return ordering_seconds(matrix.shape[0], matrix.entries)
         return self._projection.analysis_seconds()
 
+    def least_analysis_seconds(self) -> float:
+        """The same if all rows, or columns, were equally long. It takes no pass over A."""
+        matrix = self._matrix
+        if self.quotes or not matrix.is_sparse or self._is_square:
+            return self.analysis_seconds()
+        return matrix.entries**2 / max(matrix.shape) * PRODUCT_SECONDS / 2
+
+    def _lu_quotes(self, matrix: KernelSparse) -> Iterator[Quote]:
+        dense, budget = square.dense_quote(matrix), self._budget
+        if dense.size <= budget and dense.seconds <= _ANALYSES * self.analysis_seconds():
+            yield dense
+            return
+        for quote in square.sparse_quotes(matrix, budget / matrix.backend.wide.itemsize):
+            if dense.size <= budget and (dense.seconds < quote.seconds or quote.size > budget):
+                yield dense
+                return
+            yield quote
+
     def _find_quotes(self) -> Iterator[Quote | None]:
         matrix, budget, itemsize = self._matrix, self._budget, self._matrix.backend.wide.itemsize
         if isinstance(matrix, Dense):
@@ -52,9 +72,7 @@ class Candidates:
         assert isinstance(matrix, KernelSparse)
         has_room = _COPIES * matrix.entries * (itemsize + 4) <= budget
         sweeps = sweeps_quote(matrix) if self._is_square else None
-        for quote in (
-            square.sparse_quotes(matrix, budget / itemsize) if has_room and self._is_square else ()
-        ):
+        for quote in self._lu_quotes(matrix) if has_room and self._is_square else ():
             if sweeps and (quote.size > budget or quote.seconds > _GAMBLE * sweeps.seconds):
                 yield sweeps
                 sweeps = None

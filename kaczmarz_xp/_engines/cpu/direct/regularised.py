@@ -32,7 +32,7 @@ from .quote import (
 _SHIFT = 1e-13
 _SINGLE_SHIFT = 1e-10
 """Hides the singular values that entries in single precision make of zero ones."""
-_PRODUCT_SECONDS = 6e-9
+PRODUCT_SECONDS = 6e-9
 _DENSE_LINE = 4
 """A line is dense if it alone gives the Gram matrix this many times the entries of A."""
 _TRUSTED = 1e-2
@@ -89,7 +89,7 @@ class ShiftedGram:
             "Cholesky factorization of the Gram matrix",
             order * (order + 1) / 2,
             order**2 * itemsize + min(work, order**2) * (itemsize + 4),
-            work * _PRODUCT_SECONDS + seconds,
+            work * PRODUCT_SECONDS + seconds,
             SOLVES * 4 * order**2 * DENSE_FLOP,
             self._factor_dense,  # type: ignore[arg-type]
         )
@@ -108,7 +108,7 @@ class ShiftedGram:
 def analysis_seconds(shape: tuple[int, ...], entries: int, work: float, augmented: bool) -> float:
     if augmented:
         return ordering_seconds(sum(shape), 4 * entries)
-    return work * _PRODUCT_SECONDS + ordering_seconds(shape[0], min(work / 3, shape[0] ** 2))
+    return work * PRODUCT_SECONDS + ordering_seconds(shape[0], min(work / 3, shape[0] ** 2))
 
 
 class Projection:
@@ -132,7 +132,7 @@ class Projection:
         sparse = analysis_seconds(
             self._shape, self.matrix.entries, self._work, self._has_dense_line
         )
-        return min(sparse, (self._work * _PRODUCT_SECONDS + order**3 / 3 * DENSE_FLOP) / 2)
+        return min(sparse, (self._work * PRODUCT_SECONDS + order**3 / 3 * DENSE_FLOP) / 2)
 
     def quote(self, budget: int) -> Quote:
         matrix, csr = self.matrix, scipy.sparse.csr_array(self.matrix.csr)

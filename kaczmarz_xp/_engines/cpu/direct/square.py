@@ -10,14 +10,16 @@ import scipy.sparse
 
 from ...._arrays import Host, Shared
 from ...._matrices.base import Matrix
-from ...._matrices.dense import Dense
 from ...._matrices.sparse import Sparse
 from ...._methods.row_space import MARGIN, rounding_noise
+from ...._threads import single_threaded_blas
 from .fill import order_columns, order_symmetric
 from .quote import DENSE_FLOP, SOLVES, Quote, SparseLu, probes, scale, sparse_quote
 from .structure import rows_for_a_full_diagonal
 
 _WEAK_DIAGONAL = 1e-5
+_WORTH_THREADS = 1800
+"""Below this order LU is over before NumPy's BLAS threads stop spinning beside SciPy's."""
 _MOST_NULL_VECTORS = 32
 _MOST_SPREAD = 1e8
 """Beyond this ratio of column scales, rounding in a null vector would hide its direction."""
@@ -84,8 +86,9 @@ def _equilibration(matrix: Matrix) -> tuple[Host, Host]:
     return rows, np.where(columns > 0, 1 / columns, 0)
 
 
-def dense_quote(matrix: Dense) -> Quote:
-    backend, n, array = matrix.backend, matrix.shape[0], matrix.backend.to_host(matrix.array)[0]
+def dense_quote(matrix: Matrix) -> Quote:
+    """It serves a sparse matrix too, if that is small or would fill in anyway."""
+    backend, n = matrix.backend, matrix.shape[0]
 
     def factor() -> LuCorrector | None:
         rows, columns = _equilibration(matrix)
@@ -94,11 +97,12 @@ def dense_quote(matrix: Dense) -> Quote:
         # Single precision cannot tell a small singular value from its own rounding.
         for dtype in dict.fromkeys((backend.dtype, backend.wide.dtype)):
             real = np.finfo(dtype).dtype
+            array = backend.to_host(matrix.to_dense())[0]
             scaled = np.multiply(array, rows.astype(real)[:, None], dtype=dtype, order="C")
             scaled *= columns.astype(real)
             corrector = LuCorrector(matrix, rows, columns, _dense_lu(scaled), dtype)
 
-            def product(vectors: Host, dtype: Any = dtype) -> Host:
+            def product(vectors: Host, dtype: Any = dtype, array: Host = array) -> Host:
                 return rows * ((columns * vectors).astype(dtype) @ array.T)
 
             if corrector.is_sound(product, dtype == backend.wide.dtype):
@@ -106,14 +110,16 @@ def dense_quote(matrix: Dense) -> Quote:
         return None
 
     seconds = 2 / 3 * n**3 * DENSE_FLOP * backend.itemsize / 8 * (1 + backend.is_complex)
-    size, per_system = n * n * backend.wide.itemsize, SOLVES * 4 * n * n * DENSE_FLOP
+    size = n * n * backend.wide.itemsize * (1 + matrix.is_sparse)
+    per_system = SOLVES * 4 * n * n * DENSE_FLOP
     return Quote("LU factorization", n * n, size, seconds + 4e-9 * n * n, per_system, factor)
 
 
 def _dense_lu(scaled: Host) -> Solve:
     """Overwrites it. LAPACK sees the transpose."""
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (scaled,))
-    factors, pivots, is_singular = getrf(scaled.T, overwrite_a=True)
+    with single_threaded_blas(needed=len(scaled) < _WORTH_THREADS):
+        factors, pivots, is_singular = getrf(scaled.T, overwrite_a=True)
     if is_singular:
         vanished = np.flatnonzero(factors.diagonal() == 0)
         factors[vanished, vanished] = np.finfo(scaled.dtype).eps
