@@ -38,8 +38,10 @@ def _options(task: Task, method: Any, keywords: Any, damp: float = 0.0) -> Optio
     return Options(task=task, method=resolve(method), damp=damp, **keywords)
 
 
-def _run(A: GivenMatrix, b: Any, options: Options) -> Result:
+def _run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
     result = call(A, b, options)
+    if not keep:
+        A.release()
     if result.converged is not True and not ended_as_asked(result.status):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result
@@ -217,8 +219,8 @@ class Solver:
 
     def solve(self, b: Any, **keywords: Unpack[_RunKeywords]) -> Result:
         """`kx.solve` for this matrix and method."""
-        return _run(self._given, b, _options("solve", self._method, keywords))
+        return _run(self._given, b, _options("solve", self._method, keywords), keep=True)
 
     def lstsq(self, b: Any, *, damp: float = 0.0, **keywords: Unpack[_RunKeywords]) -> Result:
         """`kx.lstsq` for this matrix and method."""
-        return _run(self._given, b, _options("lstsq", self._method, keywords, damp))
+        return _run(self._given, b, _options("lstsq", self._method, keywords, damp), keep=True)

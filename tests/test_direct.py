@@ -1,8 +1,10 @@
 """Sparse factorizations and LU under `auto`, and a user's own preconditioner."""
 
+import gc
 import json
 import math
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -176,6 +178,21 @@ def test_an_easy_matrix_gets_no_analysis(monkeypatch, rng):
     monkeypatch.delattr(fill, "_fill")
     A = grid(100) + 6 * scipy.sparse.eye_array(10_000)
     assert len(kx.solve(A, rng.standard_normal(10_000)).stages) == 1
+
+
+@pytest.mark.parametrize("call", [kx.solve, kx.lstsq])
+@pytest.mark.parametrize("shape", [(300, 300), (600, 300)])
+def test_a_call_frees_its_factor_without_the_garbage_collector(call, shape, rng):
+    A = rng.standard_normal(shape) @ np.triu(np.ones((300, 300)))
+    b = A @ np.ones(300)
+    call(A, b)
+    gc.disable()
+    tracemalloc.start()
+    call(A, b)
+    held, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    gc.enable()
+    assert held < 300 * 300 * 8 / 4 < peak
 
 
 def test_a_solver_keeps_its_factor(factorizations, rng):

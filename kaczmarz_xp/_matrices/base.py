@@ -122,6 +122,12 @@ class Matrix(ABC):
             self._kept[key] = build()
         return self._kept[key]
 
+    def release(self) -> None:
+        """Free what was kept. It refers back to A, so it would wait for the garbage collector."""
+        while self._kept:
+            if release := getattr(self._kept.popitem()[1], "release", None):
+                release()
+
     @cached_property
     def row_norms(self) -> Array:
         return self.measure_rows()

@@ -65,6 +65,10 @@ class GivenMatrix:
             raise ValueError(f"{name} must have {wanted}, one for each unknown, got shape {shape}")
         return other
 
+    def release(self) -> None:
+        for matrix, _ in self._prepared.values():
+            matrix.release()
+
     def backend(self, others: list[arrays.Operand], dtype: str) -> tuple[Backend, bool]:
         """Where to solve, and whether that is away from the host on which the input lives."""
         # The chunks of a Dask array may be anywhere; this process holds only x.

@@ -80,7 +80,7 @@ def iterate_or_factor(
             seconds = first_price(0)[1]
             if outlook > seconds or seconds == math.inf:
                 return 0
-        return done
+        return int(max(done, min(remaining, 4 * done)))
 
     number, hardly_any, look = 0, 2 * _FIRST_LOOK * step_seconds, _SET_UP / 2 / step_seconds
     # Where steps are this quick, not even the estimate of an analysis is worth making yet.

@@ -30,7 +30,7 @@ class Candidates:
         self._is_square = matrix.shape[0] == matrix.shape[1] and not damp
         self.quotes: list[Quote] = []
         self.factors: dict[int, Any] = {}
-        self._more = self._find_quotes()
+        self._more: Iterator[Quote | None] = self._find_quotes()
 
     @cached_property
     def _projection(self) -> Projection:
@@ -97,3 +97,6 @@ class Candidates:
                 return None
             self.factors[number] = factor
         return self.factors[number]
+
+    def release(self) -> None:
+        self.quotes, self.factors, self._more = [], {}, iter(())
