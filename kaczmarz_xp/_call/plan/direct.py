@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 _FIRST_LOOK = 12
 """Steps that show a rate."""
-_SET_UP = 4e-3
-"""Seconds in Python around any factorization."""
+_GRAM_SET_UP, _LU_SET_UP = 4e-3, 1e-3
+"""Seconds in Python around a factorization, beyond those in its quote."""
 _FACTOR_OVER_ANALYSIS = 2
 """Analysis leads to a factor that costs at least about as much again."""
 
@@ -55,6 +55,7 @@ def iterate_or_factor(
 ) -> Generator[Stage, None, None]:
     """The iteration, until a factor is the cheaper way to the end; then each factor that fits."""
     step_seconds = costs.step_seconds(matrix, systems)
+    set_up = _LU_SET_UP if matrix.shape[0] == matrix.shape[1] else _GRAM_SET_UP
 
     def price(number: int) -> float | None:
         """None past the last quote, and infinite for one that must not be begun."""
@@ -76,15 +77,15 @@ def iterate_or_factor(
         """A rate flatters a run that is slowing down, so the steps taken count against it too."""
         outlook = max(remaining, min(done, 4 * remaining)) * step_seconds
         analysis = candidates.analysis_seconds()
-        if outlook > _SET_UP + _FACTOR_OVER_ANALYSIS * analysis and analysis <= seconds_left():
+        if outlook > set_up + _FACTOR_OVER_ANALYSIS * analysis and analysis <= seconds_left():
             seconds = first_price(0)[1]
             if outlook > seconds or seconds == math.inf:
                 return 0
-        return int(max(done, min(remaining, 4 * done)))
+        return int(max(done, remaining)) if outlook < set_up else done
 
-    number, hardly_any, look = 0, 2 * _FIRST_LOOK * step_seconds, _SET_UP / 2 / step_seconds
+    number, hardly_any, look = 0, 2 * _FIRST_LOOK * step_seconds, set_up / 2 / step_seconds
     # Where steps are this quick, not even the estimate of an analysis is worth making yet.
-    iterates_first = 2 * hardly_any < _SET_UP and matrix.is_sparse and not candidates.factors
+    iterates_first = 2 * hardly_any < set_up and matrix.is_sparse and not candidates.factors
     if not iterates_first:
         analysis = candidates.least_analysis_seconds()
         look = analysis / step_seconds / 8
