@@ -3,8 +3,8 @@
 import contextlib
 import csv
 import json
-import resource
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -192,8 +192,14 @@ def test_a_full_or_unwritable_folder(folder, capsys):
     main(words(folder))
     before = snapshot(folder)
     (folder / "jobs.toml").write_text(MANIFEST + "rtol = 1e-10")
-    run = command(
-        *words(folder), preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+    # The child sets its own limit, since code run between fork and exec can deadlock.
+    limited = """if True:
+        import resource, runpy
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+        runpy.run_module("kaczmarz_xp", run_name="__main__")
+    """
+    run = subprocess.run(
+        [sys.executable, "-B", "-c", limited, *words(folder)], capture_output=True, text=True
     )
     assert run.returncode == 2
     assert "A0.result.npz: cannot write here" in run.stderr

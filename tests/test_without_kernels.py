@@ -1,7 +1,6 @@
 """Numba switched off, or a cache that cannot be used, costs time and not the answer."""
 
 import os
-import resource
 import subprocess
 import sys
 
@@ -16,11 +15,10 @@ SOLVE = """if True:
 """
 
 
-def run(code, limit=None, **settings):
+def run(code, **settings):
     process = subprocess.run(
         [sys.executable, "-B", "-c", code],
         env=os.environ | {name: str(value) for name, value in settings.items()},
-        preexec_fn=limit and (lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))),
         capture_output=True,
         text=True,
     )
@@ -43,7 +41,8 @@ def test_with_the_compiler_switched_off(tmp_path):
 
 
 def test_with_a_full_cache(tmp_path):
-    assert run(SOLVE, limit=100, NUMBA_CACHE_DIR=tmp_path) == "numba"
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
+    assert run(limit + SOLVE, NUMBA_CACHE_DIR=tmp_path) == "numba"
 
 
 @pytest.mark.parametrize("fault", ["damaged", "unwritable"])
