@@ -225,3 +225,21 @@ def test_a_call_that_its_first_chunk_solves_makes_no_monitor_keys_or_later_stage
     assert kx.solve(*system(24, 6)).converged
     with pytest.raises(TypeError, match="NoneType"):
         kx.solve(system(24, 6)[0], np.arange(24.0))
+
+
+def test_averaged_steps_round_alike_wherever_their_vectors_lie(rng):
+    """Compiled loops turn scalar where short arrays are neighbours in memory."""
+    from kaczmarz_xp._engines.cpu.recurrences import averaged_steps
+    from kaczmarz_xp._jit import frozen
+
+    A, weights, u = frozen(rng.random((40, 4)) - 0.5), np.full((1, 40), 0.1), rng.random((1, 40))
+    outcomes = set()
+    for offset in [*range(40), *range(48, 90)]:
+        memory, square, rest = np.zeros(100), u @ u.T, np.zeros((3, 1, 4))
+        direction, move = memory[None, offset : offset + 4], memory[None, 44:48]
+        direction[:] = (weights * u) @ A
+        vectors, numbers = (u.copy(), direction, *rest, move), (square, square * 1, square * 1)
+        limits = np.array([3]), np.zeros(1)
+        averaged_steps(A, weights, weights, vectors, numbers, 0, *limits, True, 2e-16)
+        outcomes.add(rest.tobytes())
+    assert len(outcomes) == 1

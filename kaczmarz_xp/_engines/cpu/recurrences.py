@@ -43,10 +43,10 @@ def plan_move(vectors: Any, numbers: Any, system: int, eps: float) -> bool:
     square, real = numbers[0][system, 0], numbers[0].dtype.type
     length = _inner(previous, previous).real
     inertia = scaled(_inner(previous, direction), real(1 / length if length else 0))
-    length = real(0)
     for place in range(move.size):
         move[place] = direction[place] - inertia * previous[place]
-        length += abs2(move[place])
+    # Summed apart: beside a store, the order of a sum depends on how close the arrays lie.
+    length = _inner(move, move).real
     if not (length > square * (DRIFT * eps) ** 2 and square * eps**RUNAWAY < numbers[1][system, 0]):
         return False
     stride = real(square / length)
