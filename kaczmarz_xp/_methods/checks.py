@@ -13,7 +13,7 @@ from .._problems.base import Measurement, Problem
 from .conjugate_gradients import ConjugateGradients
 from .factors import Factor
 from .normal_equations import NormalEquations
-from .stepper import Advance, Stepper
+from .stepper import DRIFT, Advance, Stepper
 
 _ROUNDINGS = 4
 _CHEAP_PASS = 1e5
@@ -162,8 +162,8 @@ class GradientCheck:
         goal, loosest = self._goals(misfit, gradient, gap, size)
         # No iteration gets below the rounding in Aᴴr, but beside heavy rows that hides too much.
         noise = 2 * backend.eps * self._breadth * misfit * bool(problem.rtol)
-        hidden = noise * _balance(problem) ** 2 > math.sqrt(problem.rtol) * problem.scale
-        passed, goal = (gap <= goal) | ((gap <= noise) & ~hidden), np.maximum(goal, noise)
+        hides = _WARNING * math.sqrt(problem.rtol) * problem.scale / _balance(problem) ** 2
+        passed, goal = (gap <= goal) | (gap <= noise * (noise <= hides)), np.maximum(goal, noise)
         rounding = backend.eps * (size + problem.scale)
         floor = 2 * self._breadth * rounding
         look = np.maximum(floor, np.minimum(loosest, problem.rtol * problem.scale) * self._eager)
@@ -175,7 +175,9 @@ class GradientCheck:
             verdict = FactorCheck(self._factor(), problem, polish=False)(replace(at))
             solved, ranks = at.solved | (asked & verdict.solved), verdict.ranks
             excess, goal = verdict.gap / verdict.goal, 0 * goal
-        elif (asked := asked & ~solved & ~hidden).any():
+        elif (
+            asked := asked & ~solved & (np.maximum(noise, DRIFT * backend.eps * gap) <= hides)
+        ).any():
             excess = self._look_aside(gradient, free, asked, goal / gap, rounding)
             solved = solved | (asked & (excess <= 1))
         if asked.any():
