@@ -7,7 +7,7 @@ on the normal equations.
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, some
 from .._problems.base import Measurement
 from .averaged import ASTRAY, PassStepper
 from .conjugate_gradients import ConjugateGradients
@@ -23,6 +23,7 @@ class Cgls(PassStepper):
         self.normal, self.one_by_one = normal, one_by_one
         self._descent: ConjugateGradients | None = None
         self._first_size: Host = np.ones(1)
+        self._longest: Host | None = None
 
     def chunk(self, taken: int) -> int:
         return 1 if self.one_by_one else super().chunk(taken)
@@ -45,4 +46,16 @@ class Cgls(PassStepper):
             self._first_size, self.systems = size, len(limit)
         steps = descent.run(np.where(worn, 0, limit), descent.remaining * reduction(at, backend))
         x = backend.where(steps > 0, self._origin + self.normal.change_of_x(descent.change), at.x)
+        if self.normal.may_drift and some(drifts := self._drifts(at, x)):
+            return Advance(backend.where(drifts, at.x, x), steps, exhausted=drifts)
         return Advance(x, steps)
+
+    def _drifts(self, at: Measurement, x: Array) -> Host:
+        """Whether the terms of Ax have grown far beyond the residual that they are to remove.
+
+        Beside tiny columns, rounding leads along the null vectors of the huge ones. No residual
+        shows that, and x would not be the nearest minimiser.
+        """
+        if self._longest is None:
+            self._longest = at.misfit / self.backend.eps**0.2 + 2 * self.normal.size(at.x)
+        return self.normal.size(x) > self._longest

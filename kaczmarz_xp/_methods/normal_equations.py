@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host
-from .._matrices.base import Matrix
-from .._matrices.scaled import column_scales, damped_norms
+from .._matrices.base import Matrix, cached_property
+from .._matrices.scaled import column_scales, damped_norms, spread
 from .._problems.base import Measurement
 from .hessian import Hessian
 
@@ -25,6 +25,13 @@ class NormalEquations:
         self.to_x = self.scales * matrix.inverse_frobenius
         self.shrink = damp * self.to_x
         """The rows damp·I in these unknowns."""
+
+    @cached_property
+    def may_drift(self) -> bool:
+        """Whether rounding can carry an iteration far from the row space."""
+        if self.equilibrated or self.damp:
+            return False
+        return bool(spread(self.backend, self.matrix.column_norms).max() > self.backend.eps**-0.3)
 
     def gradient(self, at: Measurement) -> Array:
         product = self.matrix.gradient(at.residual, at.misfit) if at.product is None else at.product

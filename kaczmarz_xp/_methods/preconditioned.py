@@ -29,6 +29,8 @@ class RightProduct(Operator):
 class PreconditionedNormal(NormalEquations):
     """The same objective in the unknowns y, scaled so that its Hessian is of size 1."""
 
+    may_drift = False  # The nearest minimiser is not promised.
+
     def __init__(self, product: RightProduct, damp: float) -> None:
         super().__init__(product.inner, damp, equilibrated=False)
         self._preconditioner = product.preconditioner
