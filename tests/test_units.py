@@ -244,6 +244,17 @@ def test_a_sample_of_the_trust_sweep():
     assert sum(verdict == "unconverged" for verdict, _ in outcomes) <= 10
 
 
+@pytest.mark.parametrize("seed", [766, 8361, 10446, 51276, 58136, 60386])
+def test_an_iteration_on_uneven_columns_is_right_or_says_that_it_is_not(seed):
+    verdict, detail = quietly(judge.outcome, seed, 600)
+    assert verdict != "wrong", detail
+
+
+def test_a_sparse_matrix_without_entries(sparse_target):
+    result, x = sparse_target.run(kx.lstsq, scipy.sparse.csr_array((5, 3)), np.ones(5))
+    assert result.converged and not x.any()
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_judge_of_that_sweep_can_object(seed):
     case = problems.make(100_020 + seed)

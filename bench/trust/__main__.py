@@ -1,9 +1,10 @@
-"""`python -m bench.trust [COUNT]` runs both sweeps, and fails if any answer was wrong."""
+"""`python -m bench.trust [COUNT]` runs the sweeps, and fails if any answer was wrong."""
 
 import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import threadpoolctl
 
@@ -18,22 +19,23 @@ def _quietly_on_one_thread() -> None:
     threadpoolctl.threadpool_limits(1)
 
 
-def sweep(count: int) -> int:
+def sweep(name: str, count: int, unknowns: int = 1) -> int:
+    judged = partial(outcome, unknowns=unknowns)
     counts: Counter[tuple[str, str]] = Counter()
     with ProcessPoolExecutor(initializer=_quietly_on_one_thread) as pool:
-        for seed, (verdict, detail) in enumerate(pool.map(outcome, range(count), chunksize=50)):
+        for seed, (verdict, detail) in enumerate(pool.map(judged, range(count), chunksize=20)):
             counts.update([(TASKS[seed % len(TASKS)], verdict), ("all", verdict)])
             if verdict != "right":
                 print(f"seed {seed}: {verdict}: {detail}", flush=True)
     verdicts = "right", "unconverged", "wrong"
     rows = [[task, *(counts[task, verdict] for verdict in verdicts)] for task in (*TASKS, "all")]
-    table("trust", ["problem", "right", "unconverged", "wrong and marked converged"], rows)
+    table(name, ["problem", "right", "unconverged", "wrong and marked converged"], rows)
     return counts["all", "wrong"]
 
 
 if __name__ == "__main__":
     total = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
-    wrong = sweep(total)
+    wrong = sweep("trust", total) + sweep("trust-large", total // 20, 600)
     warnings.simplefilter("ignore")
     versus_lsqr.main(total // 40)
     sys.exit(wrong > 0)

@@ -106,13 +106,20 @@ def fault(case: Case, x: Any) -> str | None:
     return None
 
 
-def outcome(seed: int) -> tuple[str, str]:
-    """ "right", "unconverged" or "wrong", and why. A true "infeasible" is right."""
+def outcome(seed: int, unknowns: int = 1) -> tuple[str, str]:
+    """ "right", "unconverged" or "wrong", and why. A true "infeasible" is right.
+
+    The problem is repeated until it has so many unknowns, which makes `auto` iterate first.
+    """
     case = make(seed)
-    result = case.run()
+    copies = -(-unknowns // case.A.shape[1])
+    result = case.run(copies)
     described = f"{case.task}, {case.kind} {case.A.shape} {case.A.dtype}"
     if result.converged:
-        wrong = fault(case, result.x)
+        # The tolerance of `solve` has no slack, and holds only for all copies together.
+        parts = result.x.reshape(copies, -1)
+        mean = parts.mean(axis=0, dtype=case.exact.dtype).astype(parts.dtype)
+        wrong = fault(case, mean if case.task == "solve" else parts[-1])
         return "wrong" if wrong else "right", f"{described}: {wrong}"
     right = not case.solvable and result.status == "infeasible"
     return "right" if right else "unconverged", f"{described}: {result.status}"

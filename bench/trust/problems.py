@@ -18,6 +18,9 @@ KINDS = {
     "no budget": (np.asarray, {"gram_budget": 0}),
 }
 
+_SECONDS = 2
+"""For a repeated problem. A run that takes longer counts as unconverged."""
+
 
 @dataclass
 class Case:
@@ -32,10 +35,22 @@ class Case:
     """Where a few rows were made heavy, weights that cut all rows down to the median norm."""
     solvable: bool = True
 
-    def run(self) -> kx.Result:
+    def run(self, copies: int = 1) -> kx.Result:
+        """With `copies`, on so many of this problem along a diagonal, as CSR or an operator."""
         form, keywords = KINDS[self.kind]
         call = {"solve": kx.solve, "feasible": kx.feasible}.get(self.task, kx.lstsq)
-        return call(form(self.A), self.b, **self.keywords, **keywords)
+        if copies == 1:
+            return call(form(self.A), self.b, **self.keywords, **keywords)
+
+        def tiled(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(tiled, value))
+            return np.tile(value, copies) if np.ndim(value) else value
+
+        A = scipy.sparse.kron(scipy.sparse.eye_array(copies, dtype=self.A.dtype), self.A, "csr")
+        own = {name: tiled(value) for name, value in self.keywords.items()}
+        A = form(A) if self.kind == "operator" else A
+        return call(A, tiled(self.b), timeout=_SECONDS, **own, **keywords)
 
 
 def _normal(rng: Any, dtype: Any, *shape: int) -> Any:
