@@ -170,14 +170,12 @@ class GradientCheck:
         look = np.minimum(look, self._next_look) * bool(problem.rtol)
 
         solved, asked = at.solved | passed, ~at.solved & (gap <= np.maximum(look, goal))
-        ranks = None
+        ranks, resolves = None, np.maximum(noise, DRIFT * backend.eps * gap) <= hides
         if asked.any() and self._factor is not None:
             verdict = FactorCheck(self._factor(), problem, polish=False)(replace(at))
             solved, ranks = at.solved | (asked & verdict.solved), verdict.ranks
             excess, goal = verdict.gap / verdict.goal, 0 * goal
-        elif (
-            asked := asked & ~solved & (np.maximum(noise, DRIFT * backend.eps * gap) <= hides)
-        ).any():
+        elif (asked := asked & ~solved & resolves).any():
             excess = self._look_aside(gradient, free, asked, goal / gap, rounding)
             solved = solved | (asked & (excess <= 1))
         if asked.any():
