@@ -31,7 +31,7 @@ class Array(Protocol):
 
     __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __add__  # type: ignore[misc]
     __rtruediv__ = __pow__ = __matmul__ = __and__ = __or__ = __add__  # type: ignore[misc]
-    __lt__ = __le__ = __gt__ = __ge__ = __add__  # type: ignore[misc]
+    __floordiv__ = __lt__ = __le__ = __gt__ = __ge__ = __add__  # type: ignore[misc]
 
 
 Shared: TypeAlias = Any

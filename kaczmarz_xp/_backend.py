@@ -65,6 +65,18 @@ class Backend:
             return make_backend(self.xp, self.device, name)
         return self
 
+    @functools.cached_property
+    def as_real(self) -> "Backend":
+        if not self.is_complex:
+            return self
+        return make_backend(self.xp, self.device, REAL_PART[self.dtype_name])
+
+    @functools.cached_property
+    def as_complex(self) -> "Backend":
+        if self.is_complex:
+            return self
+        return make_backend(self.xp, self.device, f"complex{16 * self.itemsize}")
+
     def cast(self, array: Array) -> Array:
         """In this backend's dtype, uncopied if it has that already."""
         return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)

@@ -6,7 +6,7 @@ length 1 unless A is a stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -108,6 +108,9 @@ class Matrix(ABC):
         """Aᴴ with access to its rows."""
         raise NotImplementedError
 
+    def adjoint_rows(self, indices: Array) -> Array:
+        return self.keep("adjoint", self.adjoint).rows(indices)
+
     def select(self, systems: Host) -> "Matrix":
         """The matrix for some systems of the batch."""
         return self
@@ -121,6 +124,15 @@ class Matrix(ABC):
         if key not in self._kept:
             self._kept[key] = build()
         return self._kept[key]
+
+    @contextmanager
+    def on_trial(self) -> Iterator[None]:
+        """What is built within is not kept beyond it."""
+        before = dict(self._kept)
+        try:
+            yield
+        finally:
+            self._kept = before
 
     def release(self) -> None:
         """Free what was kept. It refers back to A, so it would wait for the garbage collector."""
@@ -238,6 +250,13 @@ class Matrix(ABC):
         pieces = [self.backend.scaled_norms(rows * scales[:, None, :]) for _, rows in self.blocks()]
         return self.backend.xp.concat(pieces, axis=1)
 
+    def measure_parts(self) -> tuple[Array, Array]:
+        """The row norms of the real part, and of the imaginary part."""
+        xp, norms = self.backend.xp, self.backend.scaled_norms
+        pieces = ((norms(xp.real(rows)), norms(xp.imag(rows))) for _, rows in self.blocks())
+        real, imaginary = zip(*pieces, strict=True)
+        return xp.concat(real, axis=1), xp.concat(imaginary, axis=1)
+
     def absolute_sums(self) -> tuple[Array, Array]:
         """The row and column sums of |A|."""
         xp = self.backend.xp
@@ -255,10 +274,16 @@ class Matrix(ABC):
 
     def gram(self, scales: Array) -> Array:
         """BᴴB in double precision, (stack, n, n), for B = A·diag(scales)."""
+        return self.weighted_gram(scales, None)
+
+    def weighted_gram(self, scales: Array, weights: Array | None) -> Array:
+        """The same for B = diag(weights)·A·diag(scales)."""
         wide = self.backend.wide
         total, scales = wide.zeros(self.stack, *self.shape[1:] * 2), wide.cast_real(scales)
-        for _, rows in self.blocks():
+        for panel, rows in self.blocks():
             rows = wide.cast(rows) * scales[:, None, :]
+            if weights is not None:
+                rows *= wide.cast_real(weights[:, panel, None])
             total += wide.adjoint(rows) @ rows
         return total
 
@@ -369,6 +394,10 @@ class Matrix(ABC):
     def normal_product(self, x: Array, unit_rows: bool) -> Array:
         """(WA)ᴴ(WA)x."""
         return self.next_pass(self.backend.zeros(x.shape[0], self.shape[0]), -x, unit_rows)[1]
+
+    def weighted_normal_product(self, x: Array, weights: Array) -> Array:
+        """The same for any row weights."""
+        return self.rmatvec(weights * (weights * self.matvec(x)))
 
     def largest(self, scores: Array, count: int) -> Array:
         """Indices of the `count` largest scores of each system, in ascending order."""

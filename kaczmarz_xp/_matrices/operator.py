@@ -10,6 +10,7 @@ from .._arrays import Array
 from .._backend import Backend
 from .base import Matrix
 from .panels import PANEL_BYTES
+from .views import Adjoint
 
 _PROBES = 8
 _SCATTER = 8
@@ -107,6 +108,12 @@ class Operator(Matrix):
 
     def measure_rows(self) -> Array:
         return self.measure_scaled_rows(1.0)
+
+    def measure_parts(self) -> tuple[Array, Array]:
+        return self.row_norms * 0.5**0.5, self.row_norms * 0.5**0.5
+
+    def adjoint(self) -> Matrix:
+        return Adjoint(self)
 
     def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         backend, xp = self.backend, self.backend.xp

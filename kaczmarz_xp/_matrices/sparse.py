@@ -108,6 +108,11 @@ class Sparse(Matrix):
     def measure_rows(self) -> Array:
         return self._norms(self.backend.xp.abs(self.csr.data), of_columns=False)
 
+    def measure_parts(self) -> tuple[Array, Array]:
+        xp, values = self.backend.xp, self.csr.data
+        real = self._norms(xp.abs(xp.real(values)), of_columns=False)
+        return real, self._norms(xp.abs(xp.imag(values)), of_columns=False)
+
     def measure_scaled_rows(self, scales: Array) -> Array:
         sizes = self.backend.xp.abs(self.csr.data) * scales[0][self.csr.indices]
         return self._norms(sizes, of_columns=False)

@@ -22,5 +22,5 @@ class Hessian:
         if weights is None:
             product = scales * matrix.normal_product(scales * y, self.unit_rows)
         else:
-            product = scales * matrix.rmatvec(weights * (weights * matrix.matvec(scales * y)))
+            product = scales * matrix.weighted_normal_product(scales * y, weights)
         return product if shrink is None else product + shrink * (shrink * y)

@@ -145,6 +145,13 @@ class KernelMatrix(Matrix):
             return super().normal_product(x, unit_rows)
         return self.fused(None, -x, self.pass_weights(unit_rows)).direction
 
+    def weighted_normal_product(self, x: Shared, weights: Shared) -> Shared:
+        if len(weights) != self.stack or not self.fuses(len(x)):
+            return super().weighted_normal_product(x, weights)
+        weights = np.ascontiguousarray(np.broadcast_to(weights, self.row_norms.shape))
+        weights = weights if weights.flags.writeable else weights.copy()  # One compilation serves.
+        return self.fused(None, -x, (weights, weights)).direction
+
     def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
         if not self.reads_rows_fast:
             return super().measure_columns(unit_rows, weights)

@@ -133,15 +133,17 @@ def sum_rows(matrix: Any, places: Any, signs: Any, out: Any) -> None:
 
 
 @kernel
-def sparse_gram(matrix: Any, scales: Any, gram: Any) -> None:
-    """Add BᴴB, for B = A·diag(scales)."""
+def sparse_gram(matrix: Any, scales: Any, weights: Any, gram: Any) -> None:
+    """Add BᴴB, for B = diag(weights)·A·diag(scales)."""
     starts, columns, values = matrix
     for row in range(starts.size - 1):
         for left in range(starts[row], starts[row + 1]):
             line = gram[columns[left]]
-            factor = scaled(np.conj(values[left]), scales[columns[left]])
+            factor = scaled(np.conj(values[left]), scales[columns[left]] * weights[row])
             for right in range(starts[row], starts[row + 1]):
-                line[columns[right]] += factor * scaled(values[right], scales[columns[right]])
+                line[columns[right]] += factor * scaled(
+                    values[right], scales[columns[right]] * weights[row]
+                )
 
 
 @kernel

@@ -152,12 +152,13 @@ class KernelSparse(KernelMatrix, Sparse):
         transpose_unit_rows(self._triple, self.inverse_norms[0], adjoint)
         return tuple(map(frozen, adjoint))
 
-    def gram(self, scales: Shared) -> Shared:
+    def weighted_gram(self, scales: Shared, weights: Shared | None) -> Shared:
         m, n = self.shape
         if np.square(np.diff(self.csr.indptr), dtype=float).sum() * 20 > m * n * n:
-            return super().gram(scales)
+            return super().weighted_gram(scales, weights)
         gram = self.backend.wide.zeros(1, n, n)
-        passes.sparse_gram(self._triple, scales[0].astype(np.float64), gram[0])
+        weights = np.ones(m) if weights is None else weights[0].astype(np.float64)
+        passes.sparse_gram(self._triple, scales[0].astype(np.float64), weights, gram[0])
         return gram
 
     def cosines(self) -> Shared:
