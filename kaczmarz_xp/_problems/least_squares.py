@@ -1,20 +1,30 @@
 """min ‖Ax − b‖² + damp²‖x‖²."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from .._arrays import Array, Host
+from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, has_uneven_columns
 from .base import Measurement, Objective, Problem
 
 
+@dataclass(kw_only=True)
 class LeastSquares(Problem):
     """A small residual shows a minimiser. For any other the error must be bounded."""
+
+    roughness: tuple[Matrix, ...] = ()
+    """The last rows of the matrix, which are no data and do not count in the user's residual."""
 
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         residual, misfit, product = self.matrix.residual_and_gradient(
             None if is_zero else x, self.b
         )
         norm, objective = np.hypot(misfit, self.unreachable), misfit
+        if self.roughness:
+            data = residual[:, : -sum(part.shape[0] for part in self.roughness)]
+            norm = np.hypot(self.matrix.backend.norms(data), self.unreachable)
         gap, goal = self.balanced(residual, misfit), self.rtol * self.scale
         if self.damp:
             penalty = self.damp * self.matrix.backend.norms(x)
@@ -22,6 +32,13 @@ class LeastSquares(Problem):
         whole = norm if self.early_stop else np.hypot(objective, self.unreachable)
         solved = (gap <= goal) | (whole <= self.atol)
         return Measurement(x, residual, norm, gap, goal, solved, misfit, product)
+
+    def value(self, x: Array, norm: Host) -> Host:
+        """The objective, for the residual norm of x."""
+        norms, value = self.matrix.backend.norms, norm * norm
+        for part in self.roughness:
+            value = value + norms(part.matvec(x)) ** 2
+        return value + (self.damp * norms(x)) ** 2 if self.damp else value
 
     def converged(self, at: Measurement) -> Host:
         return at.solved

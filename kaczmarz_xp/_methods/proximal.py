@@ -1,0 +1,157 @@
+"""Accelerated proximal gradient steps (Beck and Teboulle's FISTA), which find their own length.
+
+The squares make the gradient affine, so one pass over A gives both the next gradient and the exact
+curvature along the step. Steps lengthen until that curvature objects. Momentum starts afresh when
+it points uphill (O'Donoghue and Candès).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arrays import Array, Host, add_up
+from .._deadline import expired
+from .._matrices.scaled import spread
+from .._problems.base import Measurement
+from .._problems.penalised import Penalised
+from .._problems.terms import Field, lengths
+from .composite import Composite, DualPoint, within_ball
+from .stepper import Advance, Stepper, portable_chunk
+
+_LENGTHEN, _SHORTEN = 0.93, 1.3
+"""Factors on the assumed curvature, after a step that was taken and after one that was not."""
+_EVEN = 25
+"""Estimates of squared column norms that differ by no more than this may differ by chance."""
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
+
+
+class ProximalGradient(Stepper):
+    """`one_by_one` lets the loop see every iterate. See `Composite.gap` for `forgives_rounding`."""
+
+    patience = 400
+
+    def __init__(self, problem: Penalised, one_by_one: bool, forgives_rounding: bool) -> None:
+        super().__init__(problem.matrix)
+        backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
+        self.composite = composite = Composite(problem, backend)
+        self._one_by_one, self._forgives_rounding = one_by_one, forgives_rounding
+        self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
+        self.check = self._judge
+
+        metric = composite.diagonal
+        if not self.matrix.has_rows and spread(backend, metric).max() <= _EVEN:
+            metric = xp.broadcast_to(xp.mean(metric, axis=1, keepdims=True), metric.shape)
+        elif composite.variations:  # A long step on a faint column would slow its neighbours.
+            metric = xp.maximum(metric, backend.median(metric))
+        self._metric = metric
+        self._curvature = self._momentum = backend.column(np.ones(self._systems))
+        self._move = self._bent = backend.zeros(self._systems, n)
+
+        self.rounds = 2 * _FEWEST_ROUNDS
+        self.fields: Sequence[Field] = [
+            [0 * part for part in term.apply(backend, self._move)]
+            for term, _ in composite.variations
+        ]
+        self.dual_steps = [
+            1 / (1 / metric + add_up(term.neighbours(backend, 1 / metric)) / len(term.shape))
+            for term, _ in composite.variations
+        ]
+        """For a curvature of 1. They are a diagonal below the inverse of K·steps·Kᴴ."""
+        axes = sum(len(term.shape) for term, _ in composite.variations)
+        self.dual_steps = [steps / (2 * axes) for steps in self.dual_steps]
+
+    def _judge(self, at: Measurement) -> Measurement:
+        dual = DualPoint(self.composite.gradient(at), self.fields)
+        return self.composite.judge(at, dual, self._forgives_rounding)
+
+    def chunk(self, taken: int) -> int:
+        work = self._systems * (2 * self.matrix.entries + self.round_cost())
+        longest = max(8, portable_chunk(self.backend, work))
+        return 1 if self._one_by_one else min(longest, 8 + taken // 8)
+
+    def round_cost(self) -> int:
+        """The work of `denoise`, in entries of A."""
+        return 40 * self.rounds * len(self.fields) * self.matrix.shape[1]
+
+    def denoise(self, point: Array, steps: Array, curvature: Array) -> Array:
+        """The proximal map, by some rounds of accelerated ascent on the fields of the variations.
+
+        This is the part that kernels replace.
+        """
+        composite, backend, ahead = self.composite, self.backend, self.fields
+        dual_steps = [curvature * own for own in self.dual_steps]
+        for done in range(self.rounds):
+            y = composite.separable_prox(point - steps * composite.pull(ahead), steps)
+            before, inertia = self.fields, done / (done + 3)
+            self.fields = [
+                within_ball(
+                    backend,
+                    [p + step * q for p, q in zip(field, term.apply(backend, y), strict=True)],
+                    weight,
+                )
+                for (term, weight), field, step in zip(
+                    composite.variations, ahead, dual_steps, strict=True
+                )
+            ]
+            ahead = [
+                [p + inertia * (p - q) for p, q in zip(new, old, strict=True)]
+                for new, old in zip(self.fields, before, strict=True)
+            ]
+        return composite.separable_prox(point - steps * composite.pull(self.fields), steps)
+
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
+        composite, backend, xp = self.composite, self.backend, self.backend.xp
+        y, gradient = composite.to_y(at.x), composite.gradient(at)
+        allowed, done = backend.from_host(limit[:, None], backend.index), 0
+        with self.matrix.making_passes(self._systems):
+            while done < limit.max() and not (done and expired()):
+                momentum = 0.5 + xp.sqrt(0.25 + self._momentum**2)
+                inertia = (self._momentum - 1) / momentum
+                carried, carried_bent = inertia * self._move, inertia * self._bent
+                steps = 1 / (self._curvature * self._metric)
+                point = y + carried - steps * (gradient + carried_bent)
+                if self.fields:
+                    trial = self.denoise(point, steps, self._curvature)
+                else:
+                    trial = composite.separable_prox(point, steps)
+                move = trial - y
+                bent = composite.bend(move)
+                step = move - carried
+                weighted = self._metric * step
+                size = backend.real_inner(step, weighted)
+                found = backend.divide(backend.real_inner(step, bent - carried_bent), size)
+                is_taken = (found <= self._curvature) & (allowed > done)
+                y = xp.where(is_taken, trial, y)
+                gradient = xp.where(is_taken, gradient + bent, gradient)
+                self._move = xp.where(is_taken, move, self._move)
+                self._bent = xp.where(is_taken, bent, self._bent)
+                uphill = backend.real_inner(weighted, move) < 0
+                self._momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self._momentum)
+                longer = xp.maximum(_LENGTHEN * self._curvature, self._least_curvature)
+                shorter = _SHORTEN * xp.maximum(found, self._curvature)
+                self._curvature = xp.where(found <= self._curvature, longer, shorter)
+                done += 1
+        if self.fields:
+            self._adapt_rounds(y, self._curvature * size, limit > 0)
+        return Advance(composite.to_x(y), np.minimum(limit, done))
+
+    @property
+    def _least_curvature(self) -> Array:
+        return self.backend.xp.full_like(self._curvature, 0.01)
+
+    def _adapt_rounds(self, y: Array, progress: Array, active: Host) -> None:
+        """So that what `denoise` leaves undone is in proportion to what a step gains."""
+        backend, xp, undone = self.backend, self.backend.xp, 0 * progress
+        for (term, weight), field in zip(self.composite.variations, self.fields, strict=True):
+            image = term.apply(backend, y)
+            undone = undone + weight * xp.sum(lengths(backend, image), axis=1, keepdims=True)
+            undone = undone - add_up(map(backend.real_inner, field, image))
+        ratio = np.nan_to_num(backend.to_host(undone / progress)[active, 0]).max()
+        self.ratio = ratio
+        if ratio > RATIO:
+            self.rounds = min(_MOST_ROUNDS, self.rounds * 3 // 2)
+        elif ratio < RATIO / 4:
+            self.rounds = max(_FEWEST_ROUNDS, self.rounds * 2 // 3)
+
+
+RATIO = 100
