@@ -4,6 +4,7 @@ from . import gallery
 from ._api import Solver, feasible, iterates, lstsq, solve
 from ._diagnostics import coherence, convergence_factors
 from ._files import load
+from ._penalties import L1, TV, Tikhonov
 from ._result import ConvergenceWarning, Result, Status, Step
 from ._settings import (
     GMIRK,
@@ -24,9 +25,11 @@ __all__ = [
     "GMIRK",
     "GRK",
     "GRKO",
+    "L1",
     "MIRK",
     "RK",
     "SART",
+    "TV",
     "Block",
     "ConvergenceWarning",
     "Cyclic",
@@ -36,6 +39,7 @@ __all__ = [
     "Solver",
     "Status",
     "Step",
+    "Tikhonov",
     "TwoSubspace",
     "coherence",
     "convergence_factors",

@@ -2,12 +2,13 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
 from ._call import begin, call, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
+from ._penalties import Penalty, Weight
 from ._result import ConvergenceWarning, Result, Step, ended_as_asked
 from ._settings import Method, resolve
 
@@ -29,13 +30,15 @@ class _RunKeywords(TypedDict, total=False):
     progress: bool
 
 
-def _options(task: Task, method: Any, keywords: Any, damp: float = 0.0) -> Options:
+def _options(task: Task, method: Any, keywords: Any, **objective: Any) -> Options:
     for name in keywords:
         if name not in _RunKeywords.__annotations__:
-            hint = " (only lstsq takes it)" if name == "damp" else ""
+            hint = (
+                " (only lstsq takes it)" if name in ("damp", "weights", "real", "penalty") else ""
+            )
             known = ", ".join(_RunKeywords.__annotations__)
             raise TypeError(f"unexpected keyword argument {name!r}{hint}; the keywords are {known}")
-    return Options(task=task, method=resolve(method), damp=damp, **keywords)
+    return Options(task=task, method=resolve(method), **objective, **keywords)
 
 
 def _run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
@@ -130,22 +133,39 @@ def lstsq(
     A: Any,
     b: Any,
     *,
-    damp: float = 0.0,
+    damp: Weight = 0.0,
+    weights: Any = None,
+    real: bool = False,
+    penalty: Penalty | Sequence[Penalty] | None = None,
     method: str | Method = "auto",
     engine: str = "auto",
     gram_budget: int | None = None,
     device: str | None = None,
     **keywords: Unpack[_RunKeywords],
 ) -> Result:
-    """Minimise ‖Ax − b‖² + damp²‖x‖²; among several minimisers, find the one nearest x₀.
+    """Minimise ‖w·(Ax − b)‖² + damp²‖x‖² + penalty, within `bounds`.
 
-    The keywords are those of `solve`. The run has converged when ‖A(x − x*)‖ is within a few
-    times rtol·‖b‖ for a true minimiser x*, rounding aside, or when the root of the objective is
-    at most `atol`. A factor of A shows that where there is one, and the iteration otherwise.
-    Rank is decided on columns of unit length. `residual_norm` is ‖Ax − b‖.
+    Among several minimisers of a sum of squares, x is the one nearest x₀. Rank is decided on
+    columns of unit length. The other arguments are those of `solve`.
+
+    Args:
+        damp: A number ≥ 0, or "auto" for the one at which the residual meets `noise`. Without
+            `noise`, "auto" chooses by generalised cross-validation.
+        weights: w ≥ 0, of shape (m,) or like b: one over the standard deviation of each
+            measurement. `residual_norm` and `noise` are then norms of w·(Ax − b).
+        real: Whether x must be real although A or b is complex. That allows bounds.
+        penalty: `Tikhonov`, `L1` or `TV`, or a list of them to add up.
+
+    Returns:
+        A `Result`, with the `objective` and any chosen `weight`. A sum of squares has converged
+        when ‖A(x − x*)‖ is within a few times rtol·‖b‖ for a true minimiser x*, rounding aside.
+        With `L1` or `TV`, a duality gap must show the objective to be within the share `rtol` of
+        its minimum: 1e-6 by default, and 1e-4 for `TV` and in single precision. Either also ends
+        when the root of the objective is at most `atol`.
     """
     given = GivenMatrix(A, engine, gram_budget, device)
-    return _run(given, b, _options("lstsq", method, keywords, damp))
+    objective = {"damp": damp, "weights": weights, "real": real, "penalty": penalty}
+    return _run(given, b, _options("lstsq", method, keywords, **objective))
 
 
 def feasible(
@@ -221,6 +241,17 @@ class Solver:
         """`kx.solve` for this matrix and method."""
         return _run(self._given, b, _options("solve", self._method, keywords), keep=True)
 
-    def lstsq(self, b: Any, *, damp: float = 0.0, **keywords: Unpack[_RunKeywords]) -> Result:
+    def lstsq(
+        self,
+        b: Any,
+        *,
+        damp: Weight = 0.0,
+        weights: Any = None,
+        real: bool = False,
+        penalty: Penalty | Sequence[Penalty] | None = None,
+        **keywords: Unpack[_RunKeywords],
+    ) -> Result:
         """`kx.lstsq` for this matrix and method."""
-        return _run(self._given, b, _options("lstsq", self._method, keywords, damp), keep=True)
+        objective = {"damp": damp, "weights": weights, "real": real, "penalty": penalty}
+        options = _options("lstsq", self._method, keywords, **objective)
+        return _run(self._given, b, options, keep=True)

@@ -35,8 +35,8 @@ class StageReport(NamedTuple):
 class Result:
     """The outcome of a run.
 
-    In a batch, `converged`, `status`, `iterations` and `residual_norm` are NumPy arrays with one
-    entry per system.
+    In a batch, `converged`, `status`, `iterations`, `residual_norm`, `objective` and `weight` are
+    NumPy arrays with one entry per system.
 
     Attributes:
         x: The solution, in the namespace, device and precision of the input.
@@ -44,12 +44,14 @@ class Result:
         status: Why the run ended.
         message: What happened, and what to try.
         iterations: Steps taken.
-        residual_norm: ‖Ax − b‖. For `feasible`, the norm of the violations; for the quantile
-            method, the norm over the trusted rows.
+        residual_norm: ‖Ax − b‖, with any `weights`. For `feasible`, the norm of the violations;
+            for the quantile method, the norm over the trusted rows.
         method: The name of the method that took the last step.
         engine: The engine that ran it.
         rank: The rank of A where a factorization found it, and otherwise None. For a stack, an
             array with −1 where it was not found.
+        objective: For `lstsq`, the value that it minimises, at x.
+        weight: The weight that `lstsq` chose where one was "auto", and otherwise None.
         stages: What ran, in order, each with its `name`, `steps` and `seconds`.
         history: `residual_norm` before the first step and after each step, if asked for. In a
             batch it has a column per system, and a finished system repeats its last value.
@@ -66,6 +68,8 @@ class Result:
     method: str
     engine: str
     rank: Any = None
+    objective: Any = None
+    weight: Any = None
     stages: tuple[StageReport, ...] = field(default=(), repr=False)
     history: Any = field(default=None, repr=False)
     distrusted: Any = field(default=None, repr=False)

@@ -14,9 +14,9 @@ import kaczmarz_xp as kx
 PACKAGE = Path(kx.__file__).parent
 LAYERS = """
     _version _optional _deadline _threads _jit _files _arrays _cupy _backend _result
-    _settings _matrices _problems _methods _engines _call/capabilities _call/gate _call/problem
-    _call/plan _call/monitor _call/loop _call/report _call gallery _api _diagnostics _command
-    __init__ __main__
+    _settings _penalties _matrices _problems _methods _engines _call/capabilities
+    _call/gate _call/problem _call/plan _call/monitor _call/loop _call/search _call/report _call
+    gallery _autograd _api _diagnostics _command __init__ __main__
 """.split()  # noqa: SIM905
 
 
@@ -62,7 +62,7 @@ def test_the_public_names():
     expected = """
         solve lstsq feasible iterates Solver Result Step Status ConvergenceWarning coherence
         convergence_factors load gallery GMIRK GRK GRKO MIRK RK Cyclic Motzkin TwoSubspace Block
-        Quantile SART
+        Quantile SART Tikhonov L1 TV
     """
     public = {name for name in vars(kx) if not name.startswith("_")}
     assert set(kx.__all__) == public == set(expected.split())

@@ -6,21 +6,28 @@ from typing import Any
 
 from .._backend import numpy_backend
 from .._result import Result, Status, Step
-from .gate import admit
+from .gate import System, admit
 from .gate.matrix import GivenMatrix
 from .gate.options import Options
 from .loop import Run
 from .plan import plan
 from .problem import pose
 from .report import ProgressBar, make_result, make_step
+from .search import Search
+
+
+def start(system: System) -> Run:
+    problem, opening = pose(system)
+    return Run(system, problem, opening, plan(system, problem))
 
 
 def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
     """All input is checked here, before any step."""
     system = admit(A, b, options)
     with system.matrix.backend.scope():
-        problem, start = pose(system)
-        return Run(system, problem, start, plan(system, problem))
+        if system.terms and any(term.weight is None for term in system.terms):
+            return Search(system, start)
+        return start(system)
 
 
 def call(A: GivenMatrix, b: Any, options: Options) -> Result:

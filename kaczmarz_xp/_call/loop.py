@@ -11,6 +11,7 @@ from .._arrays import Array, Host, every, some
 from .._deadline import ending_at, expired, seconds_left
 from .._methods.stepper import Advance, NoTimeError, Stepper
 from .._problems.base import Measurement, Problem
+from .._problems.least_squares import LeastSquares
 from .._result import StageReport, Status
 from .gate import System
 from .monitor import CODES, CONVERGED, RUNNING, Monitor
@@ -19,6 +20,9 @@ from .plan.stages import Stage
 
 class Run:
     """The state of a batch of systems. Each stage works on those still running, and no others."""
+
+    weights: Host | None = None
+    """The weight chosen for each system, where the call left one open."""
 
     def __init__(
         self, system: System, problem: Problem, start: Measurement, stages: Iterator[Stage]
@@ -50,6 +54,9 @@ class Run:
         if self.part is self.problem:
             return self.at.x
         return self.backend.merge(self._others, self.part.systems, self.at.x)
+
+    def objective(self, x: Array) -> Host | None:
+        return self.problem.value(x, self.norm) if isinstance(self.problem, LeastSquares) else None
 
     def take_chunk(self, to_the_end: bool = False) -> bool:
         """False once the run has ended."""

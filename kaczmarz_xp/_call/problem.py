@@ -7,21 +7,27 @@ import numpy as np
 
 from .._arrays import every
 from .._backend import default_rtol
+from .._matrices.views import Stacked, Weighted
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
 from .._problems.inequalities import Inequalities
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
+from .._problems.penalised import Penalised
+from .._problems.terms import Roughness, SumOfNorms, Variation
 from .._settings import Block, Quantile
 from .gate import System
 from .gate.arrays import require_finite
 
+_SPARSITY_RTOL, _VARIATION_RTOL = 1e-6, 1e-4
+"""The default shares of the objective by which it may exceed its minimum."""
 _LOPSIDED = 4
 """Heavy rows matter where they make ‖b‖ this many times larger."""
 
 
 def pose(system: System) -> tuple[Problem, Measurement]:
-    problem, matrix, backend = _problem(system), system.matrix, system.matrix.backend
+    problem = _problem(system)
+    matrix, backend = problem.matrix, problem.matrix.backend
     x, is_zero = backend.zeros(system.layout.systems, matrix.shape[1]), True
     if system.x0 is not None and not _must_start_at_zero(system):
         x, is_zero = x + system.x0, False
@@ -36,7 +42,7 @@ def pose(system: System) -> tuple[Problem, Measurement]:
             problem = replace(problem, scale=initial)
     if isinstance(problem, Inequalities):
         problem = problem.with_allowances(start)
-    elif system.method is None and problem.rtol and matrix.row_cap is not None:
+    elif system.method is None and _minds_heavy_rows(problem):
         # Where b = 0 the initial residual stands in for it here too.
         light = matrix.capped_norms(problem.b)
         light = (
@@ -78,8 +84,8 @@ def _problem(system: System) -> Problem:
         return Outliers(**fields, quantile=quantile)
     if options.task == "lstsq":
         # b at zero rows says nothing about x, so it must not loosen the tolerance.
-        fields.update(scale=side.reachable_norm, damp=float(options.damp))
-        return LeastSquares(**fields)
+        fields.update(scale=side.reachable_norm, damp=system.damp)
+        return _least_squares(system, fields)
     if system.unlimited is None:
         return Equations(**fields)
     lost = system.b - side.reachable
@@ -87,8 +93,34 @@ def _problem(system: System) -> Problem:
     return Inequalities(**fields, unlimited=system.unlimited)
 
 
+def _least_squares(system: System, fields: dict[str, Any]) -> Problem:
+    matrix, backend, b = system.matrix, system.matrix.backend, fields["b"]
+    if roughness := tuple(
+        Weighted(term.matrix, backend.column(np.array([term.weight])))
+        for term in system.terms
+        if isinstance(term, Roughness)
+    ):
+        matrix = Stacked([matrix, *roughness])
+        require_finite("L times its weight", matrix.frobenius)
+        zeros = backend.zeros(b.shape[0], matrix.shape[0] - b.shape[1])
+        fields.update(matrix=matrix, b=backend.xp.concat([b, zeros], axis=1), roughness=roughness)
+    if not (norms := tuple(term for term in system.terms if isinstance(term, SumOfNorms))):
+        return LeastSquares(**fields)
+    if system.options.rtol is None:
+        has_variation = any(isinstance(term, Variation) for term in norms)
+        fields["rtol"] = max(fields["rtol"], _VARIATION_RTOL if has_variation else _SPARSITY_RTOL)
+    return Penalised(**fields, norms=norms)
+
+
+def _minds_heavy_rows(problem: Problem) -> bool:
+    """A duality gap does not depend on ‖b‖, so heavy rows cannot loosen it."""
+    if not problem.rtol or isinstance(problem, Penalised):
+        return False
+    return problem.matrix.row_cap is not None
+
+
 def _must_start_at_zero(system: System) -> bool:
     """The damped minimiser is the shortest solution of [A, damp·I], found only from zero."""
     method = system.method
     on_columns = method is None or method in (Block(), Block(averaged=True))
-    return bool(system.options.damp) and not (on_columns and every(system.matrix.frobenius))
+    return bool(system.damp) and not (on_columns and every(system.matrix.frobenius))

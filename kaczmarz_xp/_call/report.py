@@ -9,6 +9,7 @@ from .._arrays import Array, Host
 from .._problems.inequalities import Inequalities
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
+from .._problems.penalised import Penalised
 from .._result import Result, Status, Step
 from .loop import Run
 from .monitor import CONVERGED, RUNNING
@@ -42,6 +43,15 @@ def _advice(run: Run, status: Status) -> str:
         return (
             "no x fits the trusted rows and is determined by them. If they carry noise, give its "
             "norm as noise; if many rows are wrong, lower the quantile"
+        )
+    if status is Status.INCONSISTENT and run.weights is not None:
+        return (
+            "no weight brings the residual down to noise. Check noise: it is a norm over all of b"
+        )
+    if status in (Status.STALLED, Status.PRECISION) and isinstance(problem, Penalised):
+        return (
+            "the duality gap cannot show that x is a minimiser to this tolerance. Loosen rtol, "
+            "add damp, centre columns that are nearly constant, or use double precision"
         )
     if status is Status.INCONSISTENT and problem.box:
         return (
@@ -97,6 +107,8 @@ def _distrusted(run: Run, x: Array, batched: bool) -> Any:
 
 
 def _rank(run: Run) -> Any:
+    if getattr(run.problem, "roughness", ()):
+        return None  # A factor has found that of A and L together.
     largest = -1
     for _, ranks in run.ranks:
         largest = max(largest, *ranks.tolist())
@@ -129,6 +141,8 @@ def make_result(run: Run) -> Result:
             method=run.method,
             engine=run.engine,
             rank=_rank(run),
+            objective=None if (value := run.objective(x)) is None else each(value),
+            weight=None if run.weights is None else each(run.weights),
             stages=tuple(run.stages),
             history=_history(run, layout.batched),
             distrusted=_distrusted(run, x, layout.batched),

@@ -13,6 +13,7 @@ from .._methods.active_set import ActiveSet
 from .._methods.averaged import Averaged
 from .._methods.cgls import Cgls
 from .._methods.gram_inverse import GramInverse
+from .._methods.proximal import ProximalGradient
 from .._methods.rows import GramStepper, SweepStepper
 from .._methods.sart import Sart
 from .._methods.stepper import Stepper
@@ -29,6 +30,7 @@ class Engine:
     averaged = Averaged
     cgls = Cgls
     sart = Sart
+    proximal = ProximalGradient
     has_fast_sweeps = False
     has_direct_solvers = False
 

@@ -79,7 +79,10 @@ def make_box(backend: Backend, layout: Layout, sides: list[Operand]) -> Box | No
     if not sides:
         return None
     if backend.is_complex or any(side.dtype.startswith("complex") for side in sides):
-        raise TypeError("bounds need a real system and real limits: complex numbers have no order")
+        raise TypeError(
+            "bounds need a real system and real limits: complex numbers have no order. "
+            "lstsq finds a real x for a complex A with real=True"
+        )
     xp = backend.xp
     lower, upper = (
         layout.like_x(backend, side)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..._penalties import Weight, as_penalties, check_weight
 from ..._result import Step
 from ..._settings import Method, check_count, check_number
 
@@ -23,7 +24,11 @@ class Options:
     rtol: float | None = None
     atol: float = 0.0
     noise: float | None = None
-    damp: float = 0.0
+    damp: Weight = 0.0
+    weights: Any = None
+    real: bool = False
+    penalty: Any = ()
+    """A tuple of penalties, once checked."""
     maxiter: int | None = None
     sweeps: int | None = None
     steps_before: int = 0
@@ -38,10 +43,16 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        numbers = {"rtol": self.rtol, "atol": self.atol, "noise": self.noise, "damp": self.damp}
+        numbers = {"rtol": self.rtol, "atol": self.atol, "noise": self.noise}
         for name, value in numbers.items():
             if value is not getattr(Options, name) and not (type(value) is float and value == 0):
                 check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
+        if not (type(self.damp) is float and self.damp == 0):
+            self.damp = check_weight("damp", self.damp)
+        if self.penalty is not Options.penalty:
+            self.penalty = () if self.penalty is None else as_penalties(self.penalty)
+        if not isinstance(self.real, bool | np.bool_):
+            raise TypeError(f"real must be True or False, got {self.real!r}")
         if self.maxiter is not None:
             self.maxiter = check_count("maxiter", self.maxiter, 0)
         if self.sweeps is not None:
@@ -60,3 +71,7 @@ class Options:
         if self.timeout is not None:
             check_number("timeout", self.timeout, "a number of seconds ≥ 0", lambda v: v >= 0)
             self.deadline = time.monotonic() + self.timeout
+
+    @property
+    def has_plain_objective(self) -> bool:
+        return self.weights is None and not (self.real or self.penalty or self.damp == "auto")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ..._problems.base import Problem
 from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
+from ..._problems.penalised import Penalised
 from ..._settings import SART, Block, Quantile
 from ..capabilities import is_averaged, is_row_method, serves
 from ..gate import System
@@ -16,6 +17,8 @@ def plan(system: System, problem: Problem) -> Iterator[Stage]:
     method, stages = system.method, Stages(system.engine, system.options, system.engine_name)
     least_squares = isinstance(problem, LeastSquares)
     constrained = problem.box or isinstance(problem, Inequalities) or isinstance(method, Quantile)
+    if isinstance(problem, Penalised):
+        return auto.for_penalties(stages, problem)
     if system.preconditioner is not None:
         return iter([stages.preconditioned(system.preconditioner)])
     if method is not None and is_row_method(method):

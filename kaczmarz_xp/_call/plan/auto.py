@@ -16,6 +16,7 @@ from ..._methods.equilibrated import has_full_column_rank
 from ..._problems.base import Problem
 from ..._problems.equations import Equations
 from ..._problems.least_squares import LeastSquares
+from ..._problems.penalised import Penalised
 from ..._settings import Cyclic
 from . import costs
 from .direct import candidates_for, iterate_or_factor, refine_least_squares
@@ -166,6 +167,14 @@ def _before_cgls(
         scaled = Scaled(matrix, matrix.inverse_frobenius, column_scales(matrix))
         unique = bool(problem.damp) or has_full_column_rank(scaled)
     return stages.cgls(equilibrated=unique)
+
+
+def for_penalties(stages: Stages, problem: Penalised) -> Iterator[Stage]:
+    cost = costs.interior_point_cost(problem.matrix, stages.engine.budget, len(problem.systems))
+    if cost < math.inf and not problem.early_stop and stages.options.sweeps is None:
+        yield stages.proximal(last=False)._replace(most_steps=int(cost) + 1)
+        yield stages.interior_point()
+    yield stages.proximal(last=True)
 
 
 def for_constraints(stages: Stages, problem: Problem, method: str) -> Iterator[Stage]:

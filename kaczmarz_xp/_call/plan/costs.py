@@ -16,6 +16,9 @@ _ACTIVE_SET_FACTORS = 3
 _COPIES = 3
 """A block, its factors and their workspace take about this many times the block's memory."""
 _VECTORS = 10
+_NEWTON_STEPS, _NEWTON_MATRICES = 20, 8
+_CALLS = 4e6
+"""The calls into the array library that one portable step makes."""
 _LARGEST_PARTIAL_BLOCK = 1024
 
 
@@ -70,6 +73,26 @@ def factor_cost(matrix: Matrix, budget: int, systems: int = 1, bounded: bool = F
         passes = min(passes, (n**3 / _SPARSE_ENTRY + matrix.entries**2 / m) / matrix.entries)
     per_system = bounded * _ACTIVE_SET_FACTORS * n**3 / (_DENSE_ENTRY * matrix.entries)
     return passes * matrix.stack / max(systems, matrix.stack) + per_system
+
+
+def interior_point_cost(matrix: Matrix, budget: int, systems: int) -> float:
+    """In steps of the proximal gradient method; infinite over budget."""
+    (m, n), backend = matrix.shape, matrix.backend
+    order = n * (1 + backend.is_complex)
+    held = _NEWTON_MATRICES * systems * order**2 * 8 + m * n * backend.itemsize * (
+        not matrix.has_rows
+    )
+    if held > budget:
+        return math.inf
+    gram = (
+        matrix.entries**2 / m * matrix.stack
+        if matrix.has_rows
+        else _DENSE_ENTRY * matrix.entries * n
+    )
+    newton = _NEWTON_STEPS * systems * (order**3 / 3 + 3 * _DENSIFIED_ENTRY * order**2)
+    entry = _SPARSE_ENTRY if matrix.is_sparse else _DENSE_ENTRY
+    step = systems * (entry * matrix.entries + 10 * _DENSIFIED_ENTRY * n) + _CALLS
+    return (gram + newton + 8 * _NEWTON_STEPS * _CALLS) / step
 
 
 def sketch_buckets(matrix: Matrix, budget: int) -> int | None:

@@ -17,6 +17,7 @@ from ..._methods.draws import new_keys
 from ..._methods.equilibrated import Substituted
 from ..._methods.exact import ExactBlock
 from ..._methods.factors import Factor
+from ..._methods.interior_point import InteriorPoint
 from ..._methods.normal_equations import NormalEquations
 from ..._methods.preconditioned import PreconditionedNormal, RightProduct
 from ..._methods.projected import ProjectedDescent
@@ -26,6 +27,7 @@ from ..._problems.base import Problem
 from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
 from ..._problems.outliers import Outliers
+from ..._problems.penalised import Penalised
 from ..._settings import RK, SART, Block, Cyclic, Method, Rule
 from ..gate.options import Options
 from . import costs
@@ -211,6 +213,22 @@ class Stages:
         return Stage(
             "projected " + ("Newton steps" if exact else "conjugate gradients"), start, method
         )
+
+    def proximal(self, last: bool) -> Stage:
+        """Rounding excuses a force only where no Newton step can follow to tell."""
+
+        def start(part: Problem) -> Stepper:
+            assert isinstance(part, Penalised)
+            return self.engine.proximal(part, part.early_stop, forgives_rounding=last)
+
+        return Stage("accelerated proximal gradient", start, progress=1.0, last=last)
+
+    def interior_point(self) -> Stage:
+        def start(part: Problem) -> Stepper:
+            assert isinstance(part, Penalised)
+            return InteriorPoint(part, self.engine.gram_inverse)
+
+        return Stage("interior point method", start, progress=1.0)
 
     def _reduced(self, start: Callable[[Problem, Matrix], Stepper], part: Problem) -> Stepper:
         """A method for consistent systems, to which least squares is reduced."""

@@ -1,0 +1,125 @@
+"""The objective of `lstsq`: weights and a real x become views of A, and penalties become terms."""
+
+import math
+
+from ..._arrays import Array
+from ..._backend import Backend
+from ..._matrices.base import Matrix
+from ..._matrices.views import RealParts, Weighted, interleave_parts
+from ..._penalties import L1, TV, Tikhonov
+from ..._problems.terms import Damping, Roughness, Sparsity, Term, Variation
+from ..._settings import Block
+from . import arrays
+from .layout import Layout
+from .matrix import GivenMatrix
+from .options import Options
+
+
+class GivenObjective:
+    """All that a call says of its objective, checked as far as A's shape allows."""
+
+    def __init__(self, A: GivenMatrix, options: Options) -> None:
+        self._options, self._n = options, A.operand.shape[-1]
+        if A.operand.kind == "dask":
+            raise ValueError(
+                "weights, real, penalty and damp='auto' need vectors of length m in this process, "
+                "which a Dask array does not give: scale or stack its rows in Dask, or use damp"
+            )
+        self._roughness = {
+            penalty: A.beside("L", penalty.L, columns=self._n)
+            for penalty in options.penalty
+            if isinstance(penalty, Tikhonov)
+        }
+        self.matrices = [given.operand for given in self._roughness.values()]
+        self._weights = None
+        if options.weights is not None:
+            self._weights = arrays.inspect_vector("weights", options.weights)
+            if self._weights.dtype.startswith("complex"):
+                raise TypeError("weights must be real numbers ≥ 0, got complex ones")
+        self.operands = [*self.matrices, self._weights] if self._weights else self.matrices
+        self._check_penalties()
+
+    def _check_penalties(self) -> None:
+        options = self._options
+        for penalty in options.penalty:
+            if isinstance(penalty, TV) and math.prod(penalty.sizes) != self._n:
+                raise ValueError(
+                    f"the shape of TV must hold the {self._n} unknowns, got {penalty.shape}"
+                )
+            if isinstance(penalty, Tikhonov) or not penalty.weight:
+                continue
+            name = type(penalty).__name__
+            if options.method not in (None, Block(), Block(averaged=True)):
+                raise ValueError(
+                    f"{name} is no sum of squares, so it has no rows: use method='auto'"
+                )
+            if options.preconditioner is not None:
+                raise ValueError(
+                    f"a preconditioner mixes the entries of x, so it cannot serve {name}"
+                )
+        weights = [options.damp, *(penalty.weight for penalty in options.penalty)]
+        if weights.count("auto") > 1:
+            raise ValueError(
+                "one noise level can settle only one weight: give the others as numbers"
+            )
+        if "auto" in weights and options.sweeps is not None:
+            raise ValueError("a weight of 'auto' needs minimisers to compare: leave out sweeps")
+        if "auto" in weights and not options.noise and (options.penalty or options.bounds):
+            raise ValueError(
+                "a weight of 'auto' needs noise, the norm of the noise in b: "
+                "cross-validation serves only damp, without a penalty or bounds"
+            )
+
+    def weights(self, backend: Backend, layout: Layout, b_shape: tuple[int, ...]) -> Array | None:
+        if (weights := self._weights) is None:
+            return None
+        m, xp = b_shape[0 if layout.in_columns else -1], backend.xp
+        if weights.shape not in (b_shape, (m,)):
+            shapes = " or ".join(map(str, dict.fromkeys([(m,), b_shape])))
+            raise ValueError(f"weights must have shape {shapes}, got {weights.shape}")
+        values = layout.batch(backend, arrays.to_backend(backend.as_real, weights.value))
+        if not backend.to_host(xp.all((values >= 0) & (values < xp.inf), axis=1)).all():
+            raise ValueError("weights must be finite and ≥ 0")
+        return values
+
+    def terms(self, backend: Backend) -> tuple[Term, ...]:
+        """Those that add something."""
+        damp = self._options.damp
+        terms: list[Term] = [Damping(None if damp == "auto" else damp)]
+        for penalty in self._options.penalty:
+            weight = None if penalty.weight == "auto" else penalty.weight
+            if isinstance(penalty, L1):
+                terms.append(Sparsity(weight))
+            elif isinstance(penalty, TV) and self._n > 1:
+                terms.append(Variation.on_grid(backend, weight, penalty.sizes))
+            elif isinstance(penalty, Tikhonov):
+                given = self._roughness[penalty]
+                matrix = given.prepare(own_backend(given, backend))[0]
+                terms.append(Roughness(weight, for_real_x(matrix, backend)))
+        return tuple(term for term in terms if term.weight != 0)
+
+
+def own_backend(given: GivenMatrix, backend: Backend) -> Backend:
+    """A complex matrix stays complex where x is real."""
+    return backend.as_complex if given.operand.dtype.startswith("complex") else backend
+
+
+def for_real_x(matrix: Matrix, backend: Backend) -> Matrix:
+    is_split = matrix.backend.is_complex and not backend.is_complex
+    return RealParts(backend, matrix) if is_split else matrix
+
+
+def weigh(
+    backend: Backend, matrix: Matrix, b: Array, weights: Array | None
+) -> tuple[Matrix, Array, Array | None]:
+    """The rows and the b of the weighted problem, and the imaginary b that real rows cannot fit."""
+    xp = backend.xp
+    if weights is not None:
+        # A weight of zero leaves a row out, even if its measurement is missing.
+        matrix, b = Weighted(matrix, weights), xp.where(weights > 0, weights * b, 0.0)
+        arrays.require_finite("A times weights", matrix.frobenius)
+    if b.dtype == backend.dtype:
+        return matrix, b, None
+    if matrix.backend.is_complex:
+        return RealParts(backend, matrix), interleave_parts(backend, b), None
+    return matrix, xp.real(b) * 1, xp.imag(b)

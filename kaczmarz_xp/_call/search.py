@@ -1,0 +1,204 @@
+"""Choosing a weight: one run for each trial, begun from the x of the last, a system at a time."""
+
+import copy
+import math
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, Host
+from .._deadline import expired
+from .._matrices.base import RightSide
+from .._methods.spectrum import Spectrum
+from .._methods.stepper import NoTimeError
+from .._problems.box import Box
+from .._problems.terms import Damping, Roughness, SumOfNorms, Term, Variation, lengths
+from .._result import StageReport, Status
+from .gate import System
+from .gate.layout import Layout
+from .loop import Run
+from .monitor import CODES, CONVERGED
+from .plan import costs
+from .problem import pose
+
+_CLOSE = 1e-3
+"""The residual meets the noise when it is below it by no more than this share."""
+_ROUGH_RTOL, _ROUGH = 1e-2, 0.03
+"""With sums of norms, trials have this tolerance until one comes this near."""
+_DECADE = math.log(10)
+_MOST_TRIALS = 60
+_LARGEST_SPECTRUM = 4096
+_CHEAP_SPECTRUM = 1e9
+
+
+def with_weight(system: System, weight: float) -> System:
+    terms = (replace(t, weight=weight) if t.weight is None else t for t in system.terms)
+    return system._replace(terms=tuple(terms))
+
+
+def _alone(system: System, number: int) -> System:
+    """One system of the batch, for runs that go on to the minimiser whatever the noise is."""
+    backend, own, side = system.matrix.backend, np.array([number]), system.side
+    options = copy.copy(system.options)
+    options.noise = None
+    return system._replace(
+        matrix=system.matrix.select(own),
+        b=backend.select(system.b, own),
+        side=RightSide(backend.select(side.reachable, own), side[1][own], side[2][own]),
+        x0=None if system.x0 is None else backend.select(system.x0, own),
+        box=system.box and Box(*(backend.select(bound, own) for bound in system.box)),
+        layout=Layout(system.matrix.shape[1:], False, False, False),
+        options=options,
+    )
+
+
+def _typical_weight(system: System, term: Term) -> float:
+    """One at which the term begins to rule x."""
+    matrix, backend, size = system.matrix, system.matrix.backend, float(system.matrix.frobenius[0])
+    if isinstance(term, Roughness):
+        return size / (float(term.matrix.frobenius[0]) or 1) or 1
+    if not isinstance(term, SumOfNorms):
+        return size / min(matrix.shape) ** 0.5 or 1
+    pull = matrix.gradient(system.side.reachable, system.side.reachable_norm)
+    field = term.apply(backend, pull) if isinstance(term, Variation) else [pull]
+    return (
+        size * float(backend.to_host(backend.xp.max(lengths(backend, field), axis=1))[0]) / 4 or 1
+    )
+
+
+def _has_spectrum(system: System) -> bool:
+    is_plain = len(system.terms) == 1 and isinstance(system.terms[0], Damping) and not system.box
+    fits = costs.factor_fits(system.matrix, system.engine.budget)
+    return is_plain and fits and min(system.matrix.shape) <= _LARGEST_SPECTRUM
+
+
+def _spectrum(system: System) -> Spectrum:
+    whole = costs.whole_fits(system.matrix, system.engine.budget)
+    return Spectrum(system.matrix, system.side.reachable, whole)
+
+
+class _Bracket:
+    """The root of an increasing function of the logarithm of the weight, by regula falsi."""
+
+    def __init__(self) -> None:
+        self.ends: dict[bool, tuple[float, float]] = {}
+        self._last: tuple[float, float] | None = None
+
+    def next_place(self, place: float, value: float) -> float:
+        side, last, self._last = value > 0, self._last, (place, value)
+        self.ends[side] = place, value
+        if len(self.ends) == 1:
+            slope = (value - last[1]) / (place - last[0]) if last else 0.5
+            reach = _DECADE * (1 + (last is not None and slope < 0.01))
+            return place - math.copysign(min(1.2 * abs(value) / max(slope, 1e-9), reach), value)
+        other, other_value = self.ends[not side]
+        if last and (last[1] > 0) == side:  # Anderson and Björck's rule moves the far end too.
+            other_value *= max(1 - value / last[1], 0.1)
+            self.ends[not side] = other, other_value
+        return place - value * (place - other) / (value - other_value)
+
+
+class Search(Run):
+    """To callbacks and checkpoints it is one run, whose steps are those of all its trials."""
+
+    def __init__(self, system: System, start: Callable[[System], Run]) -> None:
+        if not system.options.noise and not _has_spectrum(system):
+            raise ValueError(
+                "damp='auto' needs noise for this A: cross-validation takes its singular values, "
+                f"for which the shorter side must be at most {_LARGEST_SPECTRUM} and a factor "
+                "must fit in gram_budget"
+            )
+        super().__init__(system, *pose(with_weight(system, 1.0)), iter(()))
+        self._begin, self._chunks, self.method = start, self._search_all(), "block"
+        self._weights = self.weights = np.full(len(self.codes), np.nan)
+        self._values = self.norm**2
+
+    def objective(self, x: Array) -> Host:
+        return self._values
+
+    def _search_all(self) -> Iterator[bool]:
+        for number in range(len(self.codes)):
+            self._others = self.x
+            self._part = self.problem.select(np.array([number]))
+            try:
+                code = yield from self._search(number, _alone(self.system, number))
+            except NoTimeError:
+                code = CODES[Status.TIMEOUT]
+            self.codes[number] = self.codes[number] or code
+            if expired():
+                self.stop(Status.TIMEOUT)
+            if self.codes.all():
+                return
+
+    def _search(self, number: int, system: System) -> Generator[bool, None, int]:
+        (m, n), noise = system.matrix.shape, self.options.noise
+        (term,) = (term for term in system.terms if term.weight is None)
+        if not noise:
+            weight = _spectrum(system).cross_validated_damp()
+            return (yield from self._try(number, system, weight, False))
+        weight = _typical_weight(system, term)
+        span = -math.log(self.backend.eps) * (1 if isinstance(term, SumOfNorms) else 0.75)
+        lowest, highest = math.log(weight) - span, math.log(weight) + span / 2
+        aim = noise * (1 - _CLOSE / 2)
+        if _has_spectrum(system) and m * n * min(m, n) <= _CHEAP_SPECTRUM:
+            lost = float(system.side.unreachable_norm[0]) / aim
+            weight = _spectrum(system).damp_for(aim * math.sqrt(max(0, 1 - lost**2))) or weight
+        rough = any(isinstance(each, SumOfNorms) for each in system.terms)
+        bracket, place = _Bracket(), math.log(weight)
+        for _ in range(_MOST_TRIALS):
+            code = yield from self._try(number, system, math.exp(place), rough)
+            system, norm = system._replace(x0=self.at.x), float(self.norm[number])
+            value = math.log(max(norm / aim, 1e-9))
+            if self.codes[number] or (code != CONVERGED and not self._is_rounding(code)):
+                return code
+            # No larger weight changes x any more, so this one meets the noise as well as any.
+            is_ruled = value < 0 and (place >= highest or not self.backend.norms(self.at.x)[0])
+            is_too_low = value > 0 and place <= lowest
+            if rough and (abs(value) < _ROUGH or is_ruled or is_too_low):
+                rough, bracket = False, _Bracket()
+                place -= min(value, _ROUGH) * (abs(value) < _ROUGH)
+            elif noise * (1 - _CLOSE) <= norm <= noise or is_ruled:
+                return code
+            elif is_too_low:
+                return CODES[Status.INCONSISTENT]
+            else:
+                place = min(max(bracket.next_place(place, value), lowest), highest)
+        return CODES[Status.STALLED]
+
+    @staticmethod
+    def _is_rounding(code: int) -> bool:
+        """Such a trial still shows on which side of the noise its residual lies."""
+        return code == CODES[Status.PRECISION]
+
+    def _try(
+        self, number: int, system: System, weight: float, rough: bool
+    ) -> Generator[bool, None, int]:
+        options, before = copy.copy(system.options), int(self.taken[number])
+        if rough:
+            options.rtol = max(options.rtol or 0, _ROUGH_RTOL)
+        if options.maxiter is not None:
+            options.maxiter -= before
+        with system.matrix.on_trial():
+            run = self._begin(with_weight(system._replace(options=options), weight))
+            self._weights[number] = weight
+            while not self.codes[number] and run.take_chunk():
+                self._mirror(number, run, before)
+                yield True
+            self._mirror(number, run, before)
+        for stage in run.stages:
+            if self.stages and self.stages[-1].name == stage.name:
+                _, steps, seconds = self.stages.pop()
+                stage = StageReport(stage.name, steps + stage.steps, seconds + stage.seconds)
+            self.stages.append(stage)
+        if self.history:
+            self.history[number] += run.history[0][1:]
+        values = run.objective(run.x)
+        assert values is not None
+        self._values[number] = values[0]
+        return int(run.codes[0])
+
+    def _mirror(self, number: int, run: Run, before: int) -> None:
+        self.part, self.at, self.advance = self._part, run.at, run.advance
+        self.taken[number], self.norm[number] = before + run.taken[0], run.norm[0]
+        self.method, self.engine = run.method, run.engine
