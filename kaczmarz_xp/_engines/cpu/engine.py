@@ -11,6 +11,7 @@ from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
+from .denoising import KernelProximalGradient
 from .gram import gram_stepper
 from .matrices import KernelDense, KernelMatrix
 from .recurrences import KernelAveraged, KernelCgls
@@ -26,6 +27,7 @@ class CpuEngine(Engine):
     averaged = KernelAveraged
     cgls = KernelCgls
     sart = KernelSart
+    proximal = KernelProximalGradient
     has_fast_sweeps = True
     has_direct_solvers = True
 
