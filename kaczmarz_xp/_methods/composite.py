@@ -22,6 +22,8 @@ from .._problems.penalised import Penalised
 from .._problems.terms import Field, Sparsity, Variation, lengths
 
 _ROUNDINGS = 4
+_LOOSE = 3
+"""An estimate counts only where the bound is within this many times the root of rtol."""
 
 
 def within_ball(backend: Backend, field: Field, radius: Array) -> Field:
@@ -38,6 +40,16 @@ class DualPoint(NamedTuple):
     fields: Sequence[Field]
     distance: Host | float = 0.0
     """Between that residual and the residual of y."""
+
+
+class Gap(NamedTuple):
+    """Φ(y) − min Φ is at most `bound`, and at most slack + ⟨force, y* − y⟩ for a minimiser y*."""
+
+    value: Host
+    """Φ(y)."""
+    bound: Host
+    slack: Host
+    force: Array
 
 
 class Composite:
@@ -154,17 +166,25 @@ class Composite:
         bent = self.bend(ones)
         return bent, self.backend.xp.abs(self._total(bent)) + self.matrix.backend.eps
 
-    def gap(self, y: Array, misfit: Host, dual: DualPoint, noise: Array | None) -> Host:
-        """A bound on Φ(y) − min Φ. Forces below `noise` count as rounding.
+    def variation_and_work(self, y: Array, fields: Sequence[Field]) -> tuple[Array, Array]:
+        """The variations of y, and as much of them as the fields account for."""
+        sizes, works = [], []
+        for (term, weight), field in zip(self.variations, fields, strict=True):
+            image = term.apply(self.backend, y)
+            sizes.append(weight * self._total(lengths(self.backend, image)))
+            works.append(self._work(field, image))
+        return add_up(sizes), add_up(works)
+
+    def gap(self, y: Array, misfit: Host, dual: DualPoint, noise: Array | None) -> Gap:
+        """Forces below `noise` count as rounding.
 
         The dual point nearly balances the forces on y. Each term in turn is made to take up the
         rest; the point is then shrunk until it is feasible, which gives a lower bound on Φ.
         """
         backend, xp, penalty = self.backend, self.backend.xp, self.penalty(y)
         force = -(dual.gradient + self.pull(dual.fields) if dual.fields else dual.gradient)
-        sparse_dual, rest = self._balance(y, force)
-        if noise is not None:
-            rest = rest - within_ball(backend, [rest], noise)[0]
+        sparse_dual, force = self._balance(y, force)
+        rest = force if noise is None else force - within_ball(backend, [force], noise)[0]
         images = [term.apply(backend, y) for term, _ in self.variations]
         work = add_up([backend.real_inner(sparse_dual, y), *map(self._work, dual.fields, images)])
 
@@ -187,25 +207,40 @@ class Composite:
             excess = lengths(backend, [p + q for p, q in zip(field, flux, strict=True)]) / weight
             distance = self._numbers(xp.abs(shift) * xp.sqrt(square))
             gaps.append(bound(excess, self._work(flux, image), distance))
-        return np.maximum(np.fmin.reduce(gaps), 0)
+        slack = penalty - self._numbers(work)
+        return Gap(gaps[0], np.maximum(np.fmin.reduce(gaps), 0), slack, force)
 
     def gradient_noise(self, y: Array) -> Array:
         """What the rounding of y, and of the residual, leaves in each entry of the gradient."""
         xp, norms = self.backend.xp, self.backend.xp.sqrt(self.diagonal)
         largest = xp.max(norms * xp.abs(y), axis=1, keepdims=True) + self.matrix.shape[0] ** -0.5
-        return _ROUNDINGS * self.matrix.backend.eps * norms * largest
+        noise = _ROUNDINGS * self.matrix.backend.eps * norms * largest
+        # Beside a weight that is itself near rounding level, such forces are no small matter.
+        weights = [weight for _, weight in self.variations]
+        weights += [] if self.sparsity is None else [self.sparsity]
+        return xp.minimum(noise, add_up(weights) * self.problem.rtol**0.5 / _ROUNDINGS)
 
-    def judge(self, at: Measurement, dual: DualPoint, forgives_rounding: bool) -> Measurement:
-        """The measurement with its gap: that share of ‖b‖ which the error is of the objective."""
+    def judge(self, at: Measurement, dual: DualPoint, earlier: Array | None = None) -> Measurement:
+        """The measurement with its gap: that share of ‖b‖ which the error is of the objective.
+
+        With an `earlier` y the error is also estimated, as if y had as far to go as it has come
+        since. The bound may then leave out forces at rounding level, and that of a variation,
+        which stays near the root of the error, need not be tight.
+        """
         backend, problem, eps = self.backend, self.problem, self.matrix.backend.eps
         y, misfit = self.to_y(at.x), self.misfit(at)
-        gap = self.gap(y, misfit, dual, self.gradient_noise(y) if forgives_rounding else None)
-        value = misfit**2 / 2 + self.penalty(y)
+        gap = self.gap(y, misfit, dual, None if earlier is None else self.gradient_noise(y))
+        value, share = gap.value, gap.bound / gap.value
+        if earlier is not None:
+            norms = backend.xp.sqrt(self.diagonal)
+            ahead = backend.norms(gap.force / norms) * backend.norms((y - earlier) * norms)
+            share = (share / _LOOSE) ** 2 if self.variations else share
+            share = np.maximum(share, (gap.slack + ahead) / value)
         # Where the minimum is zero, no share of it can be reached.
         rounding = (_ROUNDINGS * eps * (1 + backend.norms(y * backend.xp.sqrt(self.diagonal)))) ** 2
         for _, weight in self.variations:
             rounding += _ROUNDINGS * eps * self._numbers(weight * self._total(backend.xp.abs(y)))
-        share = np.where(value <= rounding, 0, gap / value)
+        share = np.where(value <= rounding, 0, share)
         scale = np.where(problem.scale > 0, problem.scale, 1)
         return replace(
             at,

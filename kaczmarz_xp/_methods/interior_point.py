@@ -242,7 +242,7 @@ class InteriorPoint(Stepper):
         dual = DualPoint(
             fresh + bent, fields[: len(composite.variations)], wide.to_host(square)[:, 0] ** 0.5
         )
-        return composite.judge(at, dual, False)
+        return composite.judge(at, dual)
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         composite, wide, xp = self._composite, self._wide, self._wide.xp

@@ -5,38 +5,47 @@ curvature along the step. Steps lengthen until that curvature objects. Momentum 
 it points uphill (O'Donoghue and Candès).
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Host, add_up
+from .._arrays import Array, Host
 from .._deadline import expired
 from .._matrices.scaled import spread
 from .._problems.base import Measurement
 from .._problems.penalised import Penalised
-from .._problems.terms import Field, lengths
+from .._problems.terms import Field
 from .composite import Composite, DualPoint, within_ball
 from .stepper import Advance, Stepper, portable_chunk
 
 _LENGTHEN, _SHORTEN = 0.93, 1.3
 """Factors on the assumed curvature, after a step that was taken and after one that was not."""
+_LEAST_CURVATURE = 1e-3
 _EVEN = 25
 """Estimates of squared column norms that differ by no more than this may differ by chance."""
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
+_UNDONE = 0.5
+_LEAST_HISTORY = 32
+"""Fewer steps say nothing of the way that y has still to go."""
 
 
 class ProximalGradient(Stepper):
-    """`one_by_one` lets the loop see every iterate. See `Composite.gap` for `forgives_rounding`."""
+    """`one_by_one` lets the loop see every iterate.
+
+    A `lenient` run has no Newton steps to fall back on: see `Composite.judge`.
+    """
 
     patience = 400
 
-    def __init__(self, problem: Penalised, one_by_one: bool, forgives_rounding: bool) -> None:
+    def __init__(self, problem: Penalised, one_by_one: bool, lenient: bool) -> None:
         super().__init__(problem.matrix)
         backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
         self.composite = composite = Composite(problem, backend)
-        self._one_by_one, self._forgives_rounding = one_by_one, forgives_rounding
+        self._one_by_one, self._lenient = one_by_one, lenient
         self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
-        self.check = self._judge
+        self.check, self._taken = self._judge, 0
+        self._earlier: list[tuple[int, Array]] = []
 
         metric = composite.diagonal
         if not self.matrix.has_rows and spread(backend, metric).max() <= _EVEN:
@@ -52,17 +61,26 @@ class ProximalGradient(Stepper):
             [0 * part for part in term.apply(backend, self._move)]
             for term, _ in composite.variations
         ]
+        axes = sum(len(term.shape) for term, _ in composite.variations)
         self.dual_steps = [
-            1 / (1 / metric + add_up(term.neighbours(backend, 1 / metric)) / len(term.shape))
+            0.5
+            / axes
+            / (1 / metric + functools.reduce(xp.maximum, term.neighbours(backend, 1 / metric)))
             for term, _ in composite.variations
         ]
         """For a curvature of 1. They are a diagonal below the inverse of K·steps·Kᴴ."""
-        axes = sum(len(term.shape) for term, _ in composite.variations)
-        self.dual_steps = [steps / (2 * axes) for steps in self.dual_steps]
 
     def _judge(self, at: Measurement) -> Measurement:
         dual = DualPoint(self.composite.gradient(at), self.fields)
-        return self.composite.judge(at, dual, self._forgives_rounding)
+        earlier = [y for step, y in self._earlier if step <= self._taken * 2 // 3]
+        estimates = self._lenient and earlier and self._taken >= _LEAST_HISTORY
+        return self.composite.judge(at, dual, earlier[-1] if estimates else None)
+
+    def _remember(self, y: Array, steps: int) -> None:
+        """Keep the y before these steps if the count has grown by a quarter since the last."""
+        if not self._earlier or self._taken > self._earlier[-1][0] * 5 // 4:
+            self._earlier = [*self._earlier[-3:], (self._taken, y)]
+        self._taken += steps
 
     def chunk(self, taken: int) -> int:
         work = self._systems * (2 * self.matrix.entries + self.round_cost())
@@ -103,6 +121,7 @@ class ProximalGradient(Stepper):
         composite, backend, xp = self.composite, self.backend, self.backend.xp
         y, gradient = composite.to_y(at.x), composite.gradient(at)
         allowed, done = backend.from_host(limit[:, None], backend.index), 0
+        progress = 0 * self._curvature
         with self.matrix.making_passes(self._systems):
             while done < limit.max() and not (done and expired()):
                 momentum = 0.5 + xp.sqrt(0.25 + self._momentum**2)
@@ -127,31 +146,22 @@ class ProximalGradient(Stepper):
                 self._bent = xp.where(is_taken, bent, self._bent)
                 uphill = backend.real_inner(weighted, move) < 0
                 self._momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self._momentum)
-                longer = xp.maximum(_LENGTHEN * self._curvature, self._least_curvature)
+                longer = _LENGTHEN * self._curvature + _LEAST_CURVATURE
                 shorter = _SHORTEN * xp.maximum(found, self._curvature)
                 self._curvature = xp.where(found <= self._curvature, longer, shorter)
-                done += 1
+                done, progress = done + 1, progress + self._curvature * size
         if self.fields:
-            self._adapt_rounds(y, self._curvature * size, limit > 0)
+            self._adapt_rounds(y, progress / done, limit > 0)
+            self._remember(composite.to_y(at.x), done)
         return Advance(composite.to_x(y), np.minimum(limit, done))
 
-    @property
-    def _least_curvature(self) -> Array:
-        return self.backend.xp.full_like(self._curvature, 0.01)
-
     def _adapt_rounds(self, y: Array, progress: Array, active: Host) -> None:
-        """So that what `denoise` leaves undone is in proportion to what a step gains."""
-        backend, xp, undone = self.backend, self.backend.xp, 0 * progress
-        for (term, weight), field in zip(self.composite.variations, self.fields, strict=True):
-            image = term.apply(backend, y)
-            undone = undone + weight * xp.sum(lengths(backend, image), axis=1, keepdims=True)
-            undone = undone - add_up(map(backend.real_inner, field, image))
+        """So that what `denoise` leaves undone is about what a step gains."""
+        backend = self.backend
+        size, work = self.composite.variation_and_work(y, self.fields)
+        undone = size * (1 - 2 * backend.eps) - work
         ratio = np.nan_to_num(backend.to_host(undone / progress)[active, 0]).max()
-        self.ratio = ratio
-        if ratio > RATIO:
+        if ratio > _UNDONE:
             self.rounds = min(_MOST_ROUNDS, self.rounds * 3 // 2)
-        elif ratio < RATIO / 4:
+        elif ratio < _UNDONE / 4:
             self.rounds = max(_FEWEST_ROUNDS, self.rounds * 2 // 3)
-
-
-RATIO = 100

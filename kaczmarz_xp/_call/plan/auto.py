@@ -40,6 +40,8 @@ _ORTHOGONAL = 4
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 _PASSES_PER_NEWTON_STEP = 20_000
+_DEAR_NEWTON = 1000
+"""Proximal steps beyond which the interior point method is no cheap way to a proof."""
 
 
 def for_equations(
@@ -172,9 +174,9 @@ def _before_cgls(
 def for_penalties(stages: Stages, problem: Penalised) -> Iterator[Stage]:
     cost = costs.interior_point_cost(problem.matrix, stages.engine.budget, len(problem.systems))
     if cost < math.inf and not problem.early_stop and stages.options.sweeps is None:
-        yield stages.proximal(last=False)._replace(most_steps=int(cost) + 1)
+        yield stages.proximal(lenient=cost > _DEAR_NEWTON)._replace(most_steps=int(cost) + 1)
         yield stages.interior_point()
-    yield stages.proximal(last=True)
+    yield stages.proximal(lenient=True)._replace(last=True)
 
 
 def for_constraints(stages: Stages, problem: Problem, method: str) -> Iterator[Stage]:

@@ -214,14 +214,12 @@ class Stages:
             "projected " + ("Newton steps" if exact else "conjugate gradients"), start, method
         )
 
-    def proximal(self, last: bool) -> Stage:
-        """Rounding excuses a force only where no Newton step can follow to tell."""
-
+    def proximal(self, lenient: bool) -> Stage:
         def start(part: Problem) -> Stepper:
             assert isinstance(part, Penalised)
-            return self.engine.proximal(part, part.early_stop, forgives_rounding=last)
+            return self.engine.proximal(part, part.early_stop, lenient)
 
-        return Stage("accelerated proximal gradient", start, progress=1.0, last=last)
+        return Stage("accelerated proximal gradient", start, progress=1.0)
 
     def interior_point(self) -> Stage:
         def start(part: Problem) -> Stepper:
