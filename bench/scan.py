@@ -1,4 +1,4 @@
-"""The measured scan of a tooth: its sinograms, and ASTRA's geometry and matrix for them."""
+"""Two measured scans, of a tooth and of a disc with holes, and ASTRA's matrices for them."""
 
 import functools
 import time
@@ -7,6 +7,7 @@ from typing import Any
 import astra
 import h5py
 import numpy as np
+import scipy.io
 
 from .common import data_file
 
@@ -45,3 +46,31 @@ def matrix() -> tuple[Any, float]:
     started = time.perf_counter()
     A = astra.matrix.get(astra.projector.matrix(projector())).astype(np.float32)
     return A, time.perf_counter() - started
+
+
+def few_views(count: int) -> tuple[Any, Any]:
+    """A and b for so many evenly spread views of the tooth's first slice."""
+    lines, angles = sinograms()
+    views = np.linspace(0, len(angles), count, endpoint=False).astype(int)
+    rows = (SIZE * views[:, None] + np.arange(SIZE)).ravel()
+    return matrix()[0][rows], lines[rows, 0]
+
+
+def limited_angle(size: int) -> tuple[Any, Any]:
+    """A and b for the Helsinki fan-beam scan over 60°, on a grid of this size."""
+    file = data_file("measured/htc2022_ta_sparse_example.mat")
+    scan = scipy.io.loadmat(file, simplify_cells=True)["CtDataLimited"]
+    facts, merged = scan["parameters"], 512 // size
+    pixel, source = facts["effectivePixelSizePost"] * merged, facts["distanceSourceOrigin"]
+    lines = scan["sinogram"].reshape(len(facts["angles"]), -1, merged).mean(axis=2)
+    geometry = astra.create_proj_geom(
+        "fanflat",
+        facts["pixelSizePost"] * merged / pixel,
+        lines.shape[1],
+        np.radians(facts["angles"]),
+        source / pixel,
+        (facts["distanceSourceDetector"] - source) / pixel,
+    )
+    fan = astra.create_projector("line_fanflat", geometry, astra.create_vol_geom(size, size))
+    A = astra.matrix.get(astra.projector.matrix(fan)).astype(np.float32)
+    return A, lines.ravel().astype(np.float32)
