@@ -135,6 +135,8 @@ def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
     if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
         limit = None if problem.early_stop or cost == math.inf else int(cost)
         if problem.box:
+            if not problem.early_stop and problem.balance is None:
+                yield stages.quasi_newton()._replace(most_steps=limit and 1 + limit // 2)
             iteration, limit = stages.projected()._replace(progress=1.0), limit and 1 + limit // few
         else:
             iteration = yield from _before_cgls(stages, problem, cost, limit)

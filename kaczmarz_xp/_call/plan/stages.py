@@ -21,6 +21,7 @@ from ..._methods.interior_point import InteriorPoint
 from ..._methods.normal_equations import NormalEquations
 from ..._methods.preconditioned import PreconditionedNormal, RightProduct
 from ..._methods.projected import ProjectedDescent
+from ..._methods.quasi_newton import ProjectedQuasiNewton
 from ..._methods.reductions import Augmented, Extended
 from ..._methods.stepper import Stepper
 from ..._problems.base import Problem
@@ -213,6 +214,12 @@ class Stages:
         return Stage(
             "projected " + ("Newton steps" if exact else "conjugate gradients"), start, method
         )
+
+    def quasi_newton(self) -> Stage:
+        def start(part: Problem) -> Stepper:
+            return self._checked(ProjectedQuasiNewton(part), part)
+
+        return Stage("projected quasi-Newton steps", start, progress=0.8)
 
     def proximal(self, lenient: bool) -> Stage:
         def start(part: Problem) -> Stepper:
