@@ -12,6 +12,7 @@ import numpy as np
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled, column_scales, equilibrate, equilibrated, has_uneven_columns
 from ..._matrices.sparse import Sparse
+from ..._matrices.views import Stacked
 from ..._methods.equilibrated import has_full_column_rank
 from ..._problems.base import Problem
 from ..._problems.equations import Equations
@@ -19,7 +20,7 @@ from ..._problems.least_squares import LeastSquares
 from ..._problems.penalised import Penalised
 from ..._settings import Cyclic
 from . import costs
-from .direct import candidates_for, iterate_or_factor, refine_least_squares
+from .direct import assembler_for, candidates_for, iterate_or_factor, refine_least_squares
 from .factoring import choose_factor, trusted_gram
 from .stages import Stage, Stages
 
@@ -32,6 +33,8 @@ _SMALL_FACTOR = 1 << 27
 """Work below which a dense factor costs less than proving a sparse one."""
 _FIRST_TRY = 100
 """Steps to take without equilibration, which must first prove the rank."""
+_BEFORE_ASSEMBLY = 1000
+"""Steps on a view of sparse matrices, before it is copied into one for a factorization."""
 _BRIEF = 1.0
 """Seconds that are worth spending to spare an iteration that is unlikely to get there."""
 _HARDLY_ANY = 8
@@ -112,26 +115,30 @@ def _dense_block_is_best(matrix: Matrix, budget: int) -> bool:
     return is_cheap and rows <= costs.rows_that_fit(matrix, budget)
 
 
+def _with_sparse_factors(stages: Stages, problem: Problem, cost: float) -> Iterator[Stage]:
+    """The engine's own factorizations, where a dense one of all of A is dear."""
+    matrix, systems, budget = problem.matrix, len(problem.systems), stages.engine.budget
+    (m, n), is_dear = matrix.shape, cost > costs.few_passes(matrix)
+    if not matrix.is_sparse:
+        is_dear = not _dense_block_is_best(matrix, budget)
+    elif m * n * min(m, n) <= _SMALL_FACTOR:
+        is_dear = cost == math.inf
+    if is_dear and cost > _BEFORE_ASSEMBLY and (assemble := assembler_for(stages, matrix)):
+        yield stages.cgls()._replace(most_steps=_BEFORE_ASSEMBLY)
+        matrix = assemble()
+    if is_dear and (candidates := candidates_for(stages, matrix, True, problem.damp)):
+        refine = functools.partial(refine_least_squares, stages, problem)
+        yield from iterate_or_factor(stages, candidates, stages.cgls(), matrix, systems, refine)
+        is_brief = cost * costs.step_seconds(matrix, systems) < _BRIEF
+        if stages.has_hidden_singular_values and is_brief:
+            yield stages.factored()._replace(last=True)
+
+
 def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
     matrix, engine, few = problem.matrix, stages.engine, costs.few_passes(problem.matrix)
     cost = costs.factor_cost(matrix, engine.budget, len(problem.systems), bool(problem.box))
-    is_plain = not (problem.box or problem.early_stop)
-    (m, n), is_dear = matrix.shape, cost > few
-    if not matrix.is_sparse:
-        is_dear = not _dense_block_is_best(matrix, engine.budget)
-    elif m * n * min(m, n) <= _SMALL_FACTOR:
-        is_dear = cost == math.inf
-    if is_plain and is_dear and (candidates := candidates_for(stages, matrix, True, problem.damp)):
-        refine, systems = (
-            functools.partial(refine_least_squares, stages, problem),
-            len(problem.systems),
-        )
-        yield from iterate_or_factor(stages, candidates, stages.cgls(), matrix, systems, refine)
-        if (
-            stages.has_hidden_singular_values
-            and cost * costs.step_seconds(matrix, systems) < _BRIEF
-        ):
-            yield stages.factored()._replace(last=True)
+    if not (problem.box or problem.early_stop):
+        yield from _with_sparse_factors(stages, problem, cost)
     if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
         limit = None if problem.early_stop or cost == math.inf else int(cost)
         if problem.box:
@@ -158,7 +165,8 @@ def _before_cgls(
 ) -> Generator[Stage, None, Stage]:
     """What is worth trying first; then gives CGLS, equilibrated if that keeps the minimiser."""
     matrix, unique = problem.matrix, False
-    if problem.balance is not None and not problem.damp and not problem.early_stop:
+    may_be_consistent = not (problem.damp or problem.early_stop or isinstance(matrix, Stacked))
+    if problem.balance is not None and may_be_consistent:
         # If the system is consistent, unit rows solve it however heavy some are. If it is not,
         # x may have run far along null vectors, which no later stage would undo.
         yield stages.averaged(unit_rows=True, most_steps=limit)._replace(tentative=True)

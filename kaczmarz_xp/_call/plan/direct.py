@@ -11,6 +11,7 @@ from ..._deadline import seconds_left
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.sparse import Sparse
+from ..._matrices.views import View
 from ..._methods.corrected import ProvenCorrector
 from ..._methods.factors import Factor, NormalFactor
 from ..._methods.normal_equations import NormalEquations
@@ -43,6 +44,16 @@ def candidates_for(
 
     key = "candidates", least_squares, damp
     return matrix.keep(key, lambda: Candidates(matrix, engine.budget, least_squares, damp))
+
+
+def assembler_for(stages: Stages, matrix: Matrix) -> Callable[[], Matrix] | None:
+    """What makes one sparse matrix of a view, if the engine could then factor it."""
+    has_room = matrix.entries * (matrix.backend.itemsize + 4) * 5 <= stages.engine.budget
+    if not (isinstance(matrix, View) and stages.engine.has_direct_solvers and has_room):
+        return None
+    from ..._engines.cpu.direct.assembly import assemble, can_assemble
+
+    return partial(assemble, matrix) if can_assemble(matrix) else None
 
 
 def iterate_or_factor(
