@@ -23,8 +23,8 @@ from .plan import costs
 from .problem import pose
 
 _CLOSE = 1e-3
-"""The residual meets the noise when it is below it by no more than this share."""
-_ROUGH_RTOL, _ROUGH = 1e-2, 0.03
+"""The residual meets the noise when it is below it by no more than this share, or √rtol/2."""
+_ROUGH_RTOL, _ROUGH = 3e-3, 0.03
 """With sums of norms, trials have this tolerance until one comes this near."""
 _DECADE = math.log(10)
 _MOST_TRIALS = 60
@@ -85,6 +85,10 @@ class _Bracket:
         self.ends: dict[bool, tuple[float, float]] = {}
         self._last: tuple[float, float] | None = None
 
+    @property
+    def is_shut(self) -> bool:
+        return abs(self.ends[True][0] - self.ends[False][0]) < _CLOSE
+
     def next_place(self, place: float, value: float) -> float:
         side, last, self._last = value > 0, self._last, (place, value)
         self.ends[side] = place, value
@@ -136,47 +140,48 @@ class Search(Run):
         (term,) = (term for term in system.terms if term.weight is None)
         if not noise:
             weight = _spectrum(system).cross_validated_damp()
-            return (yield from self._try(number, system, weight, False))
+            return (yield from self._try(number, system, weight, self.problem.rtol))
         weight = _typical_weight(system, term)
         span = -math.log(self.backend.eps) * (1 if isinstance(term, SumOfNorms) else 0.75)
         lowest, highest = math.log(weight) - span, math.log(weight) + span / 2
-        aim = noise * (1 - _CLOSE / 2)
+        has_norms = any(isinstance(each, SumOfNorms) for each in system.terms)
+        close = max(_CLOSE, min(self.problem.rtol**0.5 / 2, _ROUGH)) if has_norms else _CLOSE
+        aim = noise * (1 - close / 2)
         if _has_spectrum(system) and m * n * min(m, n) <= _CHEAP_SPECTRUM:
             lost = float(system.side.unreachable_norm[0]) / aim
             weight = _spectrum(system).damp_for(aim * math.sqrt(max(0, 1 - lost**2))) or weight
-        rough = any(isinstance(each, SumOfNorms) for each in system.terms)
         bracket, place = _Bracket(), math.log(weight)
+        rtol = max(self.problem.rtol, _ROUGH_RTOL) if has_norms else self.problem.rtol
         for _ in range(_MOST_TRIALS):
-            code = yield from self._try(number, system, math.exp(place), rough)
+            before = int(self.taken[number])
+            code = yield from self._try(number, system, math.exp(place), rtol)
+            # A trial that rounding has ended still shows on which side of the noise it lies.
+            if self.codes[number] or code not in (CONVERGED, CODES[Status.PRECISION]):
+                return code
             system, norm = system._replace(x0=self.at.x), float(self.norm[number])
             value = math.log(max(norm / aim, 1e-9))
-            if self.codes[number] or (code != CONVERGED and not self._is_rounding(code)):
-                return code
             # No larger weight changes x any more, so this one meets the noise as well as any.
             is_ruled = value < 0 and (place >= highest or not self.backend.norms(self.at.x)[0])
             is_too_low = value > 0 and place <= lowest
-            if rough and (abs(value) < _ROUGH or is_ruled or is_too_low):
-                rough, bracket = False, _Bracket()
-                place -= min(value, _ROUGH) * (abs(value) < _ROUGH)
-            elif noise * (1 - _CLOSE) <= norm <= noise or is_ruled:
+            if rtol > self.problem.rtol and (abs(value) < _ROUGH or is_ruled or is_too_low):
+                rtol, bracket = self.problem.rtol, _Bracket()
+                place -= value * (abs(value) < _ROUGH)
+            elif noise * (1 - close) <= norm <= noise or is_ruled:
                 return code
             elif is_too_low:
                 return CODES[Status.INCONSISTENT]
+            elif len(bracket.ends) == 2 and (self.taken[number] == before or bracket.is_shut):
+                # The tolerance cannot tell these weights apart, so the ends may be wrong too.
+                rtol, bracket = rtol / 30, _Bracket()
             else:
                 place = min(max(bracket.next_place(place, value), lowest), highest)
         return CODES[Status.STALLED]
 
-    @staticmethod
-    def _is_rounding(code: int) -> bool:
-        """Such a trial still shows on which side of the noise its residual lies."""
-        return code == CODES[Status.PRECISION]
-
     def _try(
-        self, number: int, system: System, weight: float, rough: bool
+        self, number: int, system: System, weight: float, rtol: float
     ) -> Generator[bool, None, int]:
         options, before = copy.copy(system.options), int(self.taken[number])
-        if rough:
-            options.rtol = max(options.rtol or 0, _ROUGH_RTOL)
+        options.rtol = rtol
         if options.maxiter is not None:
             options.maxiter -= before
         with system.matrix.on_trial():

@@ -21,6 +21,7 @@ from .stepper import Advance, Stepper, require_time
 
 _TO_BOUNDARY = 0.95
 _LEAST_CENTRING = 0.05
+_POLISH = 1e-6
 
 
 def _dot(backend: Backend, left: Field, right: Field) -> Array:
@@ -159,7 +160,7 @@ class InteriorPoint(Stepper):
         self._gram = self._composite.gram()
         self._y: Array | None = None
         self._step: _NewtonStep | None = None
-        self.check = self._judge
+        self.check, self._gap = self._judge, np.zeros(len(problem.scale))
 
     def _begin(self, at: Measurement) -> Array:
         composite, wide, xp = self._composite, self._wide, self._wide.xp
@@ -242,7 +243,12 @@ class InteriorPoint(Stepper):
         dual = DualPoint(
             fresh + bent, fields[: len(composite.variations)], wide.to_host(square)[:, 0] ** 0.5
         )
-        return composite.judge(at, dual)
+        judged = composite.judge(at, dual)
+        # A few more steps give x itself the digits that the objective has, while they still gain.
+        is_polished = (judged.gap <= _POLISH * judged.goal) | ~(judged.gap < self._gap / 2)
+        judged.acceptable, self._gap = judged.solved, judged.gap
+        judged.solved = at.solved | (judged.solved & is_polished)
+        return judged
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         composite, wide, xp = self._composite, self._wide, self._wide.xp

@@ -44,7 +44,8 @@ class ProjectedQuasiNewton(Stepper):
     def _direction(self, gradient: Array, free: Array) -> Array:
         """The two-loop recursion, on the free entries."""
         backend, xp = self.backend, self.backend.xp
-        direction, length, used = free * gradient, self._length, []
+        direction, length = free * gradient, self._length
+        used: list[tuple[Array, ...]] = []
         for move, bent in reversed(self._pairs):
             move, bent = free * move, free * bent
             inverse = backend.divide(1.0, backend.inner(move, bent))
