@@ -1,4 +1,4 @@
-"""A CSR matrix of SciPy or cupyx, without duplicate entries."""
+"""A CSR matrix of SciPy, cupyx or PyTorch, without duplicate entries."""
 
 from functools import cached_property
 from typing import Any
@@ -22,9 +22,9 @@ def check_indices(matrix: Any) -> None:
     else:
         starts, axes = matrix.indptr, [(matrix.indices, n if matrix.format == "csr" else m)]
         ascend = (starts[1:] >= starts[:-1]).all()
-        fits = (starts[0] == 0) & (starts[-1] <= matrix.indices.size) & ascend
+        fits = (starts[0] == 0) & (starts[-1] <= matrix.indices.shape[0]) & ascend
     for indices, width in axes:
-        if indices.size:
+        if indices.shape[0]:
             fits = fits & (indices.min() >= 0) & (indices.max() < width)
     if not fits:
         raise malformed(matrix)
@@ -41,7 +41,7 @@ def without_duplicates(csr: Any) -> Any:
 
 
 class Sparse(Matrix):
-    """Beyond the array API, this uses the index assignment that NumPy and CuPy share."""
+    """Beyond the array API, this uses the index assignment that those libraries share."""
 
     kind = "sparse matrix"
     is_sparse = True
@@ -71,7 +71,7 @@ class Sparse(Matrix):
         xp, csr = self.backend.xp, self.csr
         if self.backend.is_numpy:
             return xp.repeat(per_row, xp.diff(csr.indptr))
-        positions = xp.arange(csr.data.shape[0], dtype=csr.indptr.dtype)
+        positions = xp.arange(csr.data.shape[0], dtype=csr.indptr.dtype, device=self.backend.device)
         return per_row[xp.searchsorted(csr.indptr, positions, side="right") - 1]
 
     def unit_csr(self) -> Any:
@@ -124,8 +124,8 @@ class Sparse(Matrix):
         return self._norms(sizes, of_columns=True)
 
     def absolute_sums(self) -> tuple[Array, Array]:
-        sizes, ones = self.with_values(abs(self.csr.data)), self.backend.xp.ones
-        m, n = (ones(length, dtype=self.backend.real) for length in self.shape)
+        sizes = self.with_values(abs(self.csr.data))
+        m, n = (self.backend.as_real.zeros(length) + 1 for length in self.shape)
         return (sizes @ n)[None, :], (sizes.T @ m)[None, :]
 
     def row_subset(self, rows: Host) -> Matrix:
@@ -141,7 +141,7 @@ class Sparse(Matrix):
     def _norms(self, sizes: Array, of_columns: bool) -> Array:
         """Each line is first divided by its sum, so that no square leaves the range."""
         backend, xp = self.backend, self.backend.xp
-        ones = xp.ones(self.shape[not of_columns], dtype=backend.real)
+        ones = backend.as_real.zeros(self.shape[not of_columns]) + 1
 
         def add_up(values: Array) -> Array:
             matrix = self.with_values(values)

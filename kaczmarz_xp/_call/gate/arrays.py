@@ -13,6 +13,7 @@ import numpy as np
 from ..._arrays import Array, Host
 from ..._backend import REAL_PART, Backend, locate
 from ..._matrices.sparse import check_indices
+from ..._torch import TorchCsr
 
 Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
 
@@ -99,10 +100,14 @@ def inspect(name: str, value: Any) -> Operand:
         kind = "operator"
     elif not np.isscalar(value) and array_api_compat.is_array_api_obj(value):
         if array_api_compat.is_torch_array(value):
-            if str(value.layout) != "torch.strided":
-                raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
-            value = value.detach().resolve_conj()
-        home = locate(value)
+            value = value.detach()
+            if str(value.layout) == "torch.strided":
+                value = value.resolve_conj()
+            elif name not in ("A", "L", "preconditioner"):
+                value = value.to_dense()
+            else:
+                kind, value = "sparse", TorchCsr.of(name, value)
+        home = locate(value.data if kind == "sparse" else value)
     else:
         value = _from_python(name, value)
     dtype = getattr(value, "dtype", None)
@@ -176,6 +181,8 @@ def to_backend(backend: Backend, value: Any, dtype: Any = None) -> Array:
 
 def to_csr(value: Any, dtype: str) -> Any:
     """CSR of the given dtype. SciPy's own `astype` would sum duplicates in the user's matrix."""
+    if isinstance(value, TorchCsr):
+        return value.astype(dtype)
     if value.format == "csr" and value.data.dtype == np.dtype(dtype):
         return value
     if value.format == "coo":
