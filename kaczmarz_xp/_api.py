@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
+from ._autograd import tracked_inputs, warn_detached, with_gradient
 from ._call import begin, call, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
@@ -42,7 +43,9 @@ def _options(task: Task, method: Any, keywords: Any, **objective: Any) -> Option
 
 
 def _run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
-    result = call(A, b, options)
+    result, system = call(A, b, options)
+    if "torch" in sys.modules and (tracked := tracked_inputs(A.source, b, options)):
+        result = with_gradient(result, system, tracked)
     if not keep:
         A.release()
     if result.converged is not True and not ended_as_asked(result.status):
@@ -211,6 +214,8 @@ def iterates(
     rtol = sys.float_info.epsilon if rtol is None else rtol
     keywords = {"x0": x0, "rng": rng, "rtol": rtol, "atol": atol, "maxiter": maxiter}
     options = _options("solve", method, keywords | {"bounds": bounds, "check_every": 1})
+    if tracked := tracked_inputs(A, b, options):
+        warn_detached(tracked, "by iterates", 2)
     return each_step(begin(GivenMatrix(A, engine, gram_budget, device), b, options))
 
 

@@ -13,10 +13,10 @@ import kaczmarz_xp as kx
 
 PACKAGE = Path(kx.__file__).parent
 LAYERS = """
-    _version _optional _deadline _threads _jit _files _arrays _cupy _backend _result
+    _version _optional _deadline _threads _jit _files _arrays _cupy _torch _backend _result
     _settings _penalties _matrices _problems _methods _engines _call/capabilities
     _call/gate _call/problem _call/plan _call/monitor _call/loop _call/search _call/report _call
-    gallery _autograd _api _diagnostics _command __init__ __main__
+    _call/derivative gallery _autograd _api _diagnostics _command __init__ __main__
 """.split()  # noqa: SIM905
 
 

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from .._backend import numpy_backend
+from .._matrices.views import View
 from .._result import Result, Status, Step
 from .gate import System, admit
 from .gate.matrix import GivenMatrix
@@ -30,10 +31,14 @@ def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
         return start(system)
 
 
-def call(A: GivenMatrix, b: Any, options: Options) -> Result:
+def call(A: GivenMatrix, b: Any, options: Options) -> tuple[Result, System]:
     """One scope for the whole way is cheaper than one a step, but a callback must run outside."""
     with nullcontext() if options.callback else numpy_backend(A.operand.dtype).scope():
-        return finish(begin(A, b, options))
+        run = begin(A, b, options)
+        result = finish(run)
+    if isinstance(run.problem.matrix, View):
+        run.problem.matrix.release()
+    return result, run.system
 
 
 def each_step(run: Run) -> Iterator[Step]:

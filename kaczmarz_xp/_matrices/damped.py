@@ -2,6 +2,7 @@
 
 from .._arrays import Array
 from .base import Matrix
+from .identity import Identity
 
 
 class Damped(Matrix):
@@ -14,11 +15,6 @@ class Damped(Matrix):
         self._inner = inner
         self._damp = damp
 
-    def _identity_rows(self, indices: Array) -> Array:
-        backend = self.backend
-        ones = indices[..., None] == backend.arange(self.shape[0])
-        return backend.xp.astype(ones, backend.dtype)
-
     def matvec(self, x: Array) -> Array:
         n = self._inner.shape[1]
         return self._inner.matvec(x[:, :n]) + self._damp * x[:, n:]
@@ -28,7 +24,7 @@ class Damped(Matrix):
 
     def rows(self, indices: Array) -> Array:
         xp, left = self.backend.xp, self._inner.rows(indices)
-        right = self._damp * self._identity_rows(indices)
+        right = self._damp * Identity(self.backend, self.shape[0]).rows(indices)
         return xp.concat([left, xp.broadcast_to(right, (*left.shape[:2], self.shape[0]))], axis=2)
 
     def measure_rows(self) -> Array:

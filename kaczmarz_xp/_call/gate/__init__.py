@@ -38,7 +38,9 @@ class System(NamedTuple):
     """The engine's own name where it has kernels for this call, and otherwise "portable"."""
     preconditioner: Matrix | None
     terms: tuple[Term, ...] = ()
-    """What least squares adds to ‖Ax − b‖². Weights and a real x are in `matrix` and b already."""
+    """What least squares adds to ‖Ax − b‖²."""
+    weights: Array | None = None
+    """They are in `matrix` and b already, and so is a real x."""
 
     @property
     def damp(self) -> float:
@@ -72,7 +74,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
             is_complex = options.real and "complex" in A.operand.dtype + right.dtype
             b = arrays.to_backend(backend.as_complex if is_complex else backend, right.value)
             b = layout.batch(backend, b)
-        unlimited = x0 = imaginary = None
+        unlimited = x0 = weights = imaginary = None
         terms: tuple[Term, ...] = ()
         if task == "feasible":
             unlimited = b == backend.xp.inf
@@ -109,6 +111,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         engine_name,
         preconditioner,
         terms,
+        weights,
     )
 
 

@@ -47,7 +47,7 @@ class GivenMatrix:
             raise ValueError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
         if gram_budget is not None:
             check_count("gram_budget", gram_budget, 0)
-        self.operand = arrays.inspect_matrix(A, name)
+        self.source, self.operand = A, arrays.inspect_matrix(A, name)
         self._engine, self._budget = engine, gram_budget
         self._device = None if device is None else open_device(device)
         self._prepared: dict[tuple[Any, str, str], tuple[Matrix, Engine]] = {}

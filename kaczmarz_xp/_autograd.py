@@ -1,0 +1,129 @@
+"""Gradients of x for PyTorch, by implicit differentiation. No step of the run is recorded."""
+
+import dataclasses
+import functools
+import sys
+import warnings
+from typing import Any
+
+from ._call.derivative import Derivative
+from ._call.gate import System
+from ._call.gate.options import Options
+from ._penalties import Tikhonov
+from ._result import ConvergenceWarning, Result
+from ._settings import SART, Quantile
+
+_DIFFERENTIABLE = "A", "b", "weights", "x0"
+
+
+def tracked_inputs(A: Any, b: Any, options: Options) -> dict[str, Any]:
+    """The tensors of a call that require a gradient, by name."""
+    torch = sys.modules.get("torch")
+    if torch is None or not torch.is_grad_enabled():
+        return {}
+    sides = options.bounds if isinstance(options.bounds, tuple | list) else ()
+    named = [
+        *zip(_DIFFERENTIABLE, (A, b, options.weights, options.x0), strict=True),
+        *(("bounds", side) for side in sides),
+        *(("L", getattr(penalty, "L", None)) for penalty in options.penalty),
+        ("preconditioner", options.preconditioner),
+    ]
+    return {k: v for k, v in named if isinstance(v, torch.Tensor) and v.requires_grad}
+
+
+def warn_detached(names: Any, reason: str, stacklevel: int) -> None:
+    message = f"x is detached from {', '.join(names)}: no gradient is offered {reason}"
+    warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)
+
+
+def _obstacle(system: System) -> str | None:
+    """What keeps x from being a smooth function of the data, or the one that `Derivative` knows."""
+    options = system.options
+    obstacles = {
+        "by feasible": options.task == "feasible",
+        "with bounds": system.box is not None,
+        "with L1 or TV": any(p.weight and not isinstance(p, Tikhonov) for p in options.penalty),
+        "with a weight of 'auto'": any(term.weight is None for term in system.terms),
+        "with noise or sweeps, which stop early": options.noise or options.sweeps is not None,
+        "with a preconditioner": options.preconditioner is not None,
+        "by this method": isinstance(options.method, SART | Quantile),
+    }
+    return next((reason for reason, holds in obstacles.items() if holds), None)
+
+
+def with_gradient(result: Result, system: System, tracked: dict[str, Any]) -> Result:
+    if reason := _obstacle(system):
+        warn_detached(tracked, reason, 4)
+        return result
+    dense = sys.modules["torch"].strided
+    inputs = {k: v for k, v in tracked.items() if k in _DIFFERENTIABLE and v.layout == dense}
+    if lost := [name for name in tracked if name not in inputs]:
+        warn_detached(lost, "for sparse tensors or for L", 4)
+    if not inputs:
+        return result
+    return dataclasses.replace(
+        result, x=_function().apply(result, system, [*inputs], *inputs.values())
+    )
+
+
+def _like(tensor: Any, gradient: Any) -> Any:
+    return (gradient if tensor.is_complex() else gradient.real).to(tensor.dtype)
+
+
+def _gradient_in(name: str, tensor: Any, system: System, derivative: Any) -> Any:
+    torch, layout = sys.modules["torch"], system.layout
+    weights: Any = 1.0 if system.weights is None else system.weights
+    if name == "A":
+        left, right = (torch.stack(side, 1) for side in zip(*derivative.for_matrix(), strict=True))
+        left, right = (left.transpose(0, 1) * weights).transpose(0, 1), right.conj().to(left.dtype)
+        return torch.einsum("spi,spj->sij" if tensor.ndim == 3 else "spi,spj->ij", left, right)
+    if name == "weights":
+        products = (derivative.for_b * derivative.residual.conj()).real
+        gradient = torch.where(weights > 0, -2 * products / weights, 0.0)
+    else:
+        gradient = derivative.for_x0 if name == "x0" else weights * derivative.for_b
+    if tensor.numel() == gradient.shape[1]:
+        return gradient.sum(0).reshape(tensor.shape)
+    return gradient.T if layout.in_columns else gradient
+
+
+@functools.cache
+def _function() -> Any:
+    torch: Any = sys.modules["torch"]
+
+    def forward(
+        context: Any, result: Result, system: System, names: list[str], *inputs: Any
+    ) -> Any:
+        is_regular = result.rank is not None and bool(
+            torch.as_tensor(result.rank == system.matrix.shape[1]).all()
+        )
+        context.call = system, names, is_regular
+        # Saving the inputs lets PyTorch refuse them if they are changed before the backward pass.
+        context.save_for_backward(x := result.x.clone(), *inputs)
+        return x
+
+    def backward(context: Any, gradient: Any) -> tuple[Any, ...]:
+        (system, names, is_regular), (x, *inputs) = context.call, context.saved_tensors
+        with (backend := system.matrix.backend).scope():
+            x, gradient = (system.layout.batch(backend, v.resolve_conj()) for v in (x, gradient))
+            if not gradient.isfinite().all():  # As loss scaling expects, this is passed on.
+                return None, None, None, *(tensor * torch.nan for tensor in inputs)
+            derivative = Derivative(system, x, gradient, is_regular)
+            gradients = [
+                _like(tensor, _gradient_in(name, tensor, system, derivative))
+                for name, tensor in zip(names, inputs, strict=True)
+            ]
+        if not derivative.converged:
+            message = "a solve for the gradient did not converge: add damp, or use double precision"
+            warnings.warn(message, ConvergenceWarning, stacklevel=1)
+        return None, None, None, *gradients
+
+    members = {
+        "forward": forward,
+        "backward": torch.autograd.function.once_differentiable(backward),
+    }
+    return type(
+        "ImplicitSolution",
+        (torch.autograd.Function,),
+        {name: staticmethod(member) for name, member in members.items()},
+    )
