@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, every
 from .._deadline import expired
 from .._matrices.scaled import spread
 from .._problems.base import Measurement
@@ -140,10 +140,11 @@ class ProximalGradient(Stepper):
                 size = backend.real_inner(step, weighted)
                 found = backend.divide(backend.real_inner(step, bent - carried_bent), size)
                 is_taken = (found <= self._curvature) & (allowed > done)
-                y = xp.where(is_taken, trial, y)
-                gradient = xp.where(is_taken, gradient + bent, gradient)
-                self._move = xp.where(is_taken, move, self._move)
-                self._bent = xp.where(is_taken, bent, self._bent)
+                y, gradient, self._move, self._bent = self._choose(
+                    is_taken,
+                    (trial, gradient + bent, move, bent),
+                    (y, gradient, self._move, self._bent),
+                )
                 uphill = backend.real_inner(weighted, move) < 0
                 self._momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self._momentum)
                 longer = _LENGTHEN * self._curvature + _LEAST_CURVATURE
@@ -154,6 +155,13 @@ class ProximalGradient(Stepper):
             self._adapt_rounds(y, progress / done, limit > 0)
             self._remember(composite.to_y(at.x), done)
         return Advance(composite.to_x(y), np.minimum(limit, done))
+
+    def _choose(self, flags: Array, new: Field, old: Field) -> Field:
+        """On the host a look at the flags is free, and saves a pass over each vector."""
+        backend = self.backend
+        if backend.on_host and every(backend.to_host(flags)[:, 0]):
+            return new
+        return [backend.xp.where(flags, *pair) for pair in zip(new, old, strict=True)]
 
     def _adapt_rounds(self, y: Array, progress: Array, active: Host) -> None:
         """So that what `denoise` leaves undone is about what a step gains."""
