@@ -14,6 +14,8 @@ for name in (
     "batches",
     "measured",
     "tomography",
+    "inverse",
+    "priors",
     "files",
     "overview",
 ):
