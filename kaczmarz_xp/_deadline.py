@@ -9,6 +9,10 @@ from contextvars import ContextVar
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 
+class NoWorkersError(TimeoutError):
+    """The time ran out while a cluster had no workers."""
+
+
 @contextmanager
 def ending_at(moment: float) -> Iterator[None]:
     """`moment` is a reading of `time.monotonic`."""

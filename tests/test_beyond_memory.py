@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 import tracemalloc
 
 import dask.array
@@ -139,3 +140,20 @@ def test_a_worker_killed_in_mid_solve(tmp_path):
     assert not victims
     assert result.iterations > 2
     assert_solves(result, result.x, x)
+
+
+def test_a_cluster_without_workers_keeps_the_timeout():
+    A, b = system(40, 4)
+    settings = {"processes": False, "dashboard_address": None, "protocol": "inproc"}
+    with Client(n_workers=1, threads_per_worker=1, **settings) as client:
+
+        def lose_workers(_):
+            client.cluster.scale(0)
+            while client.nthreads():
+                time.sleep(0.05)
+
+        chunked, method = dask.array.from_array(A, (20, 4)), kx.Block(averaged=True)
+        result = quietly(kx.solve, chunked, b, method=method, timeout=4, callback=lose_workers)
+        assert result.status == "timeout" and result.residual_norm < np.linalg.norm(b)
+        with pytest.raises(TimeoutError, match="no workers"):
+            kx.solve(chunked, b, timeout=0.1)

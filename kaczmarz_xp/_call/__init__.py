@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from .._backend import numpy_backend
+from .._deadline import ending_at
 from .._matrices.views import View
 from .._result import Result, Status, Step
 from .gate import System, admit
@@ -24,11 +25,12 @@ def start(system: System) -> Run:
 
 def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
     """All input is checked here, before any step."""
-    system = admit(A, b, options)
-    with system.matrix.backend.scope():
-        if system.terms and any(term.weight is None for term in system.terms):
-            return Search(system, start)
-        return start(system)
+    with nullcontext() if options.timeout is None else ending_at(options.deadline):
+        system = admit(A, b, options)
+        with system.matrix.backend.scope():
+            if system.terms and any(term.weight is None for term in system.terms):
+                return Search(system, start)
+            return start(system)
 
 
 def call(A: GivenMatrix, b: Any, options: Options) -> tuple[Result, System]:

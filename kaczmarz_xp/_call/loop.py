@@ -8,7 +8,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from .._arrays import Array, Host, every, some
-from .._deadline import ending_at, expired, seconds_left
+from .._deadline import NoWorkersError, ending_at, expired, seconds_left
 from .._methods.stepper import Advance, NoTimeError, Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
@@ -64,8 +64,12 @@ class Run:
         # A call from within a user's operator must not inherit the outer run's deadline.
         untimed = self.options.deadline == seconds_left() == math.inf
         with self.backend.scope(), nullcontext() if untimed else ending_at(self.options.deadline):
-            while (going := next(self._chunks, False)) and to_the_end:
-                pass
+            try:
+                while (going := next(self._chunks, False)) and to_the_end:
+                    pass
+            except NoWorkersError:
+                self.stop(Status.TIMEOUT)
+                return False
             return going
 
     def stop(self, status: Status) -> None:

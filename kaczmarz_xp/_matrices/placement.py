@@ -10,6 +10,8 @@ from typing import Any
 
 import dask
 
+from .._deadline import NoWorkersError, expired
+
 _POLL_SECONDS = 1
 
 
@@ -67,11 +69,20 @@ class _OnCluster(Placement):
     def _persist(self, tasks: list[Any]) -> list[Any]:
         return tasks
 
-    def _locate(self) -> None:
+    def _has_ended(self, futures: list[Any]) -> bool:
+        """Wait a moment for them. A round is seen through, unless no worker is left to do it."""
         from distributed import wait
 
+        with contextlib.suppress(TimeoutError):
+            wait(futures, timeout=_POLL_SECONDS)
+        if expired() and not self._client.nthreads():
+            raise NoWorkersError("the timeout passed while the Dask cluster had no workers")
+        return all(future.done() for future in futures)
+
+    def _locate(self) -> None:
         while not self._holders:
-            wait(self.chunks)
+            if not self._has_ended(self.chunks):
+                continue
             for chunk in self.chunks:
                 if chunk.status in ("error", "cancelled"):
                     chunk.result()
@@ -80,15 +91,11 @@ class _OnCluster(Placement):
                 self._holders = [places[chunk.key][0] for chunk in self.chunks]
 
     def compute(self, build: Callable[[], Any]) -> Any:
-        from distributed import wait
-
         while True:
             self._locate()
             answer = build()
             while self._holders:
-                with contextlib.suppress(TimeoutError):
-                    wait(answer, timeout=_POLL_SECONDS)
-                if answer.done():
+                if self._has_ended([answer]):
                     return answer.result()
                 if not self._client.nthreads().keys() >= set(self._holders):
                     self._holders, self._kept = [], {}
