@@ -81,7 +81,7 @@ def solve(
     Args:
         A: (m, n) or a stack (B, m, n): an array of any array API library, a SciPy or cupyx
             sparse matrix, a linear operator, a memory map, an HDF5 dataset or a Dask array.
-        b: (m,), or (m, k) for k right-hand sides; (B, m) for a stack.
+        b: (m,), or (m, k) for k right-hand sides; for a stack (B, m), (B, m, k) or a shared (m,).
         method: A name or a settings object such as `GMIRK(theta=0.9)`.
         x0: The starting point; zero by default, which gives the minimum-norm solution.
         rtol, atol: The run has converged when ‖Ax − b‖ ≤ max(rtol·‖b‖, atol). `rtol` defaults

@@ -27,6 +27,7 @@ def tracked_inputs(A: Any, b: Any, options: Options) -> dict[str, Any]:
         *(("bounds", side) for side in sides),
         *(("L", getattr(penalty, "L", None)) for penalty in options.penalty),
         ("preconditioner", options.preconditioner),
+        ("damp", options.given_damp),
     ]
     return {k: v for k, v in named if isinstance(v, torch.Tensor) and v.requires_grad}
 
@@ -58,7 +59,7 @@ def with_gradient(result: Result, system: System, tracked: dict[str, Any]) -> Re
     dense = sys.modules["torch"].strided
     inputs = {k: v for k, v in tracked.items() if k in _DIFFERENTIABLE and v.layout == dense}
     if lost := [name for name in tracked if name not in inputs]:
-        warn_detached(lost, "for sparse tensors or for L", 4)
+        warn_detached(lost, "for sparse tensors, L or damp", 4)
     if not inputs:
         return result
     return dataclasses.replace(
@@ -76,7 +77,10 @@ def _gradient_in(name: str, tensor: Any, system: System, derivative: Any) -> Any
     if name == "A":
         left, right = (torch.stack(side, 1) for side in zip(*derivative.for_matrix(), strict=True))
         left, right = (left.transpose(0, 1) * weights).transpose(0, 1), right.conj().to(left.dtype)
-        return torch.einsum("spi,spj->sij" if tensor.ndim == 3 else "spi,spj->ij", left, right)
+        # All the systems that share a matrix add to its gradient.
+        count = len(tensor) if tensor.ndim == 3 else 1
+        left, right = (side.reshape(count, -1, side.shape[2]) for side in (left, right))
+        return (left.mT @ right).reshape(tensor.shape)
     if name == "weights":
         products = (derivative.for_b * derivative.residual.conj()).real
         gradient = torch.where(weights > 0, -2 * products / weights, 0.0)
@@ -84,7 +88,7 @@ def _gradient_in(name: str, tensor: Any, system: System, derivative: Any) -> Any
         gradient = derivative.for_x0 if name == "x0" else weights * derivative.for_b
     if tensor.numel() == gradient.shape[1]:
         return gradient.sum(0).reshape(tensor.shape)
-    return gradient.T if layout.in_columns else gradient
+    return layout.unbatch(system.matrix.backend, gradient)
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._settings import check_count, check_number
+from ._settings import as_number, check_count, check_number
 
 Weight = float | Literal["auto"]
 
@@ -15,6 +15,7 @@ Weight = float | Literal["auto"]
 def check_weight(name: str, value: Any) -> Weight:
     if isinstance(value, str) and value == "auto":
         return "auto"
+    value = as_number(value)
     check_number(name, value, "a finite number ≥ 0, or 'auto'", lambda v: 0 <= v < math.inf)
     return float(value)
 
@@ -26,6 +27,8 @@ class Penalty:
     weight: Weight
 
     def __post_init__(self) -> None:
+        if getattr(self.weight, "requires_grad", False):
+            raise TypeError("no gradient is offered for the weight of a penalty: detach it")
         object.__setattr__(self, "weight", check_weight("weight", self.weight))
 
 

@@ -4,6 +4,8 @@ import enum
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class Status(enum.StrEnum):
     """Why a run ended. Each member compares equal to its text."""
@@ -95,4 +97,7 @@ class Step:
 
 def ended_as_asked(status: Any) -> bool:
     """Whether every system has converged, or made the sweeps that the user counted on."""
-    return {*([status] if isinstance(status, str) else status)} <= {Status.CONVERGED, Status.SWEEPS}
+    return {*([status] if isinstance(status, str) else np.ravel(status))} <= {
+        Status.CONVERGED,
+        Status.SWEEPS,
+    }

@@ -10,6 +10,13 @@ import numpy as np
 Sampling = str | Callable[[Any], Any]
 
 
+def as_number(value: Any) -> Any:
+    """An array without axes, of any library, as the number in it."""
+    if getattr(value, "shape", None) != () or isinstance(value, np.generic):
+        return value
+    return value.item() if hasattr(value, "item") else float(value)
+
+
 def check_number(name: str, value: Any, expected: str, holds: Callable[[Any], bool]) -> None:
     if type(value) is not float and (type(value) is bool or not isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be {expected}, got {value!r}")
@@ -18,7 +25,7 @@ def check_number(name: str, value: Any, expected: str, holds: Callable[[Any], bo
 
 
 def check_count(name: str, value: Any, least: int) -> int:
-    expected = f"a whole number of at least {least}"
+    expected, value = f"a whole number of at least {least}", as_number(value)
     check_number(name, value, expected, lambda v: least <= v < 2**62 and v == int(v))
     return int(value)
 
@@ -30,6 +37,8 @@ class Method:
     name: ClassVar[str]
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, as_number(value))
         if hasattr(self, "theta"):
             check_number("theta", self.theta, "a number from 0 to 1", lambda v: 0 <= v <= 1)
         if hasattr(self, "relaxation"):
@@ -265,6 +274,7 @@ class Quantile(Method):
     quantile: float = 0.7
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         expected = "a number from 0.5 up to, but not including, 1"
         check_number("quantile", self.quantile, expected, lambda v: 0.5 <= v < 1)
 

@@ -3,11 +3,14 @@
 import dataclasses
 import tracemalloc
 
+import dask.array
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
+import sparse as pydata
 from numpy.testing import assert_allclose, assert_array_equal
-from support import make_target, quietly, system
+from support import assert_solves, make_target, nearest_solution, quietly, system
 
 import kaczmarz_xp as kx
 
@@ -128,11 +131,11 @@ def test_sparse_indices_out_of_range(engine, part, value, layout):
         ({"b": np.ones((4, 0))}, ValueError, "b must not be empty"),
         ({"b": None}, TypeError, "b must be an array"),
         ({"A": A[0]}, ValueError, r"A must have shape.*\(3,\)"),
-        ({"A": np.ones((2, 4, 3))}, ValueError, r"b must have shape \(2, 4\)"),
+        ({"A": np.ones((2, 5, 3))}, ValueError, r"b must have shape \(2, 5\)"),
         ({"A": np.ones((4, 0))}, ValueError, "A must not be empty"),
         ({"A": [[1, 2], [3]]}, ValueError, "A must be a rectangular"),
         ({"A": [["a"]]}, TypeError, "A must hold"),
-        ({"A": A.astype(object)}, TypeError, "A must hold"),
+        ({"A": np.where(A, A, None)}, TypeError, "A must hold"),
         ({"A": "A.mtx"}, TypeError, "kx.load"),
         ({"A": np.ma.masked_equal(A, 0)}, ValueError, "masked"),
         ({"x0": B}, ValueError, r"x0 must have shape \(3,\), got \(4,\)"),
@@ -222,3 +225,55 @@ def test_memory_is_vectors_plus_the_budget(method, order, rng):
 def test_a_large_wide_system_factors_on_threads():
     wide, b = system(1250, 1300)
     assert kx.solve(wide, b, method="block").iterations == 1
+
+
+def test_frames_with_dummies_and_nullable_columns():
+    frame = pandas.DataFrame({"size": [1.5, 2, 4, 3], "kind": list("abab"), "count": [3, 1, 2, 7]})
+    dummies = pandas.get_dummies(frame)
+    expected = np.array([1.0, -2, 3, 0.5])
+    b = pandas.Series(dummies.to_numpy(float) @ expected)
+    for A in (dummies, dummies.convert_dtypes(), dummies.to_numpy()):
+        np.testing.assert_allclose(kx.lstsq(A, b.convert_dtypes()).x, expected)
+    with pytest.raises(TypeError, match=r"'a' in column 'kind'.*get_dummies"):
+        kx.lstsq(frame, b)
+    holed = dummies.convert_dtypes()
+    holed.loc[2, "count"] = pandas.NA
+    with pytest.raises(TypeError, match="<NA> in column 'count'"):
+        kx.lstsq(holed, b)
+
+
+@pytest.mark.parametrize("dtype", [np.longlong, np.ulonglong, np.intc, np.byte, ">f8"])
+def test_every_name_of_an_integer_type(dtype):
+    np.testing.assert_allclose(kx.solve(np.eye(2).astype(dtype), np.array([1, 2], dtype)).x, [1, 2])
+
+
+def test_arrays_without_axes_serve_as_numbers():
+    (A, b), zero_d = system(9, 3), np.array
+    numbers = {
+        "damp": 0.5,
+        "rtol": 1e-6,
+        "maxiter": 9999,
+        "timeout": 60,
+        "rng": 1,
+        "gram_budget": 9999,
+    }
+    plain = kx.lstsq(A, b, method=kx.GMIRK(theta=0.7), **numbers)
+    wrapped = {name: zero_d(value) for name, value in numbers.items()}
+    assert (kx.lstsq(A, b, method=kx.GMIRK(theta=zero_d(0.7)), **wrapped).x == plain.x).all()
+    assert kx.L1(zero_d(2)).weight == 2
+
+
+def test_pydata_sparse_arrays():
+    A, b = system(9, 3)
+    for form in (pydata.COO, pydata.GCXS, pydata.DOK):
+        assert_solves(result := kx.solve(form(A), pydata.COO(b)), result.x, nearest_solution(A, b))
+    with pytest.raises(ValueError, match="fill value"):
+        kx.solve(pydata.COO(A) + 1, b)
+
+
+def test_what_to_pass_for_a_function_and_for_sparse_chunks():
+    A, b = system(9, 3)
+    with pytest.raises(TypeError, match="LinearOperator"):
+        kx.solve(lambda x: A @ x, b)
+    with pytest.raises(TypeError, match=r"sparse chunks: pass A.compute\(\)"):
+        kx.solve(dask.array.from_array(A).map_blocks(scipy.sparse.csr_matrix), b)

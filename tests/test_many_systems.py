@@ -111,3 +111,15 @@ def test_a_stack_of_one():
     A, b = system(8, 3)
     result = quietly(kx.solve, A[None], b[None])
     assert (result.x.shape, result.converged.shape) == ((1, 3), (1,))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_stack_with_a_shared_b_or_with_several_each(target, count, rng):
+    A, sides = rng.standard_normal((count, 7, 4)), rng.standard_normal((count, 7, 2))
+    result, x = target.run(kx.lstsq, A, sides, x0=np.ones((count, 4, 2)))
+    assert result.converged.all() and result.objective.shape == result.rank.shape == (count, 2)
+    np.testing.assert_allclose(x, np.linalg.pinv(A) @ sides, atol=1e-10)
+    result, x = target.run(kx.lstsq, A, sides[0, :, 0])
+    np.testing.assert_allclose(x, np.linalg.pinv(A) @ sides[0, :, 0], atol=1e-10)
+    with pytest.warns(kx.ConvergenceWarning, match=f"0 of {2 * count} systems"):
+        target.call(kx.solve, A, sides)

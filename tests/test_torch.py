@@ -32,7 +32,13 @@ def test_gradients_in_a_b_and_x0(shape, dtype, damp, rng):
 @pytest.mark.parametrize("real", [False, True])
 @pytest.mark.parametrize(
     ("of_A", "of_b", "of_weights"),
-    [((6, 4), 6, 6), ((2, 8), (2, 3), 2), ((6, 4), (6, 2), (6, 2)), ((2, 6, 4), (2, 6), 6)],
+    [
+        ((6, 4), 6, 6),
+        ((2, 8), (2, 3), 2),
+        ((6, 4), (6, 2), (6, 2)),
+        ((2, 6, 4), 6, (2, 6)),
+        ((2, 6, 4), (2, 6, 3), 6),
+    ],
 )
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_gradients_with_weights_and_tikhonov_terms_in_batches(

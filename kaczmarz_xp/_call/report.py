@@ -75,6 +75,7 @@ def _advice(run: Run, status: Status) -> str:
 
 def _message(run: Run, status: Any, steps: Any, norm: Any) -> str:
     if isinstance(status, Status):
+        steps += run.options.steps_before
         state = f"after {steps} step{'s' * (steps != 1)} with residual {norm:.3g}"
         if status is Status.CONVERGED:
             return f"Converged {state}."
@@ -109,15 +110,15 @@ def _distrusted(run: Run, x: Array, batched: bool) -> Any:
 def _rank(run: Run) -> Any:
     if getattr(run.problem, "roughness", ()):
         return None  # A factor has found that of A and L together.
-    largest = -1
+    largest, layout = -1, run.system.layout
     for _, ranks in run.ranks:
         largest = max(largest, *ranks.tolist())
-    if largest < 0 or len(run.system.layout.x_shape) == 1 or run.system.layout.in_columns:
+    if largest < 0 or len(layout.x_shape) == 1 + layout.in_columns:
         return None if largest < 0 else largest
     each = np.full(len(run.codes), -1)
     for systems, ranks in run.ranks:
         each[systems] = np.maximum(each[systems], ranks)
-    return each
+    return layout.per_system(each)
 
 
 def current_x(run: Run) -> Any:

@@ -74,6 +74,8 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
             is_complex = options.real and "complex" in A.operand.dtype + right.dtype
             b = arrays.to_backend(backend.as_complex if is_complex else backend, right.value)
             b = layout.batch(backend, b)
+            if len(A.operand.shape) == 3:
+                matrix, b = _one_for_each_system(matrix, b, layout.systems)
         unlimited = x0 = weights = imaginary = None
         terms: tuple[Term, ...] = ()
         if task == "feasible":
@@ -81,7 +83,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
             b = backend.xp.where(unlimited, 0.0, b)
         elif objective:
             weights, terms = (
-                objective.weights(backend, layout, right.shape),
+                objective.weights(backend, layout),
                 objective.terms(backend),
             )
             matrix, b, imaginary = weigh(backend, matrix, b, weights)
@@ -113,6 +115,13 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         terms,
         weights,
     )
+
+
+def _one_for_each_system(stack: Matrix, b: Array, systems: int) -> tuple[Matrix, Array]:
+    """A stack is repeated for each of its right-hand sides, and a shared b for each matrix."""
+    if 1 < stack.stack < systems:
+        stack = stack.select(np.arange(systems) // (systems // stack.stack))
+    return stack, b if b.shape[0] == systems else b + stack.backend.as_real.zeros(systems, 1)
 
 
 def _dtype_of_x(

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import numbers
 import os
 import sys
 from typing import Any, Literal, NamedTuple
@@ -32,7 +33,7 @@ def _is_sparse(value: Any) -> bool:
 
 @functools.cache
 def working_dtype(name: str, dtype: Any) -> str:
-    text = dtype.type.__name__ if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+    text = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if text in REAL_PART:
         return text
     if text in ("float16", "bfloat16"):
@@ -69,12 +70,57 @@ def _from_python(name: str, value: Any) -> Host:
     if value is None or isinstance(value, str | bytes | os.PathLike):
         hint = "" if value is None else ": read a file with kx.load"
         raise TypeError(f"{name} must be an array, got {value!r}{hint}")
+    if callable(value):
+        raise TypeError(
+            f"{name} must be an array or an operator, got a function: pass "
+            "scipy.sparse.linalg.LinearOperator((m, n), matvec=function, rmatvec=its_adjoint)"
+        )
+    if _is_instance(value, "pandas", "DataFrame") or _is_instance(value, "pandas", "Series"):
+        return _from_frame(name, value)
     if isinstance(value, list | tuple) and value and _is_sparse(value[0]):
         raise TypeError(f"{name} must be one matrix or a dense stack, got a list of sparse ones")
     try:
-        return np.asarray(value)
+        array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    return _from_objects(name, array) if array.dtype == object else array
+
+
+def _from_objects(name: str, array: Host, titles: Any = None) -> Host:
+    """Frames with columns of several types give arrays of Python objects."""
+    kinds = {*map(type, array.flat)}
+    if wrong := {kind for kind in kinds if not issubclass(kind, numbers.Number | np.bool_)}:
+        place = next(place for place, item in np.ndenumerate(array) if type(item) in wrong)
+        where = f" in column {titles[place[1]]!r}" if titles is not None and array.ndim == 2 else ""
+        raise TypeError(
+            f"{name} must hold numbers, got {array[place]!r:.40}{where} (dtype object): "
+            "drop or fill missing values, and encode text with pandas.get_dummies"
+        )
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    return array.astype(complex if is_complex else float)
+
+
+def _from_frame(name: str, frame: Any) -> Host:
+    """Without the detour through objects, where every column holds numbers and none is missing."""
+    types = list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+    if all(kind.kind in "biuf" for kind in types) and not frame.isna().any(axis=None):
+        is_single = all(str(kind).lower() in ("float32", "bool", "boolean") for kind in types)
+        has_floats = any(kind.kind == "f" for kind in types)
+        return frame.to_numpy("float32" if is_single and has_floats else "float64")
+    array = np.asarray(frame)
+    return (
+        _from_objects(name, array, getattr(frame, "columns", None))
+        if array.dtype == object
+        else array
+    )
+
+
+def _from_pydata(name: str, array: Any) -> Any:
+    if array.ndim != 2:
+        return array.todense()
+    if array.fill_value != 0:
+        raise ValueError(f"sparse {name} must have the fill value 0, got {array.fill_value}")
+    return array.asformat("coo").to_scipy_sparse()
 
 
 def inspect(name: str, value: Any) -> Operand:
@@ -85,12 +131,21 @@ def inspect(name: str, value: Any) -> Operand:
             raise ValueError(f"{name} has masked entries: fill them, or leave out their rows")
         kind = "stored" if isinstance(value, np.memmap) and value.ndim == 2 else "dense"
         value, home = np.asarray(value), (np, "cpu")
+        if value.dtype == object:
+            value = _from_objects(name, value)
+    elif _is_instance(value, "sparse", "SparseArray"):
+        return inspect(name, _from_pydata(name, value))
     elif _is_sparse(value):
         kind = "sparse"
         home = (np, "cpu") if type(value).__module__.startswith("scipy") else locate(value.data)
     elif _is_instance(value, "dask.array", "Array"):
         if any(np.isnan(value.shape)):
             raise ValueError(f"{name} has unknown chunk sizes: call compute_chunk_sizes() first")
+        if hasattr(value._meta, "nnz"):
+            raise TypeError(
+                f"{name} is a Dask array with sparse chunks: pass {name}.compute(), which is one "
+                f"sparse matrix, or make the chunks dense with {name}.map_blocks"
+            )
         kind, home = "dask", (np, "cpu")
     elif _is_instance(value, "h5py", "Dataset"):
         kind, home = "stored", (np, "cpu")

@@ -1,5 +1,6 @@
 """From the user's shapes of b, x and the bounds to a leading axis over systems, and back."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,18 +23,32 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, matrix: tuple[int, ...], b: tuple[int, ...], to_host: bool) -> "Layout":
         *stack, m, n = matrix
-        if stack and b == (*stack, m):
+        if stack and b in ((*stack, m), (m,)):
             return cls((*stack, n), True, False, to_host)
-        if not stack and len(b) in (1, 2) and b[0] == m:
+        if b[: len(matrix) - 1] == (*stack, m) and len(b) <= len(matrix):
             if 0 in b:
                 raise ValueError(f"b must not be empty, got shape {b}")
-            return cls((n, *b[1:]), len(b) == 2, len(b) == 2, to_host)
-        expected = f"{(*stack, m)}" if stack else f"({m},) or ({m}, k)"
+            in_columns = len(b) == len(matrix)
+            return cls((*stack, n, *b[len(matrix) - 1 :]), in_columns, in_columns, to_host)
+        expected = f"({m},) or ({m}, k)"
+        if stack:
+            expected = f"{(*stack, m)}, ({stack[0]}, {m}, k) or ({m},)"
         raise ValueError(f"b must have shape {expected} to match A of shape {matrix}, got {b}")
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """(), (k,), (B,) or (B, k)."""
+        return self.x_shape[:-2] + self.x_shape[-1:] if self.in_columns else self.x_shape[:-1]
+
+    @property
     def systems(self) -> int:
-        return self.x_shape[self.in_columns] if self.batched else 1
+        return math.prod(self.batch_shape) if self.batched else 1
+
+    def shape_for(self, length: int) -> tuple[int, ...]:
+        """That of x, for vectors of another length."""
+        if self.in_columns:
+            return *self.x_shape[:-2], length, self.x_shape[-1]
+        return *self.x_shape[:-1], length
 
     def batch(self, backend: Backend, vectors: Array) -> Array:
         """Vectors shaped as the user has b or x, with the systems along the first axis."""
@@ -41,24 +56,27 @@ class Layout(NamedTuple):
             vectors = vectors[None, :]
         elif self.in_columns:
             vectors = backend.transpose(vectors)
+            if vectors.ndim == 3:
+                vectors = backend.xp.reshape(vectors, (-1, vectors.shape[2]))
         return backend.xp.ascontiguousarray(vectors) if backend.is_numpy else vectors
 
+    def unbatch(self, backend: Backend, vectors: Array) -> Array:
+        if not self.in_columns:
+            return vectors if self.batched else vectors[0, :]
+        return backend.transpose(backend.xp.reshape(vectors, (*self.batch_shape, -1)))
+
     def like_x(self, backend: Backend, operand: Operand, dtype: Any = None) -> Array:
-        n = self.x_shape[0 if self.in_columns else -1]
-        if operand.shape not in (self.x_shape, (n,)):
+        if operand.shape not in (self.x_shape, (self.x_shape[-1 - self.in_columns],)):
             raise ValueError(f"{operand.name} must have shape {self.x_shape}, got {operand.shape}")
         return self.batch(backend, to_backend(backend, operand.value, dtype))
 
     def restore(self, backend: Backend, x: Array) -> Any:
         """A copy of x in the user's shape."""
-        if not self.batched:
-            x = x[0, :]
-        elif self.in_columns:
-            x = backend.transpose(x)
+        x = self.unbatch(backend, x)
         return backend.to_host(x) if self.to_host else backend.xp.asarray(x, copy=True)
 
     def per_system(self, values: Host) -> Any:
-        return values.copy() if self.batched else values.tolist()[0]
+        return values.reshape(self.batch_shape).copy() if self.batched else values.tolist()[0]
 
 
 def inspect_bounds(bounds: Any) -> list[Operand]:

@@ -19,7 +19,7 @@ class GivenObjective:
     """All that a call says of its objective, checked as far as A's shape allows."""
 
     def __init__(self, A: GivenMatrix, options: Options) -> None:
-        self._options, self._n = options, A.operand.shape[-1]
+        self._options, (self._m, self._n) = options, A.operand.shape[-2:]
         if A.operand.kind == "dask":
             raise ValueError(
                 "weights, real, penalty and damp='auto' need vectors of length m in this process, "
@@ -70,10 +70,10 @@ class GivenObjective:
                 "cross-validation serves only damp, without a penalty or bounds"
             )
 
-    def weights(self, backend: Backend, layout: Layout, b_shape: tuple[int, ...]) -> Array | None:
+    def weights(self, backend: Backend, layout: Layout) -> Array | None:
         if (weights := self._weights) is None:
             return None
-        m, xp = b_shape[0 if layout.in_columns else -1], backend.xp
+        m, xp, b_shape = self._m, backend.xp, layout.shape_for(self._m)
         if weights.shape not in (b_shape, (m,)):
             shapes = " or ".join(map(str, dict.fromkeys([(m,), b_shape])))
             raise ValueError(f"weights must have shape {shapes}, got {weights.shape}")

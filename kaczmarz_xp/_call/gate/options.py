@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._penalties import Weight, as_penalties, check_weight
 from ..._result import Step
-from ..._settings import Method, check_count, check_number
+from ..._settings import Method, as_number, check_count, check_number
 
 Task = Literal["solve", "lstsq", "feasible"]
 
@@ -43,10 +43,13 @@ class Options:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        numbers = {"rtol": self.rtol, "atol": self.atol, "noise": self.noise}
-        for name, value in numbers.items():
+        for name in ("rtol", "atol", "noise"):
+            value = getattr(self, name)
             if value is not getattr(Options, name) and not (type(value) is float and value == 0):
+                setattr(self, name, value := as_number(value))
                 check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
+        self.given_damp = self.damp
+        """Perhaps a tensor that requires a gradient."""
         if not (type(self.damp) is float and self.damp == 0):
             self.damp = check_weight("damp", self.damp)
         if self.penalty is not Options.penalty:
@@ -63,12 +66,14 @@ class Options:
             raise TypeError(f"callback must be callable, got {self.callback!r}")
         if self.rng is not None and not (type(self.rng) is int and self.rng >= 0):
             try:
+                self.rng = as_number(self.rng)
                 np.random.default_rng(self.rng)
             except (TypeError, ValueError) as error:
                 message = f"rng must be a seed ≥ 0 or a NumPy Generator, got {self.rng!r}"
                 raise type(error)(message) from error
         self.deadline = math.inf
         if self.timeout is not None:
+            self.timeout = as_number(self.timeout)
             check_number("timeout", self.timeout, "a number of seconds ≥ 0", lambda v: v >= 0)
             self.deadline = time.monotonic() + self.timeout
 
