@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import pickle
 import zlib
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
@@ -61,6 +63,25 @@ def _with_lenient_cache(dispatcher: Any) -> Any:
     if hasattr(cache, "_load_overload") and hasattr(cache, "_save_overload"):
         cache.load_overload, cache.save_overload = load, save
     return dispatcher
+
+
+class _CompileNotice(event.Listener):
+    """The first compilation takes seconds, so it is logged."""
+
+    is_due = True
+
+    def on_start(self, started: Any) -> None:
+        if self.is_due and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.is_due = False
+            logging.getLogger(__package__).info(
+                "Compiling kernels for this kind of input. That takes some seconds, and only once."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing is said."""
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
