@@ -43,7 +43,8 @@ def test_the_report_for_people(capsys, matrices):
         main(["solve", str(matrices / "paper/crew1.mat"), "--random-rhs", "--method", "gmirk"]) == 0
     )
     report = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
-    assert list(report) == ["status", "steps", "residual", "method", "engine", "time", "stage"]
+    assert " ".join(report) == "A status steps residual method engine time stage"
+    assert report["A"] == "135 x 6469, sparse float64"
     assert (report["status"], report["engine"]) == ("converged", "numba")
 
 

@@ -1,15 +1,19 @@
 """The command `kaczmarz-xp`: one module per subcommand."""
 
 import argparse
+import contextlib
 import io
 import json
+import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from .._files.writing import printable
 from .._version import __version__
 from . import batch, compare, info, inspect, selftest, solve
-from .output import Exit, printable
+from .arguments import with_negatives_joined
+from .output import Exit
 from .request import USER_ERRORS, one_line
 
 _EPILOG = """example:
@@ -45,15 +49,31 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextlib.contextmanager
+def _notices(wanted: bool) -> Iterator[None]:
+    """Show what the package logs, which is that it is compiling."""
+    log, handler = logging.getLogger("kaczmarz_xp"), logging.StreamHandler()
+    level = log.level
+    log.setLevel(logging.INFO if wanted else logging.WARNING)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    arguments = with_negatives_joined(list(sys.argv[1:] if arguments is None else arguments))
     # A second, intermixed parse lets the right-hand side follow an option.
     command = _parser().parse_known_args(arguments)[0].parser
     options = command.parse_intermixed_args(arguments[1:])
+    options.words = arguments
     try:
-        status = options.run(options)
+        with _notices(not getattr(options, "no_progress", False)):
+            status = options.run(options)
         sys.stdout.flush()
         return int(status)
     except KeyboardInterrupt:

@@ -6,14 +6,18 @@ import re
 from typing import Any
 
 from .._call.gate.matrix import ENGINES
-from .request import Request
+from .request import Request, byte_count
 
 
-def byte_count(text: str) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", text.lower())
-    if match is None:
-        raise argparse.ArgumentTypeError(f"expected a size such as 500M or 2G, got {text!r}")
-    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+def _size(text: str) -> int:
+    try:
+        return byte_count(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def weight(text: str) -> float | str:
+    return text if text == "auto" else float(text)
 
 
 def number_or_file(text: str) -> float | str:
@@ -24,7 +28,9 @@ def number_or_file(text: str) -> float | str:
 
 
 def add_matrix(parser: argparse.ArgumentParser, with_rhs: bool) -> None:
-    parser.add_argument("matrix", metavar="A", help="a file, or gallery:NAME:NUMBERS")
+    parser.add_argument(
+        "matrix", metavar="A", help="a file, - for standard input, or gallery:NAME:NUMBERS"
+    )
     group = parser.add_argument_group("input")
     group.add_argument("--name", help="which array is A, where the file holds several")
     if with_rhs:
@@ -35,6 +41,13 @@ def add_matrix(parser: argparse.ArgumentParser, with_rhs: bool) -> None:
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="in text: . or ,")
     group.add_argument("--header", action=either, help="in text: the first row is labels")
     group.add_argument("--index", action=either, help="in text: the first column is labels")
+    group.add_argument("--triplets", action=either, help="in text: rows are i, j and value")
+    group.add_argument("--columns", nargs="+", metavar="NAMES", help="of a table: those of A")
+    if with_rhs:
+        group.add_argument("--target", metavar="NAME", help="of a table: the column that is b")
+        group.add_argument("--rhs-decimal", choices=(".", ","), metavar="MARK", help="for b's file")
+        for name in ("header", "index"):
+            group.add_argument(f"--rhs-{name}", action=either, help="for b's file")
 
 
 def add_stopping(parser: argparse.ArgumentParser) -> Any:
@@ -51,7 +64,7 @@ def add_machine(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, help="for the row choice and --random-rhs")
     group.add_argument("--engine", choices=ENGINES, help="by default the fastest that fits")
     group.add_argument("--device", help="cpu, cuda or cuda:N")
-    group.add_argument("--gram-budget", type=byte_count, metavar="SIZE", help="such as 2G")
+    group.add_argument("--gram-budget", type=_size, metavar="SIZE", help="such as 2G")
 
 
 def make_request(options: argparse.Namespace, **fixed: Any) -> Request:
@@ -59,3 +72,15 @@ def make_request(options: argparse.Namespace, **fixed: Any) -> Request:
         field.name: getattr(options, field.name, None) for field in dataclasses.fields(Request)
     }
     return Request(**{name: value for name, value in given.items() if value is not None} | fixed)
+
+
+def with_negatives_joined(words: list[str]) -> list[str]:
+    """argparse takes -1e3 and -inf for options, unless they are written as --lower=-1e3."""
+    joined: list[str] = []
+    for word in words:
+        is_negative = word.startswith("-") and isinstance(number_or_file(word), float)
+        if is_negative and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

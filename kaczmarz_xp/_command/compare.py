@@ -11,13 +11,16 @@ import numpy as np
 from .._backend import default_rtol
 from .._call import finish
 from . import arguments
-from .output import Exit, duration, print_json, print_table
+from .inputs import Inputs
+from .output import Exit, describe_inputs, duration, print_json, print_table, say
 from .plot import Curve, check_plot, draw
-from .request import Request, plain_fields
+from .request import Request
+from .running import plain_fields, random_side, set_up, start
 
 EXAMPLE = "kaczmarz-xp compare gallery:bibd:12,5 --random-rhs --methods auto gmirk rk --plot r.png"
 
 _LSQR_POINTS = 16
+_SHORT = 10.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,16 +39,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_machine(parser)
 
 
-def _time_ours(request: Request, A: Any, b: Any, curves: list[Curve] | None) -> dict[str, Any]:
-    finish(request.start(A, b, maxiter=1))  # Loads the kernels.
-    started = time.perf_counter()
-    result = finish(request.start(A, b))
-    seconds = time.perf_counter() - started
+def _time_ours(request: Request, inputs: Inputs, curves: list[Curve] | None) -> dict[str, Any]:
+    finish(start(request, inputs, maxiter=1))  # Loads the kernels.
+    for _ in range(2):
+        started = time.perf_counter()
+        result = finish(start(request, inputs))
+        # Later stages load kernels of their own, which matters only to a short run.
+        if (seconds := time.perf_counter() - started) > _SHORT:
+            break
     if curves is not None:
-        curves.append(curve := Curve(request.method))
-        job = request.start(A, b, callback=curve)
+        curve = Curve(request.method)
+        job = start(request, inputs, callback=curve)
         curve.add(0, float(job.norm[0]))
         finish(job)
+        curves.append(curve.lasting(seconds))
     return {"name": request.method, **plain_fields(result), "seconds": seconds}
 
 
@@ -68,9 +75,10 @@ def _time_lsqr(request: Request, A: Any, b: Any, curves: list[Curve] | None) -> 
     limit = 100 + 20 * min(A.shape) if request.maxiter is None else request.maxiter
     steps, seconds, residual = attempt(limit)
     if curves is not None:
-        # lsqr has no callback, so each point is a run of its own.
+        # lsqr has no callback, so each point is a run of its own. Its steps all cost the same.
         limits = np.unique(np.geomspace(1, max(steps, 1), _LSQR_POINTS).round().astype(int))
-        curves.append(Curve("SciPy lsqr", [attempt(limit) for limit in (0, *limits)]))
+        points = [(taken, taken + 1.0, norm) for taken, _, norm in map(attempt, (0, *limits))]
+        curves.append(Curve("SciPy lsqr", points).lasting(seconds))
     converged = residual <= tolerance
     return {
         "name": "lsqr",
@@ -91,19 +99,27 @@ def run(options: argparse.Namespace) -> Exit:
     requests = [dataclasses.replace(base, method=name) for name in names]
     if options.plot:
         check_plot(options.plot, base.files())
-    A, b = base.read_system()
-    b = base.random_side(base.set_up(A)) if b is None else b
+    inputs = Inputs(base)
+    if inputs.b is None:
+        inputs.b = random_side(set_up(base, inputs.A), base.seed)
+    A, b = inputs.A, inputs.b
     if A.ndim != 2 or b.shape != A.shape[:1]:
         raise ValueError(f"compare takes A (m, n) and one b (m,), got {A.shape} and {b.shape}")
     curves: list[Curve] | None = [] if options.plot else None
-    rows = [_time_ours(request, A, b, curves) for request in requests]
+    rows = []
+    for request in requests:
+        say(f"Timing {request.method} ...")
+        rows.append(_time_ours(request, inputs, curves))
     ours_converged = all(row["converged"] for row in rows)
+    say("Timing lsqr ...")
     rows.append(_time_lsqr(base, A, b, curves))
     if curves is not None:
         draw(options.plot, Path(base.matrix).name, curves)
     if options.json:
-        print_json({"methods": rows})
+        print_json({"methods": rows, "inputs": inputs.described})
     else:
+        for role, facts in describe_inputs(inputs.described):
+            say(f"{role}: {facts}")
         table = [("method", "status", "steps", "time", "residual", "engine")]
         for row in rows:
             measured = row["iterations"], duration(row["seconds"]), f"{row['residual_norm']:.3g}"

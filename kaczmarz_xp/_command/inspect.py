@@ -15,7 +15,9 @@ from .._files.common import readable_bytes
 from .._matrices.base import Matrix
 from .._matrices.panels import PANEL_BYTES, panels
 from . import arguments
+from .inputs import Inputs
 from .output import Exit, print_json, print_table
+from .running import set_up
 
 EXAMPLE = "kaczmarz-xp inspect gallery:bibd:16,8"
 
@@ -58,8 +60,8 @@ def _factor_line(facts: dict[str, Any]) -> list[tuple[str, str]]:
 
 def _describe(options: argparse.Namespace) -> dict[str, Any]:
     request = arguments.make_request(options)
-    A, _ = request.read_system(wants_rhs=False)
-    given = request.set_up(A)
+    inputs = Inputs(request, wants_rhs=False)
+    given = set_up(request, A := inputs.A)
     if A.ndim != 2:
         raise ValueError(f"inspect takes one matrix, got a stack of shape {A.shape}")
     (matrix, engine), (m, n) = given.open(), A.shape
@@ -78,6 +80,7 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         "shape": [m, n],
         "dtype": backend.dtype_name,
         "kind": matrix.kind,
+        "labels": inputs.described["A"]["labels"],
         "nonzeros": nonzeros,
         "density": nonzeros / (m * n),
         "zero_rows": zero_rows,
@@ -115,6 +118,7 @@ def run(options: argparse.Namespace) -> Exit:
     print_table(
         [
             ("shape", "{} x {}".format(*facts["shape"]) + f", {facts['dtype']} {facts['kind']}"),
+            *[("taken for labels", ", ".join(facts["labels"]))] * bool(facts["labels"]),
             ("non-zeros", f"{facts['nonzeros']} (density {100 * facts['density']:.3g}%)"),
             ("zero rows", facts["zero_rows"]),
             ("parallel rows", f"{facts['parallel_rows']} repeat the direction of another row"),

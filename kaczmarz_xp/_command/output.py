@@ -4,10 +4,13 @@ import collections
 import enum
 import json
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from .._files.writing import printable
 
 
 class Exit(enum.IntEnum):
@@ -18,9 +21,18 @@ class Exit(enum.IntEnum):
     INTERRUPTED = 130
 
 
-def printable(text: object) -> str:
-    """Text from a file or its name must not drive the terminal."""
-    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in str(text))
+def say(text: str) -> None:
+    """What is going on, apart from the result."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def describe_inputs(described: dict[str, dict[str, Any]]) -> list[tuple[str, object]]:
+    rows: list[tuple[str, object]] = []
+    for role, facts in described.items():
+        labels = f"; taken for labels: {', '.join(facts['labels'])}" if facts["labels"] else ""
+        shape = " x ".join(map(str, facts["shape"]))
+        rows.append((role, f"{shape}, {facts['kind']} {facts['dtype']}{labels}"))
+    return rows
 
 
 def _without_infinities(value: Any) -> Any:
@@ -50,5 +62,6 @@ def condense(record: dict[str, Any]) -> tuple[str, int, float]:
     """Status, steps and residual of one system; of a batch, the counts and the worst."""
     status = record["status"]
     if isinstance(status, list):
-        status = ", ".join(f"{count} {name}" for name, count in collections.Counter(status).items())
+        counts = collections.Counter(np.ravel(status).tolist())
+        status = ", ".join(f"{count} {name}" for name, count in counts.items())
     return status, int(np.max(record["iterations"])), float(np.max(record["residual_norm"]))

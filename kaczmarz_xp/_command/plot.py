@@ -28,6 +28,11 @@ class Curve:
     def add(self, steps: int, residual: float) -> None:
         self.points.append((steps, time.perf_counter() - self.started, residual))
 
+    def lasting(self, seconds: float) -> "Curve":
+        """With its times scaled to end with a run that did not stop to be measured."""
+        scale = seconds / self.points[-1][1]
+        return Curve(self.label, [(steps, scale * at, norm) for steps, at, norm in self.points])
+
 
 def check_plot(path: Path, inputs: Iterable[Path]) -> None:
     check_target(path, _SUFFIXES, inputs)
@@ -52,7 +57,7 @@ def draw(path: Path, title: str, curves: list[Curve]) -> None:
         by_steps.set_xlim(left=0)
         by_time.set_xscale("log")
     by_steps.set(xlabel="steps", ylabel="residual norm")
-    by_time.set(xlabel="time in ms, with the cost of these checks")
+    by_time.set(xlabel="time in ms")
     for axes in (by_steps, by_time):
         axes.grid(alpha=0.3)
     figure.legend(*by_steps.get_legend_handles_labels(), loc="outside right center")

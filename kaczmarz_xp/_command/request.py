@@ -1,27 +1,40 @@
 """A solve described by file names and plain values, as the command and a manifest give it."""
 
 import dataclasses
-import inspect
-import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .. import gallery
-from .._call import begin
-from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options, Task
-from .._call.loop import Run
-from .._files.common import Hints
-from .._files.reading import File
-from .._result import Result
+from .._penalties import L1, TV, Penalty, Tikhonov, Weight, check_weight
 from .._settings import SART, Method, resolve
 
 GALLERY_PREFIX = "gallery:"
-FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper")
-_LAZY_BYTES = 256 << 20
+FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper", "weights", "roughness")
+_TEXTS = (
+    "matrix",
+    "name",
+    "rhs",
+    "rhs_name",
+    "x0",
+    "target",
+    "weights",
+    "roughness",
+    "roughness_name",
+)
+_SWITCHES = (
+    "random_rhs",
+    "header",
+    "index",
+    "rhs_header",
+    "rhs_index",
+    "triplets",
+    "intercept",
+    "real",
+)
+_OF_LSTSQ = "damp", "weights", "real", "l1", "tv", "tikhonov"
 _METHOD_FIELDS = {
     "theta": "theta",
     "sampling": "sampling",
@@ -33,26 +46,16 @@ _METHOD_FIELDS = {
 }
 
 
-def _from_gallery(spec: str) -> tuple[Any, Any]:
-    name, _, numbers = spec.removeprefix(GALLERY_PREFIX).partition(":")
-    try:
-        if name == "Tomography" or name not in gallery.__all__:
-            raise ValueError(name)
-        arguments = [int(text) if text.isdigit() else float(text) for text in numbers.split(",")]
-        inspect.signature(getattr(gallery, name)).bind(*arguments)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{spec}: expected gallery:coherent:M,N,T, gallery:bibd:V,K, gallery:matching:V or "
-            "gallery:tomography:SIZE,ANGLES"
-        ) from error
-    made = getattr(gallery, name)(*arguments)
-    return (made.A, made.b) if isinstance(made, gallery.Tomography) else (made, None)
+def byte_count(text: str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmgt]?)(?:i?b)?", text.lower())
+    if match is None:
+        raise ValueError(f"expected a size such as 500M or 2G, got {text!r}")
+    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
 
 
-def _as_vector(array: Any) -> Any:
-    """Dense, and flat if it is one row or one column."""
-    array = array.toarray() if hasattr(array, "toarray") else np.asarray(array)
-    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+def implied_task(fields: Mapping[str, Any]) -> Task:
+    """A regression, and any option of the objective, ask for least squares."""
+    return "lstsq" if any(map(fields.get, (*_OF_LSTSQ, "target", "intercept"))) else "solve"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +68,13 @@ class Request:
     decimal: str | None = None
     header: bool | None = None
     index: bool | None = None
+    rhs_decimal: str | None = None
+    rhs_header: bool | None = None
+    rhs_index: bool | None = None
+    triplets: bool | None = None
+    target: str | None = None
+    columns: tuple[str, ...] | None = None
+    intercept: bool = False
     task: Task = "solve"
     method: str = "auto"
     theta: float | None = None
@@ -78,7 +88,15 @@ class Request:
     x0: str | None = None
     lower: float | str | None = None
     upper: float | str | None = None
-    damp: float = 0.0
+    damp: Weight = 0.0
+    weights: str | None = None
+    real: bool = False
+    l1: Weight = 0.0
+    tv: Weight = 0.0
+    shape: tuple[int, ...] | None = None
+    tikhonov: Weight = 0.0
+    roughness: str | None = None
+    roughness_name: str | None = None
     noise: float | None = None
     rtol: float | None = None
     atol: float = 0.0
@@ -91,24 +109,59 @@ class Request:
     gram_budget: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("matrix", "name", "rhs", "rhs_name", "x0"):
+        for name in _TEXTS:
             if not isinstance(getattr(self, name), str | None):
                 raise TypeError(f"{name} must be text, got {getattr(self, name)!r}")
-        for name in ("random_rhs", "header", "index"):
+        for name in _SWITCHES:
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"{name} must be true or false, got {getattr(self, name)!r}")
         if self.task not in ("solve", "lstsq", "feasible"):
             raise ValueError(f"task must be solve, lstsq or feasible, got {self.task!r}")
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
-        if self.damp and self.task != "lstsq":
-            raise ValueError(f"damp belongs to the task lstsq, not to {self.task}")
-        if self.random_rhs and (self.rhs or self.rhs_name):
-            raise ValueError("give a right-hand side or ask for a random one, not both")
-        self._options()
+        for mark in (self.decimal, self.rhs_decimal):
+            if mark not in (None, ".", ","):
+                raise ValueError(f"decimal must be '.' or ',', got {mark!r}")
+        if sum(map(bool, (self.random_rhs, self.rhs or self.rhs_name, self.target))) > 1:
+            raise ValueError("give a right-hand side, a target or ask for a random one, not both")
+        self._settle_lists()
+        self._check_objective()
+        self.options()
 
-    def files(self) -> list[Path]:
-        values = (getattr(self, name) for name in FILE_FIELDS)
+    def _settle_lists(self) -> None:
+        if (columns := self.columns) is not None:
+            listed = columns if isinstance(columns, list | tuple) else [columns]
+            object.__setattr__(self, "columns", tuple(map(str, listed)))
+        if (shape := self.shape) is not None:
+            if isinstance(shape, str) and re.fullmatch(r"\d+([,x× ]+\d+)*", shape):
+                shape = [int(size) for size in re.findall(r"\d+", shape)]
+            object.__setattr__(self, "shape", TV(1, shape).sizes)
+
+    def _check_objective(self) -> None:
+        for name in _OF_LSTSQ:
+            if getattr(self, name) and self.task != "lstsq":
+                raise ValueError(f"{name} belongs to the task lstsq, not to {self.task}")
+        for name in ("l1", "tv", "tikhonov"):
+            check_weight(name, getattr(self, name))
+        if self.tikhonov and not self.roughness:
+            raise ValueError("tikhonov needs roughness, the file with L; for L = I use damp")
+        for option, weight in (("roughness", "tikhonov"), ("shape", "tv")):
+            if getattr(self, option) and not getattr(self, weight):
+                raise ValueError(f"{option} needs {weight}, a weight above 0")
+
+    @property
+    def penalises(self) -> bool:
+        return bool(self.l1 or self.tv or self.tikhonov)
+
+    def penalties(self, n: int, roughness: Any) -> list[Penalty]:
+        """Without a shape, x is a signal."""
+        every = (
+            L1(self.l1),
+            TV(self.tv, self.shape or max(n, 1)),
+            Tikhonov(self.tikhonov, roughness),
+        )
+        return [penalty for penalty in every if penalty.weight]
+
+    def files(self, but: str = "") -> list[Path]:
+        values = (getattr(self, name) for name in FILE_FIELDS if name != but)
         return [Path(v) for v in values if isinstance(v, str) and not v.startswith(GALLERY_PREFIX)]
 
     def settings(self) -> Method | None:
@@ -125,77 +178,10 @@ class Request:
             chosen["order"] = None
         return method and dataclasses.replace(method, **chosen)
 
-    def _options(self, **more: Any) -> Options:
-        names = "damp", "noise", "rtol", "atol", "maxiter", "sweeps", "timeout"
+    def options(self, **more: Any) -> Options:
+        names = "damp", "real", "noise", "rtol", "atol", "maxiter", "sweeps", "timeout"
         given = {name: getattr(self, name) for name in names} | more
         return Options(task=self.task, method=self.settings(), rng=self.seed, **given)
-
-    def _open(self, path: str, is_vector: bool) -> File:
-        lazy = not is_vector and Path(path).stat().st_size > _LAZY_BYTES
-        return File(path, Hints(lazy, self.decimal, self.header, self.index, is_vector))
-
-    def _vector(self, value: float | str | None) -> Any:
-        if not isinstance(value, str):
-            return value
-        return _as_vector(self._open(value, True).main_array("or save it alone"))
-
-    def read_system(self, wants_rhs: bool = True) -> tuple[Any, Any]:
-        """A, and b from wherever the request or the file says; None for a random or absent b."""
-        own = wants_rhs and not self.rhs and not self.random_rhs
-        if self.matrix.startswith(GALLERY_PREFIX):
-            A, b = _from_gallery(self.matrix)
-        else:
-            file, b = self._open(self.matrix, False), None
-            A = file.named(self.name, "--name") if self.name else file.main_array("--name")
-            if own:
-                b = file.named(self.rhs_name, "--rhs-name") if self.rhs_name else file.right_side()
-        if self.rhs:
-            file = self._open(self.rhs, True)
-            b = file.named(self.rhs_name, "--rhs-name") if self.rhs_name else file.right_side()
-            b = file.main_array("--rhs-name") if b is None else b
-        elif not own:
-            b = None
-        elif b is None:
-            raise ValueError(
-                f"{self.matrix}: it holds no right-hand side called b: give a second file, "
-                "pick an array with --rhs-name, or use --random-rhs"
-            )
-        b = None if b is None else _as_vector(b)
-        if A.ndim == 1:
-            A = A[None, :] if b is not None and b.shape == (1,) else A[:, None]
-        return A, b
-
-    def set_up(self, A: Any) -> GivenMatrix:
-        return GivenMatrix(A, self.engine, self.gram_budget, self.device)
-
-    def random_side(self, A: GivenMatrix) -> Any:
-        """b = Ax for a standard normal x."""
-        matrix, shape = A.open()[0], A.operand.shape
-        x = np.random.default_rng(self.seed).standard_normal((math.prod(shape[:-2]), shape[-1]))
-        with (backend := matrix.backend).scope():
-            b = matrix.matvec(backend.from_host(x, backend.dtype))
-            return backend.to_host(b).reshape(shape[:-1])
-
-    def start(self, A: Any, b: Any, **more: Any) -> Run:
-        bounds, given = (self._vector(self.lower), self._vector(self.upper)), self.set_up(A)
-        bounded = any(side is not None for side in bounds)
-        vectors = {"x0": self._vector(self.x0), "bounds": bounds if bounded else None}
-        b = self.random_side(given) if b is None else b
-        return begin(given, b, self._options(**vectors | more))
-
-
-def plain_fields(result: Result) -> dict[str, Any]:
-    """A result without x, as values that JSON can hold."""
-    names = "converged", "status", "iterations", "residual_norm"
-    fields = {name: np.asarray(getattr(result, name)).tolist() for name in names}
-    fields |= {"method": result.method, "engine": result.engine, "message": result.message}
-    fields["rank"] = np.asarray(result.rank).tolist()
-    fields["stages"] = [stage._asdict() for stage in result.stages]
-    if isinstance(result.distrusted, list):
-        fields["distrusted"] = [rows.tolist() for rows in result.distrusted]
-    elif result.distrusted is not None:
-        fields["distrusted"] = result.distrusted.tolist()
-    return fields
 
 
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)

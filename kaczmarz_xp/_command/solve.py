@@ -2,43 +2,68 @@
 
 import argparse
 import contextlib
-import signal
+import dataclasses
+import secrets
+import shlex
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from .._call import finish
-from .._files.writing import SOLUTION_SUFFIXES, check_target, save_solution
+from .._files.reading import STANDARD_STREAM
+from .._files.writing import SOLUTION_SUFFIXES, check_target, csv_bytes, save_solution
 from .._result import ended_as_asked
 from .._settings import METHODS
 from . import arguments
-from .output import Exit, condense, duration, print_json, print_table
+from .inputs import Inputs
+from .output import Exit, condense, describe_inputs, duration, print_json, print_table, say
 from .plot import Curve, check_plot, draw
-from .request import plain_fields
+from .request import Request, implied_task
+from .running import deferred_interrupt, plain_fields, start
 
 EXAMPLE = "kaczmarz-xp solve gallery:tomography:32,60 --lstsq --lower 0 --rtol 1e-4 -o x.npy"
 
 
+def _add_objective(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "least squares", "Each implies --lstsq. A weight W is a number, or auto to meet --noise."
+    )
+    group.add_argument("--intercept", action="store_true", help="add a constant term, last in x")
+    group.add_argument("--weights", metavar="FILE", help="a factor for each row's residual")
+    group.add_argument("--real", action="store_true", help="a real x for complex A or b")
+    for name, term in (
+        ("damp", "W^2 |x|^2; auto without --noise cross-validates"),
+        ("l1", "W sum |x_i|"),
+        ("tv", "W times the total variation of x"),
+        ("tikhonov", "W^2 |Lx|^2"),
+    ):
+        group.add_argument(f"--{name}", type=arguments.weight, metavar="W", help=f"add {term}")
+    group.add_argument("--shape", metavar="SIZES", help="for --tv: of the image, such as 256,256")
+    group.add_argument("--roughness", metavar="FILE", help="for --tikhonov: the matrix L")
+    group.add_argument("--roughness-name", metavar="NAME", help="which array is L")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, help="save x as .npy, .mtx, .mat or .csv")
+    parser.add_argument("-o", "--output", help="save x as .npy, .mtx, .mat or .csv; - prints it")
     parser.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the residual (.png, .svg, .pdf)"
     )
-    parser.add_argument("--no-progress", action="store_true", help="never show the progress bar")
+    parser.add_argument(
+        "--no-progress", action="store_true", help="show no progress bar and no notices"
+    )
     arguments.add_matrix(parser, with_rhs=True)
 
     problem = parser.add_argument_group("problem")
     task = problem.add_mutually_exclusive_group()
     for name, text in (("lstsq", "minimise |Ax - b|"), ("feasible", "find x with Ax <= b")):
         task.add_argument(f"--{name}", dest="task", action="store_const", const=name, help=text)
-    problem.add_argument("--damp", type=float, help="add damp^2 |x|^2; implies --lstsq")
     for side in ("lower", "upper"):
         text = f"{side} bound on x: a number or a file"
         problem.add_argument(f"--{side}", type=arguments.number_or_file, help=text)
     problem.add_argument("--x0", metavar="FILE", help="the starting point")
+
+    _add_objective(parser)
 
     method = parser.add_argument_group("method")
     method.add_argument("--method", help=f"auto (the default), {', '.join(METHODS)}, sart")
@@ -58,28 +83,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_machine(parser)
 
 
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[Callable[[], bool]]:
-    """Let the first Ctrl-C end the run after its chunk, with x intact. A second ends it at once."""
-    pressed = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield pressed.is_set
-        return
-
-    def note(*_: object) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    before = signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed.is_set
-    finally:
-        signal.signal(signal.SIGINT, before)
-
-
 def _print_report(report: dict[str, Any]) -> None:
     status, steps, residual = condense(report)
     rows: list[tuple[str, object]] = [
+        *describe_inputs(report["inputs"]),
         ("status", status),
         ("steps", steps),
         ("residual", f"{residual:.6g}"),
@@ -91,8 +98,9 @@ def _print_report(report: dict[str, Any]) -> None:
         rows.append(
             (f"stage {number}", f"{name}: {count} step{'s' * (count != 1)}, {duration(seconds)}")
         )
-    if report["rank"] is not None and not isinstance(report["rank"], list):
-        rows.append(("rank", report["rank"]))
+    for name in ("rank", "objective", "weight"):
+        if isinstance(report[name], int | float):
+            rows.append((name, f"{report[name]:.9g}"))
     if "distrusted" in report:
         listed = str(report["distrusted"])
         rows.append(
@@ -101,41 +109,81 @@ def _print_report(report: dict[str, Any]) -> None:
     if report["output"]:
         rows.append(("saved", report["output"]))
     print_table(rows)
+    if coefficients := report.get("coefficients"):
+        print()
+        values = (c["value"] for c in coefficients)
+        shown = (f"{value:.10g}" if isinstance(value, float) else value for value in values)
+        names = (c["name"] for c in coefficients)
+        print_table([("name", "coefficient"), *zip(names, shown, strict=True)])
     if not ended_as_asked(report["status"]):
-        print(report["message"], file=sys.stderr)
+        say(report["message"])
+    if "resume" in report:
+        say(f"  {report['resume']}")
+
+
+def _request(options: argparse.Namespace) -> Request:
+    task = options.task or ("lstsq" if options.damp == 0 else implied_task(vars(options)))
+    request = arguments.make_request(options, task=task)
+    if request.random_rhs and request.seed is None:  # So that the same b can be drawn again.
+        return dataclasses.replace(request, seed=secrets.randbelow(10**9))
+    return request
+
+
+def _way_to_go_on(options: argparse.Namespace, request: Request, saved: Path) -> dict[str, str]:
+    """Of an option that is given twice the last counts, so these can simply be added."""
+    added = ["--x0", f"./{saved}" if str(saved).startswith("-") else str(saved)]
+    if request.seed != options.seed:
+        added += ["--seed", str(request.seed)]
+    return {
+        "status": "interrupted",
+        "message": f"Interrupted. Go on with {shlex.join(added)}",
+        "resume": shlex.join(["kaczmarz-xp", *options.words, *added]),
+    }
+
+
+def _coefficients(names: list[str], x: Any) -> list[dict[str, Any]]:
+    values = (x.astype(str) if x.dtype.kind == "c" else x).tolist()
+    return [{"name": name, "value": value} for name, value in zip(names, values, strict=True)]
 
 
 def run(options: argparse.Namespace) -> Exit:
-    task = options.task or ("solve" if options.damp is None else "lstsq")
-    request = arguments.make_request(options, task=task)
-    if options.output:
-        check_target(options.output, SOLUTION_SUFFIXES, request.files())
+    request, to_stdout = _request(options), options.output == STANDARD_STREAM
+    output = Path(options.output) if options.output and not to_stdout else None
+    if output:
+        check_target(output, SOLUTION_SUFFIXES, request.files(but="x0"))
     if options.plot:
         check_plot(options.plot, request.files())
-    A, b = request.read_system()
+    inputs = Inputs(request)
     if options.plot:
         # One step first, so that loading the kernels does not fill the time axis.
-        finish(request.start(A, b, maxiter=1))
+        finish(start(request, inputs, maxiter=1))
 
     curve = Curve(request.method)
     progress = sys.stderr.isatty() and not options.no_progress
-    job = request.start(A, b, progress=progress, callback=options.plot and curve)
+    job = start(request, inputs, progress=progress, callback=options.plot and curve)
     curve.add(0, float(job.norm.max()))
-    with _deferred_interrupt() as interrupted:
+    with deferred_interrupt() as interrupted:
         result = finish(job, interrupted)
-        seconds, output = time.perf_counter() - curve.started, options.output
+        seconds, x = time.perf_counter() - curve.started, inputs.whole_x(result.x)
         stopped = interrupted() and not ended_as_asked(result.status)
         if stopped and not output:
             output = Path(time.strftime("x-interrupted-%Y%m%d-%H%M%S.npy"))
         if output:
-            save_solution(output, result.x)
+            save_solution(output, x, inputs.names)
+        elif to_stdout:
+            sys.stdout.flush()
+            sys.stdout.buffer.write(csv_bytes(x, inputs.names))
 
     report = plain_fields(result) | {"seconds": seconds, "output": output and str(output)}
-    if stopped:
-        report |= {"status": "interrupted", "message": f"Interrupted. Go on with --x0 {output}"}
+    report |= {"inputs": inputs.described, "seed": request.seed}
+    if inputs.names:
+        report["coefficients"] = _coefficients(inputs.names, x)
+    if stopped and output:
+        report |= _way_to_go_on(options, request, output)
     if options.plot:
         draw(options.plot, Path(request.matrix).name, [curve])
-    (print_json if options.json else _print_report)(report)
+    with contextlib.redirect_stdout(sys.stderr if to_stdout else sys.stdout):
+        (print_json if options.json else _print_report)(report)
     if stopped:
         return Exit.INTERRUPTED
     return Exit.OK if ended_as_asked(result.status) else Exit.UNCONVERGED

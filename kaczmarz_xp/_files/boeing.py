@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .common import Contents, Entry, Hints, Source, checked_sparse, decode, require_sparse_memory
+from .common import Contents, Entry, Hints, checked_sparse, decode, require_sparse_memory
 from .numerals import parse_real
+from .sources import Source
 
 TYPE_LINE = re.compile(r"([rcpiq])([suhzr])([ae])\s+([0-9]+)\s+([0-9]+)\s+([0-9]+)", re.IGNORECASE)
 _FORMAT = re.compile(

@@ -1,18 +1,26 @@
 """What all readers share: their result, their limits and the decoding of text."""
 
 import codecs
-import gzip
-import io
 import math
 import os
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
-LIMIT_VARIABLE = "KACZMARZ_XP_MAX_EXPANSION"
-_LEAST_LIMIT = 1 << 30
-_EXPANSION_RATIO = 100
+_MOST_IDLE_LINES = 10**6
+_CONTENT = re.compile(r"[^\s,;|]")
+
+
+class Labelled(NamedTuple):
+    """An array, with what a table said beside its numbers."""
+
+    array: Any
+    names: tuple[str, ...] | None = None
+    """Of the columns of a table."""
+    labels: tuple[str, ...] = ()
+    """The lines and columns that were taken for labels."""
+    decimal_comma: bool = False
 
 
 class Entry(NamedTuple):
@@ -20,6 +28,7 @@ class Entry(NamedTuple):
 
     shape: tuple[int, ...]
     read: Callable[[], Any]
+    """Gives an array, or a `Labelled` one."""
 
     @classmethod
     def of(cls, array: Any) -> "Entry":
@@ -38,28 +47,15 @@ class Hints:
     header: bool | None = None
     index: bool | None = None
     expects_vector: bool = False
+    triplets: bool | None = None
+    columns: tuple[str | int, ...] | None = None
+    target: str | None = None
+    """A column that is put last, after `columns` or all the others."""
+    prefix: str = ""
+    """What the options of the command for this file begin with."""
 
-
-@dataclass(frozen=True)
-class Source:
-    """A file on disk, or the bytes that came out of an archive."""
-
-    path: Path
-    data: bytes | None = None
-
-    def open(self) -> IO[bytes]:
-        return self.path.open("rb") if self.data is None else io.BytesIO(self.data)
-
-    def size(self) -> int:
-        return self.path.stat().st_size if self.data is None else len(self.data)
-
-    def head(self, count: int) -> bytes:
-        with self.open() as stream:
-            return stream.read(count)
-
-    def whole(self) -> bytes:
-        require_memory(self.size(), "the file")
-        return self.head(-1) if self.data is None else self.data
+    def flags(self, name: str) -> str:
+        return f"--{self.prefix}{name}, --no-{self.prefix}{name}"
 
 
 def readable_bytes(count: float) -> str:
@@ -91,34 +87,6 @@ def require_sparse_memory(shape: tuple[int, ...], entries: int) -> None:
     require_memory(16 * (entries + sum(shape)), claim)
 
 
-def require_expansion(expanded: int, source: Source) -> None:
-    setting = os.environ.get(LIMIT_VARIABLE)
-    limit = max(_LEAST_LIMIT, _EXPANSION_RATIO * source.size())
-    if setting:
-        if not setting.isdigit():
-            raise ValueError(f"{LIMIT_VARIABLE} must be a number of bytes, got {setting!r}")
-        limit = int(setting)
-    if expanded > limit:
-        raise ValueError(
-            f"it expands to {readable_bytes(expanded)} or more, past the limit of "
-            f"{readable_bytes(limit)}; to allow that, set {LIMIT_VARIABLE} in bytes"
-        )
-    require_memory(expanded, "the expanded file")
-
-
-def gunzip(source: Source) -> bytes:
-    with source.open() as stream:
-        # The trailer's length is modulo 2³² and missing if the file is cut short, so measure.
-        expanded = 0
-        with gzip.open(stream) as unpacked:
-            while piece := unpacked.read(1 << 24):
-                expanded += len(piece)
-                require_expansion(expanded, source)
-        stream.seek(0)
-        with gzip.open(stream) as unpacked:
-            return unpacked.read(expanded)
-
-
 def wide_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32, from a byte-order mark or the pattern of zero bytes."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -144,6 +112,32 @@ def decode(data: bytes, partial: bool = False) -> str:
         raise ValueError("it holds binary data in no format that can be read")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\u2212", "-")
+
+
+def too_many_idle_lines() -> ValueError:
+    return ValueError(f"it has over {_MOST_IDLE_LINES} blank or comment lines, and few others")
+
+
+def require_content(data: bytes) -> None:
+    """A few bytes can expand to more blank lines than any reader gets through in a minute."""
+    lines = max(data.count(b"\n"), data.count(b"\r"))
+    if lines > _MOST_IDLE_LINES + 4 * len(data.translate(None, b" \t\r\n,;|#%\0")):
+        raise too_many_idle_lines()
+
+
+def content_lines(text: str, is_comment: Callable[[str], bool]) -> Iterator[tuple[int, str]]:
+    """The lines that hold more than delimiters, with their numbers."""
+    number, end, kept = 1, 0, 0
+    while found := _CONTENT.search(text, end):
+        start = text.rfind("\n", end, found.start()) + 1
+        number += text.count("\n", end, start)
+        end = text.find("\n", start)
+        end = len(text) if end < 0 else end
+        if number > _MOST_IDLE_LINES + 5 * kept:
+            raise too_many_idle_lines()
+        if not is_comment((line := text[start:end]).lstrip()):
+            kept += 1
+            yield number, line
 
 
 def checked_sparse(matrix: Any) -> Any:

@@ -2,13 +2,12 @@
 
 import functools
 import re
-import tarfile
 from collections.abc import Callable
-from pathlib import Path, PurePosixPath
 from typing import Any
 
-from . import boeing, hdf5, matlab, matrix_market, numpy_files, text
-from .common import Contents, Entry, Hints, Source, decode, gunzip, require_expansion
+from . import archives, boeing, excel, hdf5, matlab, matrix_market, numpy_files, octave, text
+from .common import Contents, Entry, Hints, decode, require_content, wide_encoding
+from .sources import COMPRESSIONS, Source, decompress
 
 _READERS: dict[str, Callable[[Source, Hints], Contents]] = {
     "Matrix Market": matrix_market.read,
@@ -17,24 +16,34 @@ _READERS: dict[str, Callable[[Source, Hints], Contents]] = {
     "HDF5": hdf5.read,
     "NumPy .npy": numpy_files.read_npy,
     "NumPy .npz": numpy_files.read_npz,
+    "Octave text": octave.read,
+    "an Excel workbook": excel.read,
     "plain text": text.read,
 }
+_TEXTS = "Matrix Market", "Harwell-Boeing", "Octave text", "plain text"
 _PROMISES = {
     r"mtx|mm": ("Matrix Market",),
     r"hb|rb|[rcpi][suhzr][ae]": ("Harwell-Boeing",),
-    r"mat": ("MATLAB", "HDF5"),
+    r"mat": ("MATLAB", "HDF5", "Octave text", "plain text"),
     r"h5|hdf5?": ("HDF5",),
     r"npy": ("NumPy .npy",),
     r"npz": ("NumPy .npz",),
-    r"csv|tsv": ("plain text",),
+    r"csv|tsv": ("plain text", "Octave text"),
     r"gz|tgz": ("gzip",),
-    r"bz2": (),
+    r"bz2": ("bzip2",),
+    r"xz": ("xz",),
+    r"zip": ("zip", "NumPy .npz"),
+    r"xls[xm]": ("an Excel workbook",),
     r"tar": ("tar",),
 }
 _SIGNATURES = {
     b"\x1f\x8b": "gzip",
     b"\x93NUMPY": "NumPy .npy",
-    b"PK": "NumPy .npz",
+    b"PK\3\4": "zip",
+    b"PK\5\6": "zip",
+    b"\xfd7zXZ\0": "xz",
+    b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook: save it as .xlsx or .csv",
+    b"Octave-1-": "Octave's binary format: save it with -v7 or -text",
     b"\x89HDF": "HDF5",
     b"MATLAB 7.3": "HDF5",
 }
@@ -44,12 +53,15 @@ def _sniff(head: bytes, suffix: str) -> str:
     for signature, name in _SIGNATURES.items():
         if head.startswith(signature):
             return name
+    if re.match(rb"BZh[1-9](1AY&SY|\x17rE8P)", head):
+        return "bzip2"
     if b"\x89HDF" in (head[512:516], head[1024:1028], head[2048:2052]):
         return "HDF5"
     if head[257:262] == b"ustar":
         return "tar"
-    # Version 4 has no signature, but starts with a small 32-bit number.
-    if head[124:128] in (b"\0\1IM", b"\1\0MI") or (suffix == "mat" and head[:4].count(0) >= 2):
+    # Version 4 has no signature, but starts with a small 32-bit number. So may UTF-16.
+    may_be_v4 = suffix in ("mat", "") and head[:4].count(0) >= 2 and not wide_encoding(head)
+    if head[124:128] in (b"\0\1IM", b"\1\0MI") or may_be_v4:
         return "MATLAB"
     if head.startswith(b"MATLAB 5"):
         raise ValueError("it is cut short within its MATLAB header")
@@ -59,6 +71,8 @@ def _sniff(head: bytes, suffix: str) -> str:
         return "unknown binary data"
     if re.match(r"\s*%+\s*matrixmarket", opening, re.IGNORECASE):
         return "Matrix Market"
+    if octave.OPENING.search(opening):
+        return "Octave text"
     lines = opening.split("\n")
     is_boeing = len(lines) > 2 and boeing.TYPE_LINE.match(lines[2].strip())
     return "Harwell-Boeing" if is_boeing else "plain text"
@@ -69,49 +83,47 @@ def read_contents(source: Source, hints: Hints) -> Contents:
     if not head:
         raise ValueError("it is empty")
     found = _sniff(head, suffix)
+    found = archives.zip_format(source) if found == "zip" else found
     for pattern, promised in _PROMISES.items():
         if re.fullmatch(pattern, suffix) and found not in promised:
-            expected = f"promises {promised[0]}" if promised else "is not supported"
-            raise ValueError(f"its extension {expected}, but it holds {found}")
-    if found == "tar" or source.path.name.lower().endswith((".tar.gz", ".tgz")):
-        return _read_tar(source, hints)
-    if found == "gzip":
-        if source.data is not None:
-            raise ValueError("it is an archive within an archive")
-        return read_contents(Source(source.path.with_suffix(""), gunzip(source)), hints)
+            raise ValueError(f"its extension promises {promised[0]}, but it holds {found}")
+    if found == "tar" or re.search(r"\.(tar\.(gz|bz2|xz)|tgz)$", source.path.name.lower()):
+        return _read_members(archives.tar_members(source), hints)
+    if found in COMPRESSIONS:
+        return read_contents(decompress(source, found), hints)
+    if found == "zip":
+        members = archives.zip_members(source)
+        if len(members) == 1:
+            return _contents_of(members[0], hints)
+        return _read_members(members, hints)
     if found not in _READERS:
         raise ValueError(f"it holds {found}")
+    if found in _TEXTS and source.data is not None:
+        require_content(source.data)
     return _READERS[found](source, hints)
 
 
-def _read_member(source: Source, hints: Hints) -> Any:
+def _contents_of(member: Source, hints: Hints) -> Contents:
     try:
-        return next(iter(read_contents(source, hints).values())).read()
+        head = member.head(4096)
+        is_zip = head.startswith(b"PK\3\4") and archives.zip_format(member) == "zip"
+        if is_zip or _sniff(head, "") in ("tar", *COMPRESSIONS):
+            raise ValueError("it is an archive within an archive")
+        return read_contents(member, hints)
     except ValueError as error:
-        raise ValueError(f"in {source.path.name}: {error}") from error
+        raise ValueError(f"in {member.path.name}: {error}") from error
 
 
-def _read_tar(source: Source, hints: Hints) -> Contents:
-    """A SuiteSparse download holds name/name.mtx, and name/name_b.mtx and the like beside it."""
-    members, expanded = [], 0
-    with source.open() as stream, tarfile.open(fileobj=stream) as archive:
-        for member in archive:
-            expanded += member.size + tarfile.BLOCKSIZE
-            require_expansion(expanded, source)
-            path = PurePosixPath(member.name)
-            wanted = path.suffix in (".mtx", ".rb") and not path.name.startswith("._")
-            if wanted and member.isfile() and (inner := archive.extractfile(member)):
-                members.append(Source(Path(path.name), inner.read()))
-        # Measurement to the end checks the checksum of a compressed archive.
-        while padding := archive.fileobj.read(1 << 20):
-            expanded += len(padding)
-            require_expansion(expanded, source)
-    stems = sorted((member.path.stem for member in members), key=len)
-    is_family = all(stem.startswith(f"{stems[0]}_") for stem in stems[1:])
-    contents: Contents = {}
-    for inner_source in members:
-        name = inner_source.path.stem
-        if is_family:
-            name = f"{stems[0]}.{name.removeprefix(stems[0])[1:] or 'A'}"
-        contents[name] = Entry((), functools.partial(_read_member, inner_source, hints))
-    return contents
+def _read_member(member: Source, hints: Hints) -> Any:
+    """Matrix files hold A first, and perhaps its b."""
+    entries = _contents_of(member, hints)
+    if len(entries) != 1 and member.path.suffix != ".rb":
+        raise ValueError(f"{member.path.name} holds {len(entries)} arrays: unpack it to pick one")
+    return next(iter(entries.values())).read()
+
+
+def _read_members(members: list[Source], hints: Hints) -> Contents:
+    return {
+        name: Entry((), functools.partial(_read_member, member, hints))
+        for name, member in archives.by_name(members).items()
+    }

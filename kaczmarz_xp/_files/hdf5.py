@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._optional import require
-from .common import (
-    Contents,
-    Entry,
-    Hints,
-    Source,
-    checked_sparse,
-    require_expansion,
-    require_memory,
-    require_sparse_memory,
-)
+from .common import Contents, Entry, Hints, checked_sparse, require_memory, require_sparse_memory
+from .sources import Source, require_expansion
 
 _PARTS = ("real", "imag")
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .common import Contents, Entry, Hints, Source, checked_sparse, require_expansion
+from .common import Contents, Entry, Hints, checked_sparse
+from .sources import Source, require_expansion
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15

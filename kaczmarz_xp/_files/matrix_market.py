@@ -8,8 +8,17 @@ import io
 import re
 from typing import Any, NamedTuple
 
-from .common import Contents, Entry, Hints, Source, decode, require_memory, require_sparse_memory
+from .common import (
+    Contents,
+    Entry,
+    Hints,
+    content_lines,
+    decode,
+    require_memory,
+    require_sparse_memory,
+)
 from .numerals import parse_real
+from .sources import Source
 
 _VALUES_PER_ENTRY = {"pattern": 0, "integer": 1, "real": 1, "double": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
@@ -55,9 +64,11 @@ def _header(lines: list[tuple[int, list[str]]], banner: str) -> Header:
 
 
 def _split_lines(text: str) -> tuple[list[tuple[int, list[str]]], str]:
-    banner, *rest = text.lstrip().split("\n")
-    lines = [(number, line.split()) for number, line in enumerate(rest, 2)]
-    return [(number, words) for number, words in lines if words and words[0][0] != "%"], banner
+    text = text.lstrip()
+    lines = content_lines(text, lambda line: line.startswith("%"))
+    return [(number, line.split()) for number, line in lines], text[
+        : text.find("\n") % (len(text) + 1)
+    ]
 
 
 def _is_plain(source: Source, start: int, header: Header) -> bool:

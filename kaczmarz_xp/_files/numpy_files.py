@@ -8,16 +8,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .common import (
-    Contents,
-    Entry,
-    Hints,
-    Source,
-    checked_sparse,
-    require_expansion,
-    require_memory,
-    require_sparse_memory,
-)
+from .common import Contents, Entry, Hints, checked_sparse, require_memory, require_sparse_memory
+from .sources import Source, require_expansion
 
 
 def _describe(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], Any]:

@@ -1,14 +1,18 @@
 """Choosing an array from a file, and turning every failure into one line that names the file."""
 
 import contextlib
+import operator
 import os
 import re
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from .common import Contents, Hints, Source
+from .common import Contents, Hints, Labelled
+from .sources import Source
 
+STANDARD_STREAM = "-"
 _RIGHT_SIDES = ("b", "rhs")
 _BESIDE_A = (*_RIGHT_SIDES, "x", "x0")
 
@@ -35,20 +39,34 @@ def _blaming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {cause}") from error
 
 
-class File:
-    """The arrays in a file."""
+def open_source(name: str) -> Source:
+    """For the command, where "-" is standard input."""
+    if name != STANDARD_STREAM:
+        with _blaming(Path(name)):
+            return Source.at(Path(name))
+    with _blaming(path := Path("standard input")):
+        return Source.of_stream(path, sys.stdin.buffer)
 
-    def __init__(self, path: str | os.PathLike[str], hints: Hints) -> None:
+
+class File:
+    """The arrays in a file. `taken` is the name of the one that was read last."""
+
+    def __init__(self, source: Source, hints: Hints) -> None:
         from .formats import read_contents  # The readers would slow every import of the package.
 
-        self._path = Path(path)
+        self._path, self._hints, self.taken = source.path, hints, ""
         with _blaming(self._path):
-            self._contents: Contents = read_contents(Source(self._path), hints)
+            self._contents: Contents = read_contents(source, hints)
 
-    def _read(self, name: str) -> Any:
+    def _read(self, name: str) -> Labelled:
         with _blaming(self._path):
-            array = self._contents[name].read()
-        return array.astype(float) if array.dtype == bool and hasattr(array, "nnz") else array
+            found, self.taken = self._contents[name].read(), name
+            if isinstance(found, Labelled):
+                return found
+            if self._hints.columns is not None or self._hints.target is not None:
+                raise ValueError("columns and a target are picked from tables, in text or .xlsx")
+        is_pattern = found.dtype == bool and hasattr(found, "nnz")
+        return Labelled(found.astype(float) if is_pattern else found)
 
     def _refusal(self, fault: str, flag: str) -> ValueError:
         if not self._contents:
@@ -63,13 +81,13 @@ class File:
         exact = [name for name in names if name in self._contents]
         return exact or [name for name in self._contents if _last_part(name) in names]
 
-    def named(self, name: str, flag: str) -> Any:
+    def named(self, name: str, flag: str) -> Labelled:
         matches = self._called(name) or self._called(name.strip("/").replace("/", "."))
         if len(matches) != 1:
             raise self._refusal(f"{len(matches) or 'no'} arrays are called {name!r} among", flag)
         return self._read(matches[0])
 
-    def main_array(self, flag: str) -> Any:
+    def main_array(self, flag: str) -> Labelled:
         """The only array, the only matrix, or A where the rest plainly belongs to it."""
         shapes = {name: entry.shape for name, entry in self._contents.items()}
         matrices = [name for name, shape in shapes.items() if _is_matrix(shape)]
@@ -84,12 +102,30 @@ class File:
             raise self._refusal("it holds several arrays", flag)
         return self._read(candidates[0])
 
-    def right_side(self) -> Any:
+    def right_side(self) -> Labelled | None:
         """The array called b or rhs, or None."""
         matches = self._called(*_RIGHT_SIDES)
         if len(matches) > 1:
             raise self._refusal("it holds several right-hand sides", "--rhs-name")
         return self._read(matches[0]) if matches else None
+
+    def vector_beside(self, other: str | None, length: int, flag: str) -> Labelled:
+        """The one array that has this length, apart from the one called `other`."""
+        shapes = {name: entry.shape for name, entry in self._contents.items() if name != other}
+        fitting = [name for name, shape in shapes.items() if length in shape[:2]]
+        vectors = [name for name in fitting if not _is_matrix(shapes[name])]
+        if len(vectors or fitting) == 1:
+            return self._read((vectors or fitting)[0])
+        if other is None and len(vectors) < 2:
+            return self.main_array(flag)
+        if len(shapes) == 1:
+            return self._read(*shapes)
+        if not shapes:
+            raise ValueError(
+                f"{self._path}: it holds A and no right-hand side: give b in a file of its own, "
+                "or name its column with --target"
+            )
+        raise self._refusal("it holds several arrays", flag)
 
 
 def load(
@@ -100,22 +136,33 @@ def load(
     decimal: str | None = None,
     header: bool | None = None,
     index: bool | None = None,
+    triplets: bool | None = None,
+    columns: Sequence[str | int] | str | None = None,
 ) -> Any:
     """Read a matrix or vector from a file.
 
     Args:
-        path: Matrix Market, MATLAB, Harwell- or Rutherford-Boeing, a SuiteSparse .tar.gz,
-            .npy, .npz, HDF5, or a table in text; any of them gzipped.
-        name: Which array, where the file holds several; "b" for a file's own right-hand side.
+        path: Matrix Market, MATLAB, Octave, Harwell- or Rutherford-Boeing, .npy, .npz, HDF5, or a
+            table in text or .xlsx; any of them compressed, in an archive or from a pipe.
+        name: Which array or sheet, where there are several; "b" for a file's own right-hand side.
         lazy: Leave a matrix in a .npy or HDF5 file on disk, for `solve` to read in blocks.
-        decimal, header, index: For text that is ambiguous: the decimal mark, and whether the
-            first row and the first column are labels.
+        decimal, header, index, triplets: For a table that is ambiguous: the decimal mark, whether
+            the first row and the first column are labels, and whether rows are i, j and value.
+        columns: The columns of a table to read, by name or by position from 0. The others may
+            hold text. A list gives a matrix, and one name a vector.
 
     Returns:
-        A NumPy array or a SciPy sparse array, in the shape that the file states. Text with one
+        A NumPy array or a SciPy sparse array, in the shape that the file states. A table with one
         row or one column gives a 1-D array.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
-    file = File(path, Hints(lazy, decimal, header, index))
-    return file.main_array("--name") if name is None else file.named(name, "--name")
+    is_one, wanted = isinstance(columns, str | int), None
+    if columns is not None:
+        listed: Any = [columns] if is_one else columns
+        wanted = tuple(c if isinstance(c, str) else operator.index(c) for c in listed)
+    with _blaming(Path(path)):
+        source = Source.at(Path(path))
+    file = File(source, Hints(lazy, decimal, header, index, triplets=triplets, columns=wanted))
+    array = (file.main_array("--name") if name is None else file.named(name, "--name")).array
+    return array[:, 0] if is_one and array.shape[1] == 1 else array

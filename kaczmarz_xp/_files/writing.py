@@ -1,10 +1,12 @@
 """Writing files so that a reader finds the old one or the new one, and never a part."""
 
 import contextlib
+import csv
 import errno
+import io
 import os
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -59,7 +61,28 @@ def _numeral(value: float | complex) -> str:
     return f"{value.real!r}{value.imag:+}j" if isinstance(value, complex) else repr(value)
 
 
-def save_solution(path: Path, x: Any) -> None:
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from taking a name or message for a formula."""
+    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+
+
+def printable(text: object) -> str:
+    """Text from a file or its name must not drive the terminal."""
+    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in str(text))
+
+
+def csv_bytes(x: Any, names: Sequence[str] | None) -> bytes:
+    rows = [list(map(_numeral, row)) for row in x.reshape(len(x), -1).tolist()]
+    if names:
+        heading = ["name", *["coefficient"] * len(rows[0])]
+        rows = [heading, *([as_text(name), *row] for name, row in zip(names, rows, strict=True))]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def save_solution(path: Path, x: Any, names: Sequence[str] | None = None) -> None:
+    """The names of the unknowns go into every format but .npy, which has no place for them."""
     import scipy.io
 
     table, suffix = x.reshape(len(x), -1), path.suffix.lower()
@@ -67,10 +90,10 @@ def save_solution(path: Path, x: Any) -> None:
         if suffix == ".npy":
             np.save(stream, x, allow_pickle=False)
         elif suffix == ".mat":
-            scipy.io.savemat(stream, {"x": table})
+            labels = {"names": np.array(names, object)[:, None]} if names else {}
+            scipy.io.savemat(stream, {"x": table} | labels)
         elif suffix == ".mtx":
-            scipy.io.mmwrite(stream, table, symmetry="general")
+            comment = "\n".join(map(printable, names or ())) or None
+            scipy.io.mmwrite(stream, table, comment, symmetry="general")
         else:
-            stream.writelines(
-                f"{','.join(map(_numeral, row))}\n".encode() for row in table.tolist()
-            )
+            stream.write(csv_bytes(x, names))

@@ -13,11 +13,15 @@ from pathlib import Path
 from typing import Any
 
 from ..._files.common import decode
-from ..request import FILE_FIELDS, GALLERY_PREFIX, Request, one_line
+from ..request import FILE_FIELDS, GALLERY_PREFIX, Request, byte_count, implied_task, one_line
 from .store import RESULT_SUFFIX
 
 VERSION = 1
-_KEYS = {field.name for field in dataclasses.fields(Request)} | {"id"}
+_KEYS = {field.name for field in dataclasses.fields(Request)} | {"id", "lstsq", "feasible"}
+_MOST_BYTES, _MOST_JOBS = 16 << 20, 100_000
+_KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY}[ \t]*+){{32}}")
+"""The time to parse a dotted key grows as the square of its parts."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +33,31 @@ class Task:
     fault: str = ""
     tag: str = ""
     """A digest of the entry as written, which tells apart jobs that would share an id."""
+
+
+def input_files(tasks: list[Task]) -> set[Path]:
+    return {path for task in tasks if task.request for path in task.request.files()}
+
+
+def _as_fields(table: dict[str, Any]) -> dict[str, Any]:
+    """From the forms that the options of `solve` have to those of a `Request`."""
+    fields = {key.replace("-", "_"): value for key, value in table.items()}
+    for key, value in fields.items():
+        items = value if isinstance(value, list) else [value]
+        if any(isinstance(item, list | dict) for item in items):
+            raise ValueError(f"the value of {key!r} must not be a table or hold lists")
+    for task in ("lstsq", "feasible"):
+        if not isinstance(wanted := fields.pop(task, False), bool):
+            raise TypeError(f"{task} must be true or false, got {wanted!r}")
+        if wanted and fields.setdefault("task", task) != task:
+            raise ValueError(f"{task} = true contradicts the task {fields['task']!r}")
+    if table.get("lstsq") is False or table.get("feasible") is False:
+        fields.setdefault("task", None)
+    if isinstance(fields.get("gram_budget"), str):
+        fields["gram_budget"] = byte_count(fields["gram_budget"])
+    if type(fields.get("target")) is int:
+        fields["target"] = str(fields["target"])
+    return fields
 
 
 def _matches(folder: Path, pattern: Any) -> list[Any]:
@@ -74,6 +103,7 @@ def _expand(folder: Path, entry: dict[str, Any]) -> Iterator[Task]:
             parts += [_stem(rhs)] * (rhs != pattern)
             fields = entry | {"matrix": matrix, "rhs": rhs}
             tag = hashlib.sha256(json.dumps(fields, sort_keys=True, default=str).encode())
+            fields["task"] = fields.get("task") or implied_task(fields)
             for name in FILE_FIELDS:
                 value = fields.get(name)
                 if isinstance(value, str) and not value.startswith(GALLERY_PREFIX):
@@ -84,18 +114,32 @@ def _expand(folder: Path, entry: dict[str, Any]) -> Iterator[Task]:
 def _distinct(tasks: list[Task]) -> list[Task]:
     counts = collections.Counter(task.id.casefold() for task in tasks)
     used: set[str] = set()
+    copies: collections.Counter[str] = collections.Counter()
     named = []
     for task in tasks:
         base = task.id if counts[task.id.casefold()] == 1 else f"{task.id}-{task.tag}"
-        options = itertools.chain([base], (f"{base}-{copy}" for copy in itertools.count(2)))
-        name = next(option for option in options if option.casefold() not in used)
+        name = base
+        while name.casefold() in used:
+            copies[base.casefold()] += 1
+            name = f"{base}-{copies[base.casefold()] + 1}"
         used.add(name.casefold())
         named.append(dataclasses.replace(task, id=name))
     return named
 
 
 def _read_tables(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    document = tomllib.loads(decode(path.read_bytes()))
+    with path.open("rb") as stream:
+        data = stream.read(_MOST_BYTES + 1)
+    if len(data) > _MOST_BYTES:
+        raise ValueError(
+            f"it is over the limit of {_MOST_BYTES >> 20} MiB: split it, or use patterns"
+        )
+    try:
+        if _DEEP_KEY.search(text := decode(data)):
+            raise RecursionError
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("it nests too deeply: a value is a number, text or a flat list") from None
     version = document.pop("version", VERSION)
     if version != VERSION:
         raise ValueError(f"its version is {version!r}, and this release reads version {VERSION}")
@@ -113,15 +157,20 @@ def read_manifest(path: Path) -> list[Task]:
         defaults, entries = _read_tables(path)
     except ValueError as error:
         raise ValueError(f"{path}: {one_line(error)}") from error
-    tasks = []
+    tasks: list[Task] = []
     for number, entry in enumerate(entries, 1):
-        # Jobs are seeded unless told otherwise, so that a resumed job meets the same random b.
-        merged = {"seed": 0} | defaults
-        if entry.keys() & {"rhs", "rhs_name", "random_rhs"}:
-            merged.pop("rhs" if entry.get("random_rhs") else "random_rhs", None)
         try:
-            tasks += list(_expand(path.absolute().parent, merged | entry))
+            # Jobs are seeded unless told otherwise, so that a resumed job meets the same random b.
+            merged, own = {"seed": 0} | _as_fields(defaults), _as_fields(entry)
+            if own.keys() & {"rhs", "rhs_name", "random_rhs", "target"}:
+                merged.pop("rhs" if own.get("random_rhs") else "random_rhs", None)
+            found = _expand(path.absolute().parent, merged | own)
+            tasks += list(itertools.islice(found, _MOST_JOBS + 1))
         except (TypeError, ValueError) as error:
             name = _safe(str(entry.get("id", f"job-{number}")))
             tasks.append(Task(name, None, f"job {number}: {one_line(error)}", str(number)))
+        if max(len(tasks), len(entries)) > _MOST_JOBS:
+            raise ValueError(
+                f"{path}: it makes over {_MOST_JOBS} jobs, which is the limit: split it"
+            )
     return _distinct(tasks)

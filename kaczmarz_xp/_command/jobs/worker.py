@@ -8,7 +8,9 @@ import numpy as np
 
 from ..._call import finish
 from ..._call.report import current_x
-from ..request import Request, one_line, plain_fields
+from ..inputs import Inputs
+from ..request import Request, one_line
+from ..running import deferred_interrupt, plain_fields, start
 from . import store
 
 
@@ -36,19 +38,27 @@ def execute(request: Request, fingerprint: str, checkpoint: Path, interval: floa
 
 
 def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float) -> Outcome:
-    A, b = request.read_system()
+    inputs = Inputs(request)
     started = saved = time.monotonic()
     earlier_steps, earlier_seconds = 0, 0.0
     resumed: dict[str, Any] = {}
+    spent_before = [0, 0.0]
     if found := store.restore(checkpoint, fingerprint):
-        resumed["x0"], record = found
+        resumed["x0"], record = (
+            found[0][: inputs.A.shape[1]] if request.intercept else found[0],
+            found[1],
+        )
+        # A job that is retried gets its limits anew.
+        spent_before = record.get("before_retry", spent_before)
         earlier_steps, earlier_seconds = record["iterations"], record["seconds"]
         if request.maxiter is not None:
-            resumed["maxiter"] = max(0, int(request.maxiter - np.max(earlier_steps)))
+            resumed["maxiter"] = max(
+                0, int(request.maxiter + spent_before[0] - np.max(earlier_steps))
+            )
         resumed["steps_before"] = int(np.max(earlier_steps))
         if request.timeout is not None:
-            resumed["timeout"] = max(0.0, request.timeout - earlier_seconds)
-    job = request.start(A, b, **resumed)
+            resumed["timeout"] = max(0.0, request.timeout + spent_before[1] - earlier_seconds)
+    job = start(request, inputs, **resumed)
 
     def progress() -> dict[str, Any]:
         return {
@@ -57,16 +67,25 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
             "seconds": earlier_seconds + time.monotonic() - started,
         }
 
-    def save_if_due() -> bool:
-        nonlocal saved
+    def save() -> None:
         # A worker that does not share the folder does without checkpoints.
-        if time.monotonic() - saved >= interval and checkpoint.parent.is_dir():
+        if checkpoint.parent.is_dir():
             try:
-                store.save(checkpoint, current_x(job), progress())
+                store.save(checkpoint, current_x(job), progress() | {"before_retry": spent_before})
             except OSError as error:
                 raise _FolderError(error.errno, error.strerror, error.filename) from error
-            saved = time.monotonic()
-        return False
 
-    result = finish(job, save_if_due)
-    return Outcome(result.x, plain_fields(result) | progress() | {"resumed": bool(found)})
+    def save_if_due() -> bool:
+        nonlocal saved
+        if time.monotonic() - saved >= interval:
+            save()
+            saved = time.monotonic()
+        return interrupted()
+
+    with deferred_interrupt() as interrupted:
+        result = finish(job, save_if_due)
+        if interrupted():
+            save()
+            raise KeyboardInterrupt
+    facts = {"resumed": bool(found), "inputs": inputs.described, "names": inputs.names}
+    return Outcome(inputs.whole_x(result.x), plain_fields(result) | progress() | facts)

@@ -1,0 +1,214 @@
+"""The arrays that a request names. Each source is read once, since it may be a pipe."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+
+from .. import gallery
+from .._files.common import Hints, Labelled
+from .._files.reading import STANDARD_STREAM, File, open_source
+from .._files.sources import Source
+from .request import GALLERY_PREFIX, Request
+
+_LAZY_BYTES = 256 << 20
+
+
+def _from_gallery(spec: str) -> tuple[Any, Any]:
+    name, _, numbers = spec.removeprefix(GALLERY_PREFIX).partition(":")
+    try:
+        if name == "Tomography" or name not in gallery.__all__:
+            raise ValueError(name)
+        arguments = [int(text) if text.isdigit() else float(text) for text in numbers.split(",")]
+        inspect.signature(getattr(gallery, name)).bind(*arguments)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{spec}: expected gallery:coherent:M,N,T, gallery:bibd:V,K, gallery:matching:V or "
+            "gallery:tomography:SIZE,ANGLES"
+        ) from error
+    made = getattr(gallery, name)(*arguments)
+    return (made.A, made.b) if isinstance(made, gallery.Tomography) else (made, None)
+
+
+def _as_vector(array: Any) -> Any:
+    """Dense, and flat if it is one row or one column."""
+    array = array.toarray() if hasattr(array, "toarray") else np.asarray(array)
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
+def _identity(name: str) -> Any:
+    if name == STANDARD_STREAM:
+        return name
+    facts = os.stat(name)
+    return (facts.st_dev, facts.st_ino) if facts.st_ino else name
+
+
+class Inputs:
+    """b is None if it is to be random or is not wanted. `described` says what was read."""
+
+    def __init__(self, request: Request, wants_rhs: bool = True) -> None:
+        self._request = request
+        self._sources: dict[Any, Source] = {}
+        self.described: dict[str, dict[str, Any]] = {}
+        self.names: list[str] | None = None
+        """Of the unknowns, in a regression."""
+        self._hints = Hints(False, request.decimal, request.header, request.index)
+        self._decimal_comma = False
+        self._means: tuple[Any, Any] | None = None
+        self.A, self.b = self._read_system(wants_rhs)
+        m, n = self.A.shape[-2:]
+        self.weights = self._vector("weights", m)
+        self.x0 = self._vector("x0", n + request.intercept)
+        self.bounds = self._vector("lower", n), self._vector("upper", n)
+        self.roughness = None
+        if request.roughness:
+            file = File(self._source(request.roughness), Hints(triplets=request.triplets))
+            found = self._pick(file, request.roughness_name, "--roughness-name")
+            self.roughness = self._noted(
+                "roughness",
+                found,
+                found.array.reshape(-1, n) if found.array.ndim == 1 else found.array,
+            )
+        if request.intercept:
+            self._add_intercept()
+
+    def _source(self, name: str) -> Source:
+        if (key := _identity(name)) not in self._sources:
+            self._sources[key] = open_source(name)
+        return self._sources[key]
+
+    @staticmethod
+    def _pick(file: File, name: str | None, flag: str) -> Labelled:
+        return file.named(name, flag) if name else file.main_array(flag)
+
+    def _noted(self, role: str, found: Labelled, array: Any) -> Any:
+        self.described[role] = {
+            "shape": list(array.shape),
+            "kind": "sparse" if hasattr(array, "nnz") else "dense",
+            "dtype": np.dtype(array.dtype).name,
+            "labels": list(found.labels),
+        }
+        return array
+
+    def _read_system(self, wants_rhs: bool) -> tuple[Any, Any]:
+        request, side = self._request, None
+        own = wants_rhs and not (request.rhs or request.random_rhs or request.target)
+        if request.matrix.startswith(GALLERY_PREFIX):
+            if request.target or request.columns:
+                raise ValueError("columns and a target are picked from tables, in text or .xlsx")
+            A, b = _from_gallery(request.matrix)
+            found, side, taken = Labelled(A), Labelled(b) if own and b is not None else None, None
+        else:
+            source = self._source(request.matrix)
+            chosen = {"columns": request.columns, "target": request.target}
+            hints = dataclasses.replace(
+                self._hints,
+                lazy=source.size() > _LAZY_BYTES,
+                triplets=request.triplets,
+                **chosen,  # type: ignore[arg-type]
+            )
+            file = File(source, hints)
+            found = self._pick(file, request.name, "--name")
+            A, taken, self._decimal_comma = found.array, file.taken, found.decimal_comma
+            if own:
+                side = (
+                    file.named(request.rhs_name, "--rhs-name")
+                    if request.rhs_name
+                    else file.right_side()
+                )
+        if request.target:
+            if A.shape[1] < 2 - request.intercept:
+                raise ValueError(f"{request.matrix}: it has no column beside the target")
+            A, side = np.ascontiguousarray(A[:, :-1]), Labelled(A[:, -1].copy())
+        if found.names and A.ndim == 2 and (request.target or request.columns or request.intercept):
+            self.names = list(found.names[: A.shape[1]])
+        if request.rhs:
+            is_same = taken and _identity(request.rhs) == _identity(request.matrix)
+            side = self._read_rhs(request.rhs, A.shape, taken if is_same else None)
+        elif own and side is None:
+            raise ValueError(
+                f"{request.matrix}: it holds no right-hand side called b: give a second file, "
+                "name a column with --target or an array with --rhs-name, or use --random-rhs"
+            )
+        b = None if side is None else _as_vector(side.array)
+        if A.ndim == 1:
+            A = A[None, :] if b is not None and b.shape == (1,) else A[:, None]
+        self._noted("A", found, A)
+        return A, side and self._noted("b", side, b)
+
+    def _read_rhs(self, name: str, shape: tuple[int, ...], taken: str | None) -> Labelled:
+        request, m = self._request, shape[-2] if len(shape) > 1 else shape[0]
+
+        def pick(file: File) -> Labelled:
+            if request.rhs_name:
+                return file.named(request.rhs_name, "--rhs-name")
+            return file.right_side() or file.vector_beside(taken, m, "--rhs-name")
+
+        own = {name: getattr(request, f"rhs_{name}") for name in ("decimal", "header", "index")}
+        return self._fitting(name, m, pick, "rhs-", own)
+
+    def _fitting(self, name: str, length: int, pick: Any, prefix: str, own: Any) -> Labelled:
+        """What was said or found of A's file holds for a vector's too, unless that does not fit."""
+        hints = dataclasses.replace(self._hints, expects_vector=True, prefix=prefix)
+        decimal = hints.decimal or ("," if self._decimal_comma else None)
+        choices: dict[str, Any] = {"decimal": decimal, "header": hints.header, "index": hints.index}
+        options = (
+            [own[key]] if own.get(key) is not None else dict.fromkeys([value, None])
+            for key, value in choices.items()
+        )
+        read = functools.cache(lambda hints: pick(File(self._source(name), hints)))
+        readings = [
+            dataclasses.replace(hints, decimal=mark, header=header, index=index)
+            for mark, header, index in itertools.product(*options)
+        ]
+        for reading in readings:
+            with contextlib.suppress(ValueError):
+                if length in (found := read(reading)).array.shape[:2]:
+                    return found
+        with contextlib.suppress(ValueError):
+            return read(readings[0])
+        return read(readings[-1])
+
+    def _vector(self, role: str, length: int) -> Any:
+        if not isinstance(value := getattr(self._request, role), str):
+            return value
+        found = self._fitting(
+            value, length, lambda file: file.main_array("or save it alone"), "", {}
+        )
+        return self._noted(role, found, _as_vector(found.array))
+
+    def _add_intercept(self) -> None:
+        """A last column of ones. Where x is penalised or bounded, centring keeps that one free."""
+        A, b, request = self.A, self.b, self._request
+        if A.ndim != 2 or b is None or len(b) != A.shape[0]:
+            raise ValueError(
+                f"an intercept needs A (m, n) and a measured b of m rows, got A {A.shape}"
+            )
+        self.names = [*(self.names or (f"column {j + 1}" for j in range(A.shape[1]))), "intercept"]
+        ones = np.ones((len(b), 1), A.dtype)
+        if not (request.damp or request.penalises or any(v is not None for v in self.bounds)):
+            import scipy.sparse
+
+            self.A = scipy.sparse.hstack([A, ones]) if hasattr(A, "nnz") else np.hstack([A, ones])
+            return
+        shares = ones[:, 0] if self.weights is None else self.weights**2
+        if hasattr(A, "nnz") or shares.shape != (len(b),) or request.real:
+            raise ValueError(
+                "a free intercept beside penalties or bounds needs a dense A, one weight a row and "
+                "no --real: add a column of ones, which is then treated like the others"
+            )
+        used, shares = shares > 0, shares / shares.sum()
+        self._means = shares @ A, shares[used] @ b[used]
+        self.A, self.b = A - self._means[0], b - self._means[1]
+        self.x0 = None if self.x0 is None else self.x0[:-1]
+
+    def whole_x(self, x: Any) -> Any:
+        """With the intercept, where centring has left it out."""
+        if self._means is None:
+            return x
+        return np.concatenate([x, [self._means[1] - self._means[0] @ x]])
