@@ -14,6 +14,7 @@ from support import COMMAND, command, system
 
 from kaczmarz_xp._command import main
 from kaczmarz_xp._command.jobs import store
+from kaczmarz_xp._command.jobs.manifest import read_manifest
 
 MANIFEST = """
 version = 1
@@ -232,3 +233,79 @@ def test_a_resumed_job_takes_only_the_sweeps_that_are_left(folder):
     store.save(folder / "out/.A.checkpoint.npz", np.zeros(4), record)
     assert main(words(folder)) == 0
     assert summary(folder)["A"]["steps"] == "60"
+
+
+def test_a_manifest_takes_the_options_of_solve_as_they_are_written(folder):
+    np.save(folder / "w.npy", np.linspace(1, 2, 20))
+    (folder / "jobs.toml").write_text("""
+        jobs = [
+            {id = "damped", damp = 0.5, gram-budget = "2G"},
+            {id = "plain", lstsq = true},
+            {id = "priors", l1 = 0.1, tv = "auto", noise = 4.8, shape = 4, weights = "w.npy"},
+            {id = "clash", lstsq = true, task = "feasible"},
+        ]
+        defaults = {matrix = "data/A0.npy", rhs = "data/noise.txt"}
+    """)
+    assert main(words(folder)) == 2
+    assert "contradicts" in summary(folder)["clash"]["message"]
+    A, b = np.load(folder / "data/A0.npy"), np.cos(np.arange(20))
+    for name, damp in (("damped", 0.5), ("plain", 0)):
+        expected = np.linalg.solve(A.T @ A + damp**2 * np.eye(4), A.T @ b)
+        assert_allclose(np.load(folder / f"out/{name}.result.npz")["x"], expected)
+    record = json.loads(str(np.load(folder / "out/priors.result.npz")["record"]))
+    assert record["converged"] and record["weight"] > 0
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("jobs = " + "[" * 5000 + "]" * 5000, "nests too deeply"),
+        ("[[jobs]]\n" + "a." * 200_000 + "a = 1", "nests too deeply"),
+        ("#" * (17 << 20), "16 MiB"),
+        ("[[jobs]]\n" * 100_001, "over 100000 jobs"),
+    ],
+    ids=["lists", "keys", "bytes", "jobs"],
+)
+def test_the_limits_of_a_manifest(folder, capsys, text, reason):
+    (folder / "jobs.toml").write_text(text)
+    assert main(words(folder)) == 2
+    assert reason in capsys.readouterr().err
+
+
+def test_many_clashing_ids_are_told_apart(folder):
+    (folder / "jobs.toml").write_text('[[jobs]]\nid = "same"\nmatrix = "A.npy"\n' * 20_000)
+    assert len({task.id for task in read_manifest(folder / "jobs.toml")}) == 20_000
+
+
+def test_unconverged_jobs_go_on_when_asked(folder):
+    (folder / "jobs.toml").write_text(MANIFEST.replace("gmirk", "cyclic") + "maxiter = 8\n")
+    assert main(words(folder)) == main(words(folder)) == 3
+    first = summary(folder)["A0"]
+    assert main(words(folder, "--retry")) == 3
+    second = summary(folder)["A0"]
+    assert (first["steps"], second["steps"]) == ("8", "16") and "after 16 steps" in second[
+        "message"
+    ]
+    assert float(second["residual"]) < float(first["residual"])
+
+
+def test_ctrl_c_writes_a_checkpoint_and_the_summary(folder):
+    (folder / "jobs.toml").write_text(MANIFEST + ENDLESS.replace("4", "1"))
+    # A test may run outside the main thread, which alone gets signals.
+    code = f"""if True:
+        import signal, sys
+        from kaczmarz_xp._command import main
+        from kaczmarz_xp._command.jobs import worker
+        finish = worker.finish
+        def interrupted(job, should_stop):
+            if job.options.timeout:
+                signal.raise_signal(signal.SIGINT)
+            return finish(job, should_stop)
+        worker.finish = interrupted
+        sys.exit(main({words(folder)!r}))
+    """
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 130
+    assert [row["run"] for row in summary(folder).values()] == ["solved"] * 3 + ["unfinished"]
+    assert store.checkpoint_path(folder / "out", "long").exists()
+    assert main(words(folder)) == 3
+    assert [row["run"] for row in summary(folder).values()] == ["skipped"] * 3 + ["resumed"]
