@@ -3,6 +3,7 @@
 Every solver runs for just the steps that bring it there, which a first run finds out.
 """
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -147,16 +148,25 @@ def variation_row(name: str, A: Any, b: Any, penalty: kx.TV, share: float) -> li
             return splitbregman(operator, b, [D], callback=callback, **settings, **limits)[0]
 
     size, best, products = abs(kx.lstsq(A, b, sweeps=5).x).max(), None, 1500
-    for inner, factor in ((4, 0.03), (4, 0.1), (4, 0.3), (8, 0.03), (8, 0.1), (2, 0.03), (2, 0.1)):
+    for inner, factor in itertools.product((4, 8, 2), (0.1, 0.03, 0.3)):
         run = partial(by_bregman, float(factor * size), inner)
         if steps := steps_to(run, arrived, products // (inner + 2)):
             best, products = partial(run, steps), steps * (inner + 2)
+            settings = f"{factor}, {inner}"
     assert best is not None
     ours, by_default, theirs = times_of(
         ours_to(A, b, arrived, penalty=penalty), partial(kx.lstsq, A, b, penalty=penalty), best
     )
     ratio = note_ratio(f"TV, {name} / split Bregman", theirs / ours)
-    return [name, f"{share:g}", show_time(ours), show_time(theirs), ratio, show_time(by_default)]
+    return [
+        name,
+        f"{share:g}",
+        show_time(ours),
+        show_time(theirs),
+        settings,
+        ratio,
+        show_time(by_default),
+    ]
 
 
 def variation() -> None:
@@ -166,7 +176,15 @@ def variation() -> None:
         yield variation_row("64×64 phantom, 20 views", A, b, kx.TV(0.3, (64, 64)), 1e-4)
         yield variation_row("tooth, 20 views", *scan.few_views(20), kx.TV(0.05, (256, 256)), 1e-3)
 
-    heading = ["problem", "objective to", "lstsq", "split Bregman", "speed-up", "lstsq, converged"]
+    heading = [
+        "problem",
+        "objective to",
+        "lstsq",
+        "split Bregman",
+        "its threshold and inner steps",
+        "speed-up",
+        "lstsq, converged",
+    ]
     table("inverse-tv", heading, rows())
 
 

@@ -139,6 +139,14 @@ def particles() -> Study:
     )
 
 
+def _draw_alone(study: Study) -> None:
+    figure = Figure(figsize=(8.4, 3), layout="constrained")
+    for axes, (title, image) in zip(figure.subplots(1, 3), study.images.items(), strict=True):
+        axes.imshow(image[48:-48, 48:-48], **study.style)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(OUT / "few-views.png", dpi=90)
+
+
 def rows(figure: Figure) -> Iterator[list[object]]:
     for make, line in zip(
         (australia, tooth, helsinki, particles), figure.subplots(4, 3), strict=True
@@ -147,6 +155,8 @@ def rows(figure: Figure) -> Iterator[list[object]]:
         for axes, (title, image) in zip(line, study.images.items(), strict=True):
             axes.imshow(image, **study.style)
             axes.set(title=title, xticks=[], yticks=[])
+        if make is tooth:
+            _draw_alone(study)
         line[0].set_ylabel(study.name.partition(",")[0])
         yield [
             study.name,

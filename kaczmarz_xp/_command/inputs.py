@@ -69,11 +69,8 @@ class Inputs:
         if request.roughness:
             file = File(self._source(request.roughness), Hints(triplets=request.triplets))
             found = self._pick(file, request.roughness_name, "--roughness-name")
-            self.roughness = self._noted(
-                "roughness",
-                found,
-                found.array.reshape(-1, n) if found.array.ndim == 1 else found.array,
-            )
+            rows = found.array[None, :] if found.array.ndim == 1 else found.array
+            self.roughness = self._noted("roughness", found, rows)
         if request.intercept:
             self._add_intercept()
 
@@ -105,12 +102,12 @@ class Inputs:
             found, side, taken = Labelled(A), Labelled(b) if own and b is not None else None, None
         else:
             source = self._source(request.matrix)
-            chosen = {"columns": request.columns, "target": request.target}
             hints = dataclasses.replace(
                 self._hints,
                 lazy=source.size() > _LAZY_BYTES,
                 triplets=request.triplets,
-                **chosen,  # type: ignore[arg-type]
+                columns=request.columns,
+                target=request.target,
             )
             file = File(source, hints)
             found = self._pick(file, request.name, "--name")

@@ -53,13 +53,9 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
     limits = inspect_bounds(options.bounds)
     given = None if options.preconditioner is None else _inspect_preconditioner(A, options)
     objective = None if options.has_plain_objective else GivenObjective(A, options)
-    like_x, others = (
-        [*start, given.operand] if given else start,
-        objective.operands if objective else [],
-    )
-    dtype = _dtype_of_x(
-        A.operand, right, like_x, objective.matrices if objective else [], options.real
-    )
+    like_x = [*start, given.operand] if given else start
+    roughness, others = (objective.matrices, objective.operands) if objective else ([], [])
+    dtype = _dtype_of_x(A.operand, right, like_x, roughness, options.real)
     backend, moved = A.backend([right, *like_x, *limits, *others], dtype)
     layout, task = Layout.of(A.operand.shape, right.shape, moved), options.task
     if task == "feasible" and backend.is_complex:
@@ -82,10 +78,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
             unlimited = b == backend.xp.inf
             b = backend.xp.where(unlimited, 0.0, b)
         elif objective:
-            weights, terms = (
-                objective.weights(backend, layout),
-                objective.terms(backend),
-            )
+            weights, terms = objective.weights(backend, layout), objective.terms(backend)
             matrix, b, imaginary = weigh(backend, matrix, b, weights)
         elif options.damp:
             terms = (Damping(float(options.damp)),)
