@@ -223,7 +223,7 @@ def _beside_chunk(chunk: Shared, norms: Shared, b: Shared, offset: int, progress
 
 def _survey_rows(piece: _Piece) -> Host:
     backend, norms = piece.matrix.backend, piece.matrix.row_norms
-    facts = backend.xp.max(norms), backend.median(norms), backend.xp.count_nonzero(norms)
+    facts = backend.xp.max(norms), backend.median(norms), backend.xp.count_nonzero(norms, axis=1)
     return np.array([[piece.matrix.frobenius[0], *(backend.to_host(f).item() for f in facts)]])
 
 
