@@ -56,7 +56,9 @@ class LuCorrector:
         if least > MARGIN * max(noise, error):
             return True
         is_even = self._columns.max() <= _MOST_SPREAD * self._columns.min()
-        return bool(may_deflate and is_even and error <= noise) and self._deflate(product, noise)
+        return bool(may_deflate and is_even and error <= 2 * noise) and self._deflate(
+            product, noise
+        )
 
     def _deflate(self, product: Callable[[Host], Host], noise: float) -> bool:
         """Find the null vectors, if they are few."""
