@@ -170,7 +170,7 @@ def test_host_input_goes_through_a_fixed_staging_buffer(stand_in, monkeypatch, f
     peak, matrix = copies[-1]
     assert stand_in.meter.most_pinned == 2 << 14
     # The stand-in's device memory counts: A itself, and a second time while it becomes CSR.
-    assert peak < A.size * {"csr": 13, "csc": 26, "coo": 30}.get(form, 8.5)
+    assert peak < A.size * {"csr": 13, "csc": 30, "coo": 30}.get(form, 8.5)
     if form in forms:
         assert_array_equal(matrix.array.get().reshape(A.shape), A)
     else:

@@ -250,7 +250,7 @@ def test_weighted_ill_conditioned_sparse_rows_get_a_sparse_factor(rng):
 def test_bounded_least_squares_by_quasi_newton_steps(rng):
     A = rng.standard_normal((150, 100)) * np.logspace(-3, 3, 100)
     b = rng.standard_normal((150, 2))
-    for target in map(make_target, ("numba", "strict")):
+    for target in map(make_target, ("numba", "numpy")):
         result, x = target.run(kx.lstsq, A, b, bounds=(0, None), gram_budget=0)
         assert result.converged.all() and result.stages[0].name == "projected quasi-Newton steps"
         assert distance(A @ x[:, 1], A @ scipy.optimize.nnls(A, b[:, 1])[0]) < 1e-6

@@ -142,7 +142,8 @@ def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
     if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
         limit = None if problem.early_stop or cost == math.inf else int(cost)
         if problem.box:
-            if not problem.early_stop and problem.balance is None:
+            # On a GPU each of its many vector operations would be a launch.
+            if matrix.backend.on_host and not problem.early_stop and problem.balance is None:
                 yield stages.quasi_newton()._replace(most_steps=limit and 1 + limit // 2)
             iteration, limit = stages.projected()._replace(progress=1.0), limit and 1 + limit // few
         else:
