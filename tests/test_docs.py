@@ -3,6 +3,7 @@
 import itertools
 import re
 import shlex
+import shutil
 import types
 from pathlib import Path
 
@@ -32,6 +33,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         (tmp_path / "tooth.h5").symlink_to(
             request.getfixturevalue("matrices") / "measured/tooth.h5"
         )
+    if page.name == "pytorch.md":
+        pytest.importorskip("torch", reason="PyTorch is not installed")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
     for language, text in blocks(page):
