@@ -31,18 +31,15 @@ _LEAST_HISTORY = 32
 
 
 class ProximalGradient(Stepper):
-    """`one_by_one` lets the loop see every iterate.
-
-    A `lenient` run has no Newton steps to fall back on: see `Composite.judge`.
-    """
+    """A `lenient` run has no Newton steps to fall back on: see `Composite.judge`."""
 
     patience = 400
 
-    def __init__(self, problem: Penalised, one_by_one: bool, lenient: bool) -> None:
+    def __init__(self, problem: Penalised, lenient: bool) -> None:
         super().__init__(problem.matrix)
         backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
         self.composite = composite = Composite(problem, backend)
-        self._one_by_one, self._lenient = one_by_one, lenient
+        self._one_by_one, self._lenient = problem.early_stop, lenient
         self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
         self.check, self._taken = self._judge, 0
         self._earlier: list[tuple[int, Array]] = []
@@ -52,13 +49,14 @@ class ProximalGradient(Stepper):
             metric = xp.broadcast_to(xp.mean(metric, axis=1, keepdims=True), metric.shape)
         elif composite.variations:  # A long step on a faint column would slow its neighbours.
             metric = xp.maximum(metric, backend.median(metric))
-        self._metric = metric
+        self.metric = metric
         self._curvature = self._momentum = backend.column(np.ones(self._systems))
-        self._move = self._bent = backend.zeros(self._systems, n)
+        self.move = self.bent = backend.zeros(self._systems, n)
+        """The last step, and BᴴB times it."""
 
         self.rounds = 2 * _FEWEST_ROUNDS
         self.fields: Sequence[Field] = [
-            [0 * part for part in term.apply(backend, self._move)]
+            [0 * part for part in term.apply(backend, self.move)]
             for term, _ in composite.variations
         ]
         axes = sum(len(term.shape) for term, _ in composite.variations)
@@ -118,16 +116,30 @@ class ProximalGradient(Stepper):
         return composite.separable_prox(point - steps * composite.pull(self.fields), steps)
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        composite, backend, xp = self.composite, self.backend, self.backend.xp
-        y, gradient = composite.to_y(at.x), composite.gradient(at)
+        composite = self.composite
+        start = composite.to_y(at.x)
+        y, done, progress = self.take_steps(start, composite.gradient(at), limit)
+        if self.fields:
+            self._adapt_rounds(y, progress / done, limit > 0)
+            self._remember(start, done)
+        return Advance(composite.to_x(y), np.minimum(limit, done))
+
+    def take_steps(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, int, Array]:
+        """The new y, the number of steps, and about how much they gained."""
+        return self.descend(self.composite, self.metric, y, gradient, limit)
+
+    def descend(
+        self, composite: Composite, metric: Array, y: Array, gradient: Array, limit: Host
+    ) -> tuple[Array, int, Array]:
+        backend, xp = self.backend, self.backend.xp
         allowed, done = backend.from_host(limit[:, None], backend.index), 0
         progress = 0 * self._curvature
-        with self.matrix.making_passes(self._systems):
+        with composite.matrix.making_passes(self._systems):
             while done < limit.max() and not (done and expired()):
                 momentum = 0.5 + xp.sqrt(0.25 + self._momentum**2)
                 inertia = (self._momentum - 1) / momentum
-                carried, carried_bent = inertia * self._move, inertia * self._bent
-                steps = 1 / (self._curvature * self._metric)
+                carried, carried_bent = inertia * self.move, inertia * self.bent
+                steps = 1 / (self._curvature * metric)
                 point = y + carried - steps * (gradient + carried_bent)
                 if self.fields:
                     trial = self.denoise(point, steps, self._curvature)
@@ -136,14 +148,14 @@ class ProximalGradient(Stepper):
                 move = trial - y
                 bent = composite.bend(move)
                 step = move - carried
-                weighted = self._metric * step
+                weighted = metric * step
                 size = backend.real_inner(step, weighted)
                 found = backend.divide(backend.real_inner(step, bent - carried_bent), size)
                 is_taken = (found <= self._curvature) & (allowed > done)
-                y, gradient, self._move, self._bent = self._choose(
+                y, gradient, self.move, self.bent = self._choose(
                     is_taken,
                     (trial, gradient + bent, move, bent),
-                    (y, gradient, self._move, self._bent),
+                    (y, gradient, self.move, self.bent),
                 )
                 uphill = backend.real_inner(weighted, move) < 0
                 self._momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self._momentum)
@@ -151,10 +163,7 @@ class ProximalGradient(Stepper):
                 shorter = _SHORTEN * xp.maximum(found, self._curvature)
                 self._curvature = xp.where(found <= self._curvature, longer, shorter)
                 done, progress = done + 1, progress + self._curvature * size
-        if self.fields:
-            self._adapt_rounds(y, progress / done, limit > 0)
-            self._remember(composite.to_y(at.x), done)
-        return Advance(composite.to_x(y), np.minimum(limit, done))
+        return y, done, progress
 
     def _choose(self, flags: Array, new: Field, old: Field) -> Field:
         """On the host a look at the flags is free, and saves a pass over each vector."""

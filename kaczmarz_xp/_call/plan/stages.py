@@ -224,7 +224,7 @@ class Stages:
     def proximal(self, lenient: bool) -> Stage:
         def start(part: Problem) -> Stepper:
             assert isinstance(part, Penalised)
-            return self.engine.proximal(part, part.early_stop, lenient)
+            return self.engine.proximal(part, lenient)
 
         return Stage("accelerated proximal gradient", start, progress=1.0)
 
