@@ -17,6 +17,8 @@ from .matrices import KernelMatrix
 
 _MOST_COLUMNS, _MOST_ENTRIES = 1 / 8, 1 / 6
 """Shares of A."""
+_FEWEST_ENTRIES = 1 << 16
+"""Below this a pass costs less than the rest of a step."""
 _ROOM = 1.1
 """A set that cannot hold all it should must be this many times the columns in use."""
 _FORESIGHT = 1.25
@@ -30,7 +32,8 @@ class WorkingSetProximalGradient(KernelProximalGradient):
 
     def __init__(self, problem: Penalised, lenient: bool, budget: int) -> None:
         super().__init__(problem, lenient)
-        self._applies = not (self.fields or problem.early_stop) and self.matrix.stack == 1
+        is_large = self.matrix.stack == 1 and self.matrix.entries >= _FEWEST_ENTRIES
+        self._applies = is_large and not (self.fields or problem.early_stop)
         bytes_each = self.backend.itemsize + 8 * self.matrix.is_sparse
         self._most_entries = min(_MOST_ENTRIES * self.matrix.entries, budget / bytes_each)
         self._columns: Host = np.zeros(0, np.intp)
