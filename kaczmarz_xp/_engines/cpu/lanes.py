@@ -17,13 +17,23 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from ..._arrays import Host, Shared
 from ..._jit import frozen, helper, inlined, kernel
 from ..._matrices.panels import panels
-from .primitives import by_type, column_at, row_add, row_dot, row_span, value_at
+from .primitives import (
+    by_layout,
+    by_type,
+    column_at,
+    prefetch,
+    row_add,
+    row_dot,
+    row_span,
+    value_at,
+)
 
 BYTES = 64
 """A cache line: two AVX2 registers, or one of AVX-512."""
 FEWEST = 3
 """Fewer systems are faster one by one."""
 _TILE = 256
+_AHEAD = 24
 _GAP_BITS = 7
 """A row is skipped after each 2⁷, or a ray down an image 2ᵏ wide would stay in a few cache sets."""
 
@@ -182,6 +192,21 @@ def clip(value: Any, box: Any, column: Any) -> Any:
         load(lower, own if len(lower) > 1 else np.uint64(0)),
         load(upper, own if len(upper) > 1 else np.uint64(0)),
     )
+
+
+def _prefetch_ahead(matrix: Any, vectors: Any, place: Any) -> None:
+    columns = matrix[1]
+    later = min(np.uint64(place) + np.uint64(_AHEAD), np.uint64(len(columns) - 1))
+    prefetch(vectors, np.intp(slot(columns[later])) * vectors.shape[1])
+
+
+_look_ahead_in = by_layout(lambda matrix, vectors, place: None, _prefetch_ahead)
+look_ahead = by_type(
+    _is_group,
+    lambda vectors, matrix, place: _look_ahead_in(matrix, vectors, place),
+    lambda vectors, matrix, place: None,
+)
+"""Ask for the row of a group that a later entry of a sparse A meets. Images outgrow the cache."""
 
 
 def _group_dot(vectors: Any, matrix: Any, row: int) -> Any:

@@ -13,7 +13,7 @@ from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._threads import run_all
 from . import lanes
-from .lanes import add, clip, dot, load, store, times, zero
+from .lanes import add, clip, dot, load, look_ahead, store, times, zero
 from .matrices import KernelMatrix
 from .primitives import column_at, row_span, scaled, value_at
 
@@ -50,6 +50,7 @@ def _clipped_dot(x: Any, box: Any, matrix: Any, row: int) -> Any:
     (start, end), image = row_span(matrix, row), zero(x)
     for place in range(np.uint64(start), np.uint64(end)):
         column = column_at(matrix, place)
+        look_ahead(x, matrix, place)
         value = clip(load(x, column), box, column)
         store(x, column, value)
         image = image + times(value, value_at(matrix, row, place))
@@ -92,6 +93,7 @@ def sart_steps(
             (start, end), step = row_span(matrix, row), load(steps, own)
             for place in range(np.uint64(start), np.uint64(end)):
                 column, value = column_at(matrix, place), value_at(matrix, row, place)
+                look_ahead(x, matrix, place)
                 if sums[column] > tiny:
                     share = scaled(np.conj(value), real(1) / sums[column])
                     store(x, column, load(x, column) + times(step, share))
