@@ -51,10 +51,9 @@ def both(device: Array, host: Host) -> None:
     both(host, host)
     both(device, device)
 """
-    words = [sys.executable, "-m", "mypy", "--cache-dir", tmp_path, "--follow-imports=silent"]
-    run = subprocess.run(
-        [*words, "--config-file=", "-c", code], capture_output=True, text=True, cwd=PACKAGE.parent
-    )
+    (tmp_path / "mixed.py").write_text(code)
+    words = [sys.executable, "-m", "mypy", tmp_path / "mixed.py"]
+    run = subprocess.run(words, capture_output=True, text=True, cwd=PACKAGE.parent)
     assert [line.split(":")[1] for line in run.stdout.splitlines() if ": error" in line] == [*"45"]
 
 
