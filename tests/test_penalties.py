@@ -17,7 +17,6 @@ from support import distance, make_target, normal, quietly
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._call.plan import costs
-from kaczmarz_xp._engines.cpu.working_set import WorkingSetProximalGradient
 
 SHAPE, N, M = (4, 3), 12, 20
 KINDS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}
@@ -180,23 +179,16 @@ def test_the_lasso_has_exact_zeros_on_correlated_columns_of_any_size(rng):
 
 @pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize("case", ["plain", "complex", "bounded", "damped batch", "crowded"])
-def test_the_lasso_on_a_working_set_is_optimal_over_all_columns(layout, case, rng, monkeypatch):
+def test_a_wide_lasso_meets_the_conditions_of_optimality(layout, case, rng):
     A = normal(rng, (120, 600), complex if case == "complex" else float) * rng.uniform(0.3, 3, 600)
     spikes = 60 if case == "crowded" else 6
     b = A[:, :spikes] @ rng.standard_normal((spikes, 2 if case == "damped batch" else 1))
     damp = 2.0 if case == "damped batch" else 0.0
     lower = np.where(np.arange(600) == 599, 0.1, 0.0)[:, None] if case == "bounded" else None
     weight = (0.01 if case == "crowded" else 0.1) * abs(A.conj().T @ b).max()
-    sizes, subset = [], WorkingSetProximalGradient._restricted
-    monkeypatch.setattr(
-        WorkingSetProximalGradient,
-        "_restricted",
-        lambda self, matrix: sizes.append(len(self._columns)) or subset(self, matrix),
-    )
     keywords = {} if lower is None else {"bounds": (lower, None)}
     result = kx.lstsq(layout(A), b, penalty=kx.L1(weight), damp=damp, rtol=1e-10, **keywords)
     assert np.all(result.converged)
-    assert 0 < max(sizes) <= 600 / 8
     x = result.x
     force = 2 * (A.conj().T @ (b - A @ x) - damp**2 * x) / weight
     is_free = x != 0 if lower is None else x > lower

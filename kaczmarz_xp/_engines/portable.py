@@ -18,7 +18,6 @@ from .._methods.rows import GramStepper, SweepStepper
 from .._methods.sart import Sart
 from .._methods.stepper import Stepper
 from .._problems.box import Box
-from .._problems.penalised import Penalised
 from .._settings import Rule
 
 
@@ -31,6 +30,7 @@ class Engine:
     averaged = Averaged
     cgls = Cgls
     sart = Sart
+    proximal = ProximalGradient
     has_fast_sweeps = False
     has_direct_solvers = False
 
@@ -46,9 +46,6 @@ class Engine:
 
     def operator(self, backend: Backend, operator: Any) -> Matrix:
         return Operator(backend, operator)
-
-    def proximal(self, problem: Penalised, lenient: bool) -> Stepper:
-        return ProximalGradient(problem, lenient)
 
     def damped(self, matrix: Matrix, damp: float) -> Matrix:
         return Damped(matrix, damp)

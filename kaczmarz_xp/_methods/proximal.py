@@ -90,10 +90,7 @@ class ProximalGradient(Stepper):
         return 40 * self.rounds * len(self.fields) * self.matrix.shape[1]
 
     def denoise(self, point: Array, steps: Array, curvature: Array) -> Array:
-        """The proximal map, by some rounds of accelerated ascent on the fields of the variations.
-
-        This is the part that kernels replace.
-        """
+        """The proximal map, by rounds of accelerated ascent on the fields of the variations."""
         composite, backend, ahead = self.composite, self.backend, self.fields
         dual_steps = [curvature * own for own in self.dual_steps]
         for done in range(self.rounds):
@@ -118,46 +115,47 @@ class ProximalGradient(Stepper):
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         composite = self.composite
         start = composite.to_y(at.x)
-        y, done, progress = self.take_steps(start, composite.gradient(at), limit)
+        y, done, progress = self._descend(start, composite.gradient(at), limit)
         if self.fields:
             self._adapt_rounds(y, progress / done, limit > 0)
             self._remember(start, done)
         return Advance(composite.to_x(y), np.minimum(limit, done))
 
-    def take_steps(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, int, Array]:
-        """The new y, the number of steps, and about how much they gained."""
-        return self.descend(self.composite, self.metric, y, gradient, limit)
+    def trial_point(self, y: Array, gradient: Array, inertia: Array, curvature: Array) -> Array:
+        """The proximal gradient step from y + inertia·(the last step)."""
+        steps = 1 / (curvature * self.metric)
+        point = y + inertia * self.move - steps * (gradient + inertia * self.bent)
+        if self.fields:
+            return self.denoise(point, steps, curvature)
+        return self.composite.separable_prox(point, steps)
 
-    def descend(
-        self, composite: Composite, metric: Array, y: Array, gradient: Array, limit: Host
-    ) -> tuple[Array, int, Array]:
+    def measure_step(self, move: Array, bent: Array, inertia: Array) -> tuple[Array, Array, Array]:
+        """For s, the move less its inertia, and the metric M: ⟨s, Ms⟩, ‖Bs‖² and ⟨move, Ms⟩."""
+        inner, step = self.backend.real_inner, move - inertia * self.move
+        weighted = self.metric * step
+        return inner(step, weighted), inner(step, bent - inertia * self.bent), inner(weighted, move)
+
+    def _descend(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, int, Array]:
+        """The new y, the number of steps, and about how much they gained."""
         backend, xp = self.backend, self.backend.xp
         allowed, done = backend.from_host(limit[:, None], backend.index), 0
         progress = 0 * self._curvature
-        with composite.matrix.making_passes(self._systems):
+        with self.matrix.making_passes(self._systems):
             while done < limit.max() and not (done and expired()):
                 momentum = 0.5 + xp.sqrt(0.25 + self._momentum**2)
                 inertia = (self._momentum - 1) / momentum
-                carried, carried_bent = inertia * self.move, inertia * self.bent
-                steps = 1 / (self._curvature * metric)
-                point = y + carried - steps * (gradient + carried_bent)
-                if self.fields:
-                    trial = self.denoise(point, steps, self._curvature)
-                else:
-                    trial = composite.separable_prox(point, steps)
+                trial = self.trial_point(y, gradient, inertia, self._curvature)
                 move = trial - y
-                bent = composite.bend(move)
-                step = move - carried
-                weighted = metric * step
-                size = backend.real_inner(step, weighted)
-                found = backend.divide(backend.real_inner(step, bent - carried_bent), size)
+                bent = self.composite.bend(move)
+                size, image, alignment = self.measure_step(move, bent, inertia)
+                found = backend.divide(image, size)
                 is_taken = (found <= self._curvature) & (allowed > done)
                 y, gradient, self.move, self.bent = self._choose(
                     is_taken,
                     (trial, gradient + bent, move, bent),
                     (y, gradient, self.move, self.bent),
                 )
-                uphill = backend.real_inner(weighted, move) < 0
+                uphill = alignment < 0
                 self._momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self._momentum)
                 longer = _LENGTHEN * self._curvature + _LEAST_CURVATURE
                 shorter = _SHORTEN * xp.maximum(found, self._curvature)

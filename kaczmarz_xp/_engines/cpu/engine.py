@@ -7,18 +7,17 @@ from ..._backend import Backend
 from ..._matrices.base import Matrix
 from ..._methods.stepper import Stepper
 from ..._problems.box import Box
-from ..._problems.penalised import Penalised
 from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
+from .denoising import KernelProximalGradient
 from .gram import gram_stepper
 from .matrices import KernelDense, KernelMatrix
 from .recurrences import KernelAveraged, KernelCgls
 from .shared_sweeps import KernelSart
 from .sparse_matrix import KernelSparse
 from .sweeps import GreedySweeps, KernelSweeps
-from .working_set import WorkingSetProximalGradient
 
 
 class CpuEngine(Engine):
@@ -28,6 +27,7 @@ class CpuEngine(Engine):
     averaged = KernelAveraged
     cgls = KernelCgls
     sart = KernelSart
+    proximal = KernelProximalGradient
     has_fast_sweeps = True
     has_direct_solvers = True
 
@@ -36,9 +36,6 @@ class CpuEngine(Engine):
 
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         return KernelSparse(backend, csr)
-
-    def proximal(self, problem: Penalised, lenient: bool) -> Stepper:
-        return WorkingSetProximalGradient(problem, lenient, self.budget)
 
     def damped(self, matrix: Matrix, damp: float) -> Matrix:
         """A sparse one is formed if it fits with its adjoint, for steps through its columns."""

@@ -52,13 +52,6 @@ class KernelMatrix(Matrix):
         """The same for the whole stack, for kernels to index."""
         return (self.rows_of(0),)
 
-    def entries_in_columns(self, columns: Host) -> float:
-        return self.shape[0] * len(columns)
-
-    def column_subset(self, columns: Host) -> Matrix:
-        """A copy of these columns of a single matrix."""
-        raise NotImplementedError
-
     @cached_property
     def parts(self) -> list[slice]:
         return split_rows(self.shape[0], self.entries, self.shape[1])
@@ -276,12 +269,6 @@ class KernelDense(KernelMatrix, Dense):
 
     def all_rows(self) -> Any:
         return frozen(self.array)
-
-    def column_subset(self, columns: Host) -> Matrix:
-        # `take` would copy all of a strided array first.
-        whole = self.array[0]
-        part = whole.take(columns, axis=1) if self.reads_rows_fast else whole[:, columns]
-        return KernelDense(self.backend, part)
 
     def rows(self, indices: Shared) -> Shared:
         if not self.reads_rows_fast:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._jit import frozen
-from ..._matrices.base import Matrix, Pass, cached_property
+from ..._matrices.base import Pass, cached_property
 from ..._matrices.panels import PANEL_BYTES
 from ..._matrices.sparse import Sparse, malformed
 from . import lanes, passes
@@ -122,21 +122,12 @@ class KernelSparse(KernelMatrix, Sparse):
     def to_dense(self) -> Shared:
         return self.csr.toarray()[None]
 
-    def _column_counts(self) -> Host:
-        counts = np.zeros(self.shape[1])
-        passes.count_columns(self._triple[1], counts)
-        return counts
-
-    def entries_in_columns(self, columns: Host) -> float:
-        return self.keep("column counts", self._column_counts)[columns].sum()
-
-    def column_subset(self, columns: Host) -> Matrix:
-        return KernelSparse(self.backend, self.csr[:, columns])
-
     @cached_property
     def gram_work(self) -> int:
         """Products in the sparse AAᴴ, which bound its entries."""
-        return int(np.square(self._column_counts()).sum())
+        counts = np.zeros(self.shape[1])
+        passes.count_columns(self._triple[1], counts)
+        return int(np.square(counts).sum())
 
     @property
     def _row_index(self) -> Any:
