@@ -82,7 +82,9 @@ class Composite:
     def gradient(self, at: Measurement) -> Array:
         """Of the squares, at the measured x."""
         if at.product is None:
-            at.product = self.matrix.gradient(at.residual, at.misfit)
+            # BLAS threads, once woken, would spin on the cores of the passes that follow.
+            with self.matrix.making_passes(len(at.misfit)):
+                at.product = self.matrix.gradient(at.residual, at.misfit)
         gradient = self.backend.cast(at.product) / self.backend.column(self._norm)
         return gradient + self._shrink**2 * self.to_y(at.x) if self.problem.damp else gradient
 
