@@ -243,7 +243,8 @@ def fused_pass(
     for row in range(rest, last):
         image = row_dot(matrix, row, move) if move.size else move.dtype.type(0)
         value = _updated(u, row, image, weights)
-        row_add(matrix, row, scaled(value, weights[row]), direction)
+        if value != 0:  # A sparse move leaves many rows untouched.
+            row_add(matrix, row, scaled(value, weights[row]), direction)
         size = abs2(value)
         square += size
         plain_square += size * plain[row] * plain[row]
