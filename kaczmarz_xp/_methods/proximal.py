@@ -21,6 +21,8 @@ from .stepper import Advance, Stepper, portable_chunk
 
 _LENGTHEN, _SHORTEN = 0.93, 1.3
 """Factors on the assumed curvature, after a step that was taken and after one that was not."""
+_FIRST_CURVATURE = 1.01
+"""Orthogonal columns have 1, and rounding must not decide whether their first step is taken."""
 _LEAST_CURVATURE = 1e-3
 _EVEN = 25
 """Estimates of squared column norms that differ by no more than this may differ by chance."""
@@ -50,7 +52,8 @@ class ProximalGradient(Stepper):
         elif composite.variations:  # A long step on a faint column would slow its neighbours.
             metric = xp.maximum(metric, backend.median(metric))
         self.metric = metric
-        self._curvature = self._momentum = backend.column(np.ones(self._systems))
+        self._momentum = backend.column(np.ones(self._systems))
+        self._curvature = _FIRST_CURVATURE * self._momentum
         self.move = self.bent = backend.zeros(self._systems, n)
         """The last step, and BᴴB times it."""
 
@@ -166,8 +169,10 @@ class ProximalGradient(Stepper):
     def _choose(self, flags: Array, new: Field, old: Field) -> Field:
         """On the host a look at the flags is free, and saves a pass over each vector."""
         backend = self.backend
-        if backend.on_host and every(backend.to_host(flags)[:, 0]):
-            return new
+        if backend.on_host:
+            taken = backend.to_host(flags)[:, 0]
+            if every(taken == taken[0]):
+                return new if taken[0] else old
         return [backend.xp.where(flags, *pair) for pair in zip(new, old, strict=True)]
 
     def _adapt_rounds(self, y: Array, progress: Array, active: Host) -> None:
