@@ -196,6 +196,19 @@ def test_a_wide_lasso_meets_the_conditions_of_optimality(layout, case, rng):
     assert (abs(force) if lower is None else force).max() <= 1 + 1e-3
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_kernels_take_the_lasso_steps_of_the_portable_code(dtype, rng):
+    A = (rng.standard_normal((30, 70)) * rng.uniform(0.3, 3, 70)).astype(dtype)
+    b = rng.standard_normal((30, 2)).astype(dtype)
+    keywords = {"penalty": kx.L1(3.0), "damp": 0.5, "sweeps": 7, "rtol": 0}
+    for bounds in (None, (0, 0.1), (-0.1 * rng.random((70, 2)), 0.05)):
+        kernel, portable = (
+            kx.lstsq(A, b, bounds=bounds, engine=name, **keywords) for name in ("numba", "portable")
+        )
+        assert 0 < np.count_nonzero(portable.x) < 140
+        assert_allclose(kernel.x, portable.x, atol=100 * np.finfo(dtype).eps)
+
+
 def test_the_kernel_denoises_as_the_portable_code_does(rng):
     shape = 5, 30, 7
     A, b = scipy.sparse.eye_array(1050), rng.standard_normal((1050, 2))

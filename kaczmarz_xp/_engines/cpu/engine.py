@@ -11,9 +11,9 @@ from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
-from .denoising import KernelProximalGradient
 from .gram import gram_stepper
 from .matrices import KernelDense, KernelMatrix
+from .proximal import KernelProximalGradient
 from .recurrences import KernelAveraged, KernelCgls
 from .shared_sweeps import KernelSart
 from .sparse_matrix import KernelSparse
