@@ -166,13 +166,14 @@ def reconstruction() -> None:
         misfits = np.linalg.norm(A @ solve(sides, count) - sides, axis=0)
         return bool(np.all(misfits <= goal * 1.001 * np.linalg.norm(sides, axis=0)))
 
-    def best(settings: list[Solve], counts: Sequence[int]) -> tuple[Solve, int]:
+    def by_speed(settings: list[Solve], counts: Sequence[int]) -> list[tuple[Solve, int]]:
+        """Those that reach the goal on one slice, with their steps, the fastest first."""
         places = [bisect.bisect(counts, False, key=partial(reaches, own, b)) for own in settings]
         able = [
             (own, counts[p]) for own, p in zip(settings, places, strict=True) if p < len(counts)
         ]
         times = times_of(*(partial(own, b, count) for own, count in able)) if able[1:] else [0]
-        return able[np.argmin(times)]
+        return [able[place] for place in np.argsort(times)]
 
     def in_threads(solve: Solve, sides: Any, count: int) -> Any:
         with ThreadPoolExecutor(THREADS) as pool:
@@ -180,16 +181,20 @@ def reconstruction() -> None:
 
     rows, per_slice = [], {}
     for name, (settings, counts) in (peers() | ours()).items():
-        solve, count = best(settings, counts)
+        able = by_speed(settings, counts)
+        solve, count = able[0]
         (one,) = times_of(partial(solve, b, count))
         # Where slices share nothing, a few for each thread show the time per slice.
         alone = name in peers() or name == "gmirk"
         sides = B[:, :: max(1, SLICES // (2 * THREADS))] if alone else B
-        many = partial(in_threads, solve) if name in peers() else solve
-        enough = next(
-            k for k in range(count, 4 * count, counts[1] - counts[0]) if reaches(many, sides, k)
-        )
-        per_slice[name] = times_of(partial(many, sides, enough))[0] / sides.shape[1]
+        runs = []
+        # Slices that travel together may have another best setting than one alone.
+        for own, least in able[:1] if alone else able:
+            many = partial(in_threads, own) if name in peers() else own
+            more = range(least, 4 * least, counts[1] - counts[0])
+            if enough := next((k for k in more if reaches(many, sides, k)), None):
+                runs.append(partial(many, sides, enough))
+        per_slice[name] = min(times_of(*runs)) / sides.shape[1]
         rows.append((name, count, one))
     peer_one = min(one for name, _, one in rows if name in peers())
     peer_many = min(per_slice[name] for name in peers())
