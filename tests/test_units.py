@@ -250,6 +250,15 @@ def test_an_iteration_on_uneven_columns_is_right_or_says_that_it_is_not(seed):
     assert verdict != "wrong", detail
 
 
+@pytest.mark.parametrize("seed", [8424, 10164, 10874, 12824, 15139])
+def test_a_way_out_along_a_faint_column_is_not_called_infeasible(seed):
+    case = problems.make(seed)
+    assert case.solvable
+    result = quietly(case.run)
+    assert result.status != "infeasible"
+    assert not (result.converged and judge.fault(case, result.x))
+
+
 def test_a_sparse_matrix_without_entries(sparse_target):
     result, x = sparse_target.run(kx.lstsq, scipy.sparse.csr_array((5, 3)), np.ones(5))
     assert result.converged and not x.any()

@@ -44,7 +44,8 @@ def diagnose(problem: Problem, stepper: Stepper, x: Array, asked: Host, passes: 
         at, asked = check(problem.measure(advance.x)), asked & ~np.asarray(advance.exhausted)
         noise = problem.rounding_level(at.x) / at.gap
         level = np.maximum(problem.matrix.backend.eps**0.6, np.minimum(noise / 64, 1e-5))
-        flat |= searching & (descent.slope(at) <= level)
+        if (is_level := searching & (descent.slope(at) <= level)).any():
+            flat |= is_level & descent.is_balanced(at)
     return Diagnosis(flat & ~at.solved, at.gap)
 
 

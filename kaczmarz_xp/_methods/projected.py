@@ -7,7 +7,7 @@ path until the true objective has fallen. Clipping alone would stop short of the
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, add_up
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
 from .._matrices.panels import PANEL_BYTES
@@ -26,6 +26,9 @@ _SEARCH_HALVINGS = 60
 _SETTLED = 4
 _SUFFICIENT = 0.01
 """The share of the fall that the gradient promises which a step must deliver."""
+_PROBES = 4
+_UNCANCELLED = 0.05
+"""The share of its terms that a sum may keep and count as zero."""
 
 
 class ProjectedDescent(Stepper):
@@ -90,6 +93,24 @@ class ProjectedDescent(Stepper):
         u = weights * at.residual
         gradient = self._scales * self._gradient(at.x, u, weights)
         return self.backend.norms(gradient) / self._steepest(u, weights)
+
+    def is_balanced(self, at: Measurement) -> Host:
+        """Whether the rows' pulls cancel in each free column, which no change of units alters.
+
+        A small slope may only mean that a column which could mend the rows is faint in them. Rows
+        all but met pull on their columns unopposed, so the test is also made without those.
+        """
+        backend, xp, weights = self.backend, self.backend.xp, self._weights(at)
+        u = self._counted(weights * at.residual)
+        largest = xp.max(xp.abs(u), axis=1, keepdims=True)
+        probes, balanced = backend.random(_PROBES, u.shape[1]), np.zeros(u.shape[0], bool)
+        for negligible in (0, backend.eps**0.5, backend.eps**0.25):
+            kept = xp.where(xp.abs(u) > negligible * largest, u, 0 * u)
+            pulls = (self.matrix.rmatvec(weights * kept * probes[k, :]) for k in range(_PROBES))
+            allowed = _UNCANCELLED / _PROBES * add_up(map(xp.abs, pulls))
+            left = xp.abs(self._gradient(at.x, kept, weights))
+            balanced |= backend.to_host(xp.all(left <= allowed, axis=1))
+        return balanced
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         weights, box = self._weights(at), self._objective.box
