@@ -12,7 +12,7 @@ from typing import Any
 
 from .._call import finish
 from .._files.reading import STANDARD_STREAM
-from .._files.writing import SOLUTION_SUFFIXES, check_target, csv_bytes, save_solution
+from .._files.writing import SOLUTION_SUFFIXES, check_target, csv_bytes, save_solution, write_whole
 from .._result import ended_as_asked
 from .._settings import METHODS
 from . import arguments
@@ -172,7 +172,7 @@ def run(options: argparse.Namespace) -> Exit:
             save_solution(output, x, inputs.names)
         elif to_stdout:
             sys.stdout.flush()
-            sys.stdout.buffer.write(csv_bytes(x, inputs.names))
+            write_whole(sys.stdout.buffer, csv_bytes(x, inputs.names))
 
     report = plain_fields(result) | {"seconds": seconds, "output": output and str(output)}
     report |= {"inputs": inputs.described, "seed": request.seed}

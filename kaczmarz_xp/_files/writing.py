@@ -31,16 +31,25 @@ def _naming(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """Writers get a buffer. Given the file, NumPy writes through C and drops the last error."""
+    yield (contents := io.BytesIO())
     partial = _partial_name(path)
     with _naming(path):
         try:
             with partial.open("xb") as stream:
-                yield stream
-                stream.flush()
+                write_whole(stream, contents.getvalue())
                 os.fsync(stream.fileno())
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def write_whole(stream: IO[bytes], data: bytes) -> None:
+    """An unbuffered stream may take only a part, and say so by its count alone."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[stream.write(rest) :]
+    stream.flush()
 
 
 def check_target(path: Path, suffixes: tuple[str, ...], inputs: Iterable[Path]) -> None:
