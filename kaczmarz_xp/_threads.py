@@ -70,26 +70,36 @@ def _blas_libraries() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-_blas_lock = threading.Lock()
-_blas_users: list[Any] = []
+@functools.cache
+def _blas_ownership() -> Any:
+    """From threadpoolctl 3.8, the thread that limits OpenBLAS controls it until this count is 0."""
+    import threadpoolctl
+
+    return getattr(threadpoolctl, "CONTROLLING_THREAD_OWNERSHIP", None)
 
 
 @contextlib.contextmanager
 def single_threaded_blas(needed: bool = True) -> Iterator[None]:
-    """Keep BLAS from starting threads beside ours. The last of concurrent users restores it."""
+    """Keep BLAS from starting threads beside ours.
+
+    A limit holds for the process or for one thread, by the library, and may be ignored while
+    another thread has set one. So each thread restores just what it has seen itself lower.
+    """
     if not needed:
         yield
         return
-    libraries = _blas_libraries()
-    with _blas_lock:
-        usual = _blas_users[0] if _blas_users else [blas.get_num_threads() for blas in libraries]
-        _blas_users.append(usual)
-        for blas in libraries:
-            blas.set_num_threads(1)
+    lowered, ownership = [], _blas_ownership()
     try:
+        if ownership:
+            ownership.increment()
+        for blas in _blas_libraries():
+            if (usual := blas.get_num_threads() or 1) > 1:
+                blas.set_num_threads(1)
+                if blas.get_num_threads() == 1:
+                    lowered.append((blas, usual))
         yield
     finally:
-        with _blas_lock:
-            _blas_users.pop()
-            for blas, count in zip(libraries, usual, strict=True):
-                blas.set_num_threads(1 if _blas_users else count)
+        for blas, usual in lowered:
+            blas.set_num_threads(usual)
+        if ownership:
+            ownership.decrement()
