@@ -46,7 +46,9 @@ def _run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result
     result, system = call(A, b, options)
     if "torch" in sys.modules and (tracked := tracked_inputs(A.source, b, options)):
         result = with_gradient(result, system, tracked)
-    if not keep:
+    if keep:
+        A.trim()
+    else:
         A.release()
     if result.converged is not True and not ended_as_asked(result.status):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
@@ -223,8 +225,9 @@ class Solver:
     """A matrix and a method, for many solves.
 
     A is checked and its row norms are measured at once. The Gram matrix and any factors of all
-    of A are built by the first solve that needs them, and kept. A is not copied, so it must not
-    change while the solver is in use. The arguments are those of `solve`.
+    of A are built by the first solve that needs them, and kept within `gram_budget`. A is not
+    copied, so it must not change while the solver is in use. Threads may share a solver, and a
+    pickled one builds its factors anew. The arguments are those of `solve`.
     """
 
     def __init__(

@@ -5,16 +5,17 @@ import math
 import operator
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import array_api_compat
 import numpy as np
 
 from ._arrays import Array, Host, Shared, every, some
 from ._cupy import begin_upload, whole_device_namespace
+from ._deadline import interruptibly
 from ._optional import UnavailableError
 
 REAL_PART = {
@@ -25,6 +26,11 @@ REAL_PART = {
 }
 
 
+T = TypeVar("T")
+
+_LONG_CUBIC_WORK = 1e9
+"""An SVD of so many entries times the shorter side takes about a second."""
+_PRODUCT_SPEEDUP = 10
 _THREADED_DOT = 10_000
 """From this length OpenBLAS wakes its threads for a dot product, and they crowd out ours."""
 
@@ -153,17 +159,35 @@ class Backend:
             start += piece.shape[0]
         return joined
 
+    def cubic(self, routine: Callable[[Any], T], matrices: Array, work: float | None = None) -> T:
+        """A factorization or Gram product, which must not keep a timeout or Ctrl-C waiting."""
+        work = work or math.prod(matrices.shape) * min(matrices.shape[-2:])
+        if self.on_host and work > _LONG_CUBIC_WORK:
+            return interruptibly(lambda: routine(matrices))
+        return routine(matrices)
+
     def inverse(self, matrices: Array) -> Array:
         # CuPy sends any 3-D array to a routine made for many small matrices.
         if matrices.shape[0] == 1:
-            return self.xp.linalg.inv(matrices[0, ...])[None, ...]
-        return self.xp.linalg.inv(matrices)
+            return self.cubic(self.xp.linalg.inv, matrices[0, ...])[None, ...]
+        return self.cubic(self.xp.linalg.inv, matrices)
+
+    def qr(self, matrices: Array) -> Any:
+        return self.cubic(self.xp.linalg.qr, matrices)
+
+    def svd(self, matrices: Array) -> Any:
+        return self.cubic(functools.partial(self.xp.linalg.svd, full_matrices=False), matrices)
 
     def triangle(self, matrices: Array) -> Array:
         """R of the QR factorization. The array API cannot leave out Q, which doubles the work."""
         if self.is_numpy:
-            return self.xp.linalg.qr(matrices, mode="r")
-        return self.xp.linalg.qr(matrices)[1]
+            return self.cubic(functools.partial(self.xp.linalg.qr, mode="r"), matrices)
+        return self.qr(matrices)[1]
+
+    def column_gram(self, matrices: Array) -> Array:
+        """BᴴB."""
+        work = math.prod(matrices.shape) * matrices.shape[-1] / _PRODUCT_SPEEDUP
+        return self.cubic(lambda blocks: self.adjoint(blocks) @ blocks, matrices, work)
 
     def median(self, norms: Array) -> Array:
         """The lower median of the positive entries along the last axis, which is kept."""

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -63,8 +64,8 @@ def run_all(work: Callable[[T], Any], items: Sequence[T]) -> None:
 
 
 @functools.cache
-def _blas_libraries() -> Any:
-    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be found.
+def _blas_libraries(scipy_is_loaded: bool) -> Any:
+    """SciPy brings a BLAS of its own, which can be found only once it is loaded."""
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
@@ -92,7 +93,7 @@ def single_threaded_blas(needed: bool = True) -> Iterator[None]:
     try:
         if ownership:
             ownership.increment()
-        for blas in _blas_libraries():
+        for blas in _blas_libraries("scipy.linalg" in sys.modules):
             if (usual := blas.get_num_threads() or 1) > 1:
                 blas.set_num_threads(1)
                 if blas.get_num_threads() == 1:

@@ -1,14 +1,22 @@
 """PyTorch's sparse tensors behind the few members of a SciPy CSR matrix that `Sparse` uses."""
 
+import contextlib
 import functools
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+_filters = threading.RLock()
+"""Threads that change the warning filters at once would leave them changed."""
 
-def _quietly() -> Any:
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
     """PyTorch warns that its CSR layout is new, even to users who gave another."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
+    with _filters, warnings.catch_warnings(action="ignore", category=UserWarning):
+        yield
 
 
 class TorchCsr:

@@ -2,7 +2,9 @@
 
 import json
 import os
+import signal
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -57,3 +59,44 @@ def test_a_batch_result_that_cannot_be_written_keeps_the_old_one(tmp_path):
     run = command(*words, preexec_fn=files_up_to(2048))
     assert (run.returncode, json.loads(run.stdout)["status"]) == (2, "error")
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+def signalled(number, place, words):
+    """Runs the command, which gets the signal twice or once when it first calls `place`."""
+    module, _, name = place.rpartition(".")
+    code = f"""if True:
+        import importlib, os, signal, sys, time
+        from kaczmarz_xp import _backend
+        from kaczmarz_xp._command import main
+        module = importlib.import_module({module!r})
+        usual = getattr(module, {name!r})
+        def instead(*arguments, **keywords):
+            setattr(module, {name!r}, usual)
+            for _ in range(1 + ({number} == signal.SIGTERM)):
+                os.kill(os.getpid(), {number})
+            time.sleep(1000 if {name!r} == "inv" else 0.1)
+            return usual(*arguments, **keywords)
+        setattr(module, {name!r}, instead)
+        _backend._LONG_CUBIC_WORK = 0
+        sys.exit(main())
+    """
+    arguments = [sys.executable, "-c", code, *words.split()]
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=200)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT.value, signal.SIGTERM.value])
+def test_a_signal_saves_x_without_waiting_for_a_factorization(number):
+    np.save("start.npy", np.arange(400.0))
+    words = "solve A.npy b.npy --x0 start.npy --engine portable -o x.npy --json"
+    run = signalled(number, "numpy.linalg.inv", words)
+    assert (run.returncode, json.loads(run.stdout)["status"]) == (128 + number, "interrupted")
+    assert (np.load("x.npy") == np.arange(400)).all()
+
+
+def test_sigterm_writes_the_checkpoint_and_summary_of_a_batch(tmp_path):
+    job = '[[jobs]]\nmatrix = "A.npy"\nrhs = "b.npy"\nmethod = "sirt"\nengine = "portable"\n'
+    (tmp_path / "jobs.toml").write_text(job)
+    place = "kaczmarz_xp._command.jobs.worker.finish"
+    assert signalled(signal.SIGTERM.value, place, "batch jobs.toml -o out").returncode == 143
+    assert "unfinished" in (tmp_path / "out/summary.csv").read_text()
+    assert np.load(tmp_path / "out/.A.checkpoint.npz")["x"].any()

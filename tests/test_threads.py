@@ -1,7 +1,17 @@
 """Calls from several threads, and a `Solver` that travels between threads and processes."""
 
+import copy
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pickle import dumps, loads
+
+import pytest
+import scipy.sparse
+from support import distance
+
+import kaczmarz_xp as kx
 
 
 def test_blas_is_left_as_it_was_found():
@@ -32,3 +42,45 @@ def test_blas_is_left_as_it_was_found():
     """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def square_systems(rng):
+    band = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(2000, 2000))
+    return {"dense": rng.standard_normal((150, 150)), "sparse": band.tocsr()}
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize("call", ["solve", "lstsq"])
+def test_threads_share_a_solver_from_its_first_call_and_factor_once(kind, call, rng, monkeypatch):
+    from kaczmarz_xp._engines.cpu.direct import square
+
+    A, made, is_sound = square_systems(rng)[kind], [], square.LuCorrector.is_sound
+    monkeypatch.setattr(square.LuCorrector, "is_sound", lambda *a: made.append(1) or is_sound(*a))
+    sides = [A @ x for x in rng.standard_normal((200 if kind == "dense" else 12, A.shape[1]))]
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(getattr(kx.Solver(A), call), sides))
+    assert all(distance(A @ r.x, b) <= 1e-7 for r, b in zip(results, sides, strict=True))
+    assert len(made) == 1
+
+
+def test_solves_of_one_solver_run_side_by_side(rng):
+    """Each waits in its callback for the other, which a lock around the solve would prevent."""
+    solver, both = kx.Solver(rng.standard_normal((90, 90))), threading.Barrier(2, timeout=60)
+
+    def solve(b):
+        return solver.solve(b, callback=lambda step: step.iteration == 1 and both.wait() > 1)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all(result.converged for result in pool.map(solve, rng.standard_normal((2, 90))))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda s: loads(dumps(s))])
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize("method", ["auto", kx.Block(averaged=False)], ids=str)
+def test_a_used_solver_can_be_copied_and_pickled(duplicate, kind, method, rng):
+    A = square_systems(rng)[kind][:150, :150]
+    solver, b = kx.Solver(A, method=method, gram_budget=2**24), rng.standard_normal(150)
+    first = solver.solve(b)
+    second = duplicate(solver).solve(b)
+    assert second.converged and second.method == first.method
+    assert distance(second.x, first.x) < 1e-6

@@ -8,13 +8,14 @@ from contextlib import nullcontext
 import numpy as np
 
 from .._arrays import Array, Host, every, some
-from .._deadline import NoWorkersError, ending_at, expired, seconds_left
-from .._methods.stepper import Advance, NoTimeError, Stepper
+from .._deadline import NoTimeError, NoWorkersError, ending_at, expired, seconds_left
+from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
 from .._result import StageReport, Status
 from .gate import System
 from .monitor import CODES, CONVERGED, RUNNING, Monitor
+from .plan import plan
 from .plan.stages import Stage
 
 
@@ -77,12 +78,30 @@ class Run:
 
     def _run(self, stages: Iterator[Stage]) -> Iterator[bool]:
         try:
+            yield from self._run_stages(stages)
+            is_over = True
+        except MemoryError:
+            if is_over := not self.system.engine.budget:
+                raise
+        if not is_over:
+            yield from self._run_stages(self._plan_without_budget())
+        if self._accepted:
+            self._fall_back(*self._accepted)
+
+    def _plan_without_budget(self) -> Iterator[Stage]:
+        """A table or factor could not be had, so go on from this x with none."""
+        self.problem.matrix.release()
+        self.system = self.system._replace(engine=type(self.system.engine)(0, False))
+        return plan(self.system, self.problem)
+
+    def _run_stages(self, stages: Iterator[Stage]) -> Iterator[bool]:
+        try:
             stage, finished = next(stages), False
         except NoTimeError:
             self.stop(Status.TIMEOUT)
             return
         if some(self.at.solved) or self.options.maxiter == 0:
-            self._settle(self.codes == RUNNING)
+            self._settle(self.codes[self._own] == RUNNING)
             self._narrow()
             finished = every(self.codes == CONVERGED)
         ceiling: Host | int | None = self.options.maxiter
@@ -101,12 +120,10 @@ class Run:
                     self._narrow()
                 stage = stage if stage.last else next(stages)
             except NoTimeError:
-                if (cheaper := next(stages, None)) is None:
+                if expired() or (cheaper := next(stages, None)) is None:
                     self.stop(Status.TIMEOUT)
                     break
                 stage, ceiling = cheaper, self.options.maxiter
-        if self._accepted:
-            self._fall_back(*self._accepted)
 
     def _start(self, stage: Stage) -> Stepper:
         self._stepper = stepper = stage.start(self.part)

@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, Host
-from .._deadline import expired
+from .._deadline import NoTimeError, expired
 from .._matrices.base import RightSide
 from .._methods.spectrum import Spectrum
-from .._methods.stepper import NoTimeError
 from .._problems.box import Box
 from .._problems.terms import Damping, Roughness, SumOfNorms, Term, Variation, lengths
 from .._result import StageReport, Status
@@ -184,13 +183,13 @@ class Search(Run):
         options.rtol = rtol
         if options.maxiter is not None:
             options.maxiter -= before
-        with system.matrix.on_trial():
-            run = self._begin(with_weight(system._replace(options=options), weight))
-            self._weights[number] = weight
-            while not self.codes[number] and run.take_chunk():
-                self._mirror(number, run, before)
-                yield True
+        run = self._begin(with_weight(system._replace(options=options), weight))
+        self._weights[number] = weight
+        while not self.codes[number] and run.take_chunk():
             self._mirror(number, run, before)
+            yield True
+        self._mirror(number, run, before)
+        system.matrix.kept.trim(system.engine.budget, system.matrix)
         for stage in run.stages:
             if self.stages and self.stages[-1].name == stage.name:
                 _, steps, seconds = self.stages.pop()

@@ -9,18 +9,20 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 
+from .._deadline import has_abandoned_work
 from .._files.writing import printable
 from .._version import __version__
 from . import batch, compare, info, inspect, selftest, solve
 from .arguments import with_negatives_joined
 from .output import Exit
 from .request import USER_ERRORS, one_line
+from .signals import terminated
 
 _EPILOG = """example:
   kaczmarz-xp solve gallery:coherent:2000,100,0.5 --random-rhs --method gmirk
 
 exit status:
-  0 converged   1 selftest failed   2 bad input   3 not converged   130 interrupted"""
+  0 converged   1 selftest failed   2 bad input   3 not converged   130 Ctrl-C   143 SIGTERM"""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,6 +66,17 @@ def _notices(wanted: bool) -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    terminated.clear()
+    status = _run(arguments)
+    if status == Exit.INTERRUPTED and terminated.is_set():
+        status = Exit.TERMINATED
+    if arguments is None and has_abandoned_work():
+        sys.stdout.flush()
+        os._exit(status)
+    return int(status)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     arguments = with_negatives_joined(list(sys.argv[1:] if arguments is None else arguments))

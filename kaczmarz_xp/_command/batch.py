@@ -15,6 +15,7 @@ from .jobs import store
 from .jobs.manifest import input_files, read_manifest
 from .jobs.runner import run_tasks
 from .output import Exit, condense, duration, print_json, print_table, say
+from .signals import sigterm_as_ctrl_c
 
 EXAMPLE = "kaczmarz-xp batch jobs.toml -o results"
 
@@ -78,7 +79,7 @@ def run(options: argparse.Namespace) -> Exit:
     check_number("--checkpoint-every", options.checkpoint_every, "at least 0", lambda v: v >= 0)
     tasks = read_manifest(options.manifest)
     summary, records = options.output / "summary.csv", {}
-    with store.claim(options.output):
+    with store.claim(options.output), sigterm_as_ctrl_c():
         check_target(summary, (".csv",), [options.manifest, *input_files(tasks)])
         finished = run_tasks(
             tasks, options.output, options.scheduler, options.checkpoint_every, options.retry

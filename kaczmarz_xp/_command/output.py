@@ -19,6 +19,7 @@ class Exit(enum.IntEnum):
     BAD_INPUT = 2
     UNCONVERGED = 3
     INTERRUPTED = 130
+    TERMINATED = 143
 
 
 def say(text: str) -> None:

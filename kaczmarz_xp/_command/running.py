@@ -1,10 +1,6 @@
 """From a request and its inputs to a run, and from its result to plain values."""
 
-import contextlib
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -53,22 +49,3 @@ def plain_fields(result: Result) -> dict[str, Any]:
     elif result.distrusted is not None:
         fields["distrusted"] = result.distrusted.tolist()
     return fields
-
-
-@contextlib.contextmanager
-def deferred_interrupt() -> Iterator[Callable[[], bool]]:
-    """Let the first Ctrl-C end the run after its chunk, with x intact. A second ends it at once."""
-    pressed = threading.Event()
-    if threading.current_thread() is not threading.main_thread():
-        yield pressed.is_set
-        return
-
-    def note(*_: object) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    before = signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed.is_set
-    finally:
-        signal.signal(signal.SIGINT, before)

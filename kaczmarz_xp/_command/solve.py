@@ -20,7 +20,8 @@ from .inputs import Inputs
 from .output import Exit, condense, describe_inputs, duration, print_json, print_table, say
 from .plot import Curve, check_plot, draw
 from .request import Request, implied_task
-from .running import deferred_interrupt, plain_fields, start
+from .running import plain_fields, start
+from .signals import deferred_interrupt
 
 EXAMPLE = "kaczmarz-xp solve gallery:tomography:32,60 --lstsq --lower 0 --rtol 1e-4 -o x.npy"
 

@@ -6,13 +6,15 @@ length 1 unless A is a stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._arrays import Array, Host, add_up, every, some
 from .._backend import Backend
+from .._deadline import while_time_lasts
+from .kept import Kept
 from .panels import PANEL_BYTES, panels
 from .sketch import SignSketch
 
@@ -86,7 +88,7 @@ class Matrix(ABC):
         self.shape = shape
         self.stack = stack
         self.entries = shape[0] * shape[1]
-        self._kept: dict[Hashable, Any] = {}
+        self.kept = Kept()
 
     @abstractmethod
     def matvec(self, x: Array) -> Array:
@@ -121,24 +123,11 @@ class Matrix(ABC):
 
     def keep(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something that depends on A alone, once."""
-        if key not in self._kept:
-            self._kept[key] = build()
-        return self._kept[key]
-
-    @contextmanager
-    def on_trial(self) -> Iterator[None]:
-        """What is built within is not kept beyond it."""
-        before = dict(self._kept)
-        try:
-            yield
-        finally:
-            self._kept = before
+        return self.kept.get(key, build)
 
     def release(self) -> None:
-        """Free what was kept. It refers back to A, so it would wait for the garbage collector."""
-        while self._kept:
-            if release := getattr(self._kept.popitem()[1], "release", None):
-                release()
+        """Free what was kept."""
+        self.kept.clear()
 
     @cached_property
     def row_norms(self) -> Array:
@@ -280,17 +269,17 @@ class Matrix(ABC):
         """The same for B = diag(weights)·A·diag(scales)."""
         wide = self.backend.wide
         total, scales = wide.zeros(self.stack, *self.shape[1:] * 2), wide.cast_real(scales)
-        for panel, rows in self.blocks():
+        for panel, rows in while_time_lasts(self.blocks()):
             rows = wide.cast(rows) * scales[:, None, :]
             if weights is not None:
                 rows *= wide.cast_real(weights[:, panel, None])
-            total += wide.adjoint(rows) @ rows
+            total += wide.column_gram(rows)
         return total
 
     def sketch(self, buckets: int, seed: int, weights: Array | None) -> Array:
         """SWA in double precision, for a sign sketch S and row weights W, which may be None."""
         total = self.backend.wide.zeros(1, 1)
-        for panel, rows in self.blocks(buckets):
+        for panel, rows in while_time_lasts(self.blocks(buckets)):
             rows = rows[0, ...] if weights is None else rows[0, ...] * weights[0, panel, None]
             signs = SignSketch.draw(rows.shape[0], buckets, seed + panel.start)
             total = total + signs.apply(self.backend.wide, rows)
@@ -305,7 +294,7 @@ class Matrix(ABC):
         if buckets is not None:
             return wide.triangle(self.sketch(buckets, seed, weights)[None, ...])
         triangle = wide.zeros(self.stack, 0, self.shape[1])
-        for panel, rows in self.blocks(2 * self.shape[1]):
+        for panel, rows in while_time_lasts(self.blocks(2 * self.shape[1])):
             rows = wide.cast(rows if weights is None else rows * weights[:, panel, None])
             triangle = wide.triangle(wide.xp.concat([triangle, rows], axis=1))
         return triangle
@@ -320,7 +309,7 @@ class Matrix(ABC):
         backend, (m, n) = self.backend, self.shape
         everyone = backend.arange(m)[:, None]
         parts = panels(m, PANEL_BYTES // (backend.itemsize * max(m, n)))
-        rows = (self.cosine_rows(everyone[panel, :]) for panel in parts)
+        rows = (self.cosine_rows(everyone[panel, :]) for panel in while_time_lasts(parts))
         return backend.join_rows(rows, (m, m))[None, ...]
 
     def split(self, b: Array) -> RightSide:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from .._arrays import Array, Host, Shared, add_up
 from .._backend import Backend
+from .._deadline import while_time_lasts
 from .base import Matrix
 from .panels import PANEL_BYTES
 
@@ -53,7 +54,7 @@ class Dense(Matrix):
             return super().gram(scales)
         needs_copy = wide is not self.backend or wide.is_complex
         blocks = (wide.cast(rows) for _, rows in self.blocks()) if needs_copy else [self.array]
-        gram = add_up(wide.adjoint(rows) @ rows for rows in blocks)
+        gram = add_up(map(wide.column_gram, while_time_lasts(blocks)))
         gram *= scales[:, :, None]
         gram *= scales[:, None, :]
         return gram
@@ -66,7 +67,7 @@ class Dense(Matrix):
         if self.stack == 1 and self.entries * backend.itemsize > PANEL_BYTES:
             return super().cosines()
         unit = self.array * self.inverse_norms[..., None]
-        return backend.conj(unit) @ backend.transpose(unit)
+        return backend.column_gram(backend.transpose(unit))
 
     def adjoint(self) -> Matrix:
         return type(self)(self.backend, self.backend.adjoint(self.array))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays import Array, Host, add_up
 from .._backend import Backend
+from .._deadline import while_time_lasts
 from .base import Matrix, Pass
 from .panels import panels
 
@@ -85,12 +86,12 @@ class Streamed(Matrix):
         return functools.reduce(self.backend.xp.hypot, norms)
 
     def gram(self, scales: Array) -> Array:
-        return add_up(part.gram(scales) for _, part in self._parts())
+        return add_up(part.gram(scales) for _, part in while_time_lasts(self._parts()))
 
     def sketch(self, buckets: int, seed: int, weights: Array | None) -> Array:
         return add_up(
             part.sketch(buckets, seed + panel.start, None if weights is None else weights[:, panel])
-            for panel, part in self._parts()
+            for panel, part in while_time_lasts(self._parts())
         )
 
     def residual_and_gradient(self, x: Array | None, b: Array) -> tuple[Array, Host, Array | None]:

@@ -207,5 +207,5 @@ class SketchFactor(Factor):
 
 
 def _null_projector(wide: Backend, basis: Array) -> Array:
-    orthonormal = wide.xp.linalg.qr(basis)[0]
+    orthonormal = wide.qr(basis)[0]
     return wide.identity(basis.shape[1]) - orthonormal @ wide.adjoint(orthonormal)

@@ -11,8 +11,10 @@ from .._backend import Backend
 
 def gram_of(backend: Backend, blocks: Array, damp: Array | None) -> Array:
     """The smaller of BᴴB and BBᴴ, plus damp²·I."""
-    adjoint = backend.adjoint(blocks)
-    gram = adjoint @ blocks if blocks.shape[1] > blocks.shape[2] else blocks @ adjoint
+    if blocks.shape[1] > blocks.shape[2]:
+        gram = backend.column_gram(blocks)
+    else:
+        gram = backend.cubic(lambda wide: wide @ backend.adjoint(wide), blocks)
     return gram if damp is None else gram + damp[..., None] ** 2 * backend.identity(gram.shape[1])
 
 

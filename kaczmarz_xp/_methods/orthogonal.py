@@ -37,7 +37,7 @@ class Orthogonal:
         require_time(backend, 12 * count * m * n * min(m, n))
         self._outer, self._inner, core = None, None, blocks
         if m >= n and not triangular:
-            self._outer, core = xp.linalg.qr(blocks)
+            self._outer, core = backend.qr(blocks)
         sizes = column_norms(backend, core)
         self.ranks, self.doubtful = np.full(count, n), np.zeros(count, bool)
         basis = None
@@ -73,7 +73,7 @@ class Orthogonal:
         if damp is not None:
             stacked = xp.concat([stacked, damp[..., None] * basis], axis=1)
         sizes = column_norms(backend, stacked)[:, None, :]
-        self._inner, triangles = xp.linalg.qr(backend.divide(stacked, sizes))
+        self._inner, triangles = backend.qr(backend.divide(stacked, sizes))
         self._inner = xp.where(sizes > 0, self._inner, 0.0)
         # Columns past a block's rank leave zeros on the diagonal, and so may rounding.
         identity = backend.identity(triangles.shape[2])

@@ -1,12 +1,13 @@
 """The rank of a block, decided on equilibrated columns, and its row space in the user's units."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._backend import Backend, numpy_backend
 from .._matrices.base import HEAVY
 from .._matrices.scaled import UNEVEN, spread
 from .stepper import require_time
@@ -64,9 +65,7 @@ def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
     uneven = spread(backend, sizes) > UNEVEN
     # One scale for all columns keeps the singular vectors in the user's units.
     scales = backend.where(uneven, sizes, xp.max(sizes, axis=1, keepdims=True))
-    _, values, right = xp.linalg.svd(
-        backend.divide(blocks, scales[:, None, :]), full_matrices=False
-    )
+    _, values, right = backend.svd(backend.divide(blocks, scales[:, None, :]))
     values = backend.to_host(backend.divide(values, values[:, :1]))
     kept = values > MARGIN * noise
     ranks = np.count_nonzero(kept, axis=1)
@@ -97,11 +96,12 @@ def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:
     """
     import scipy.linalg
 
+    pivoted_qr = functools.partial(scipy.linalg.qr, mode="r", pivoting=True)
     (rank, n), done = unit.shape, 0
     triangle, order, sizes = unit.copy(), np.arange(n), np.where(sizes > 0, sizes / sizes.max(), 1)
     while done < rank:
-        weighed = triangle[done:, done:] * sizes[order[done:]]
-        rest, pivots = scipy.linalg.qr(weighed, mode="r", pivoting=True)
+        weighed: Any = triangle[done:, done:] * sizes[order[done:]]
+        rest, pivots = numpy_backend(unit.dtype.name).cubic(pivoted_qr, weighed)
         order[done:], triangle[:done, done:] = (
             order[done:][pivots],
             triangle[:done, done:][:, pivots],

@@ -12,14 +12,14 @@ import numpy as np
 
 from .._arrays import Array, Host, Shared
 from .._backend import Backend
-from .._matrices.base import Matrix
+from .._matrices.base import Matrix, cached_property
 from .._problems.base import Measurement
 from .._problems.box import Box
 from .._settings import Cyclic, Rule
 from .greedy import GreedyChoice
 from .lookout import Lookout
 from .schedules import Distribution, Schedule, distribution_of, row_dtype
-from .stepper import Advance, Stepper, portable_chunk, reduction
+from .stepper import Advance, Stepper, has_time, portable_chunk, reduction
 
 PARALLEL = 32
 """Two rows count as parallel when 1 − |cosine|² is below this many roundings."""
@@ -130,10 +130,15 @@ class RowStepper(Stepper):
         return row, partner
 
 
+def has_time_for_cosines(matrix: Matrix) -> bool:
+    flops = 2 * matrix.shape[0] * matrix.entries * matrix.stack
+    return "cosines" in matrix.kept or has_time(matrix.backend, flops)
+
+
 def whole_gram_pays(matrix: Matrix, budget: int) -> bool:
     """Whether to form all m² cosines, or only the rows of them that the steps ask for."""
     m, n = matrix.shape
-    if m * m * matrix.backend.itemsize > budget:
+    if m * m * matrix.backend.itemsize > budget or not has_time_for_cosines(matrix):
         return False
     # A run visits some 6n rows. One at a time, each costs about 16 times its share of the table.
     return m <= 1024 or m * (n + 64) <= 96 * n * n
@@ -149,7 +154,7 @@ class GramStepper(RowStepper):
         self.budget = budget
 
     def chunk(self, taken: int) -> int:
-        step_work = 20 * self.matrix.shape[0] + (0 if self._has_table() else self.matrix.entries)
+        step_work = 20 * self.matrix.shape[0] + (0 if self._has_table else self.matrix.entries)
         return portable_chunk(self.backend, step_work * len(self.keys))
 
     def unit_distances(self, at: Measurement) -> tuple[Array, Array]:
@@ -163,12 +168,13 @@ class GramStepper(RowStepper):
         moves, steps, trace = self.iterate(u, scale, chunk)
         return at.x - scale * matrix.rmatvec(moves * matrix.inverse_norms), steps, trace
 
+    @cached_property
     def _has_table(self) -> bool:
         return whole_gram_pays(self.matrix, self.budget // self.matrix.stack)
 
     def _cosine_rows(self, rows: Array) -> Array:
         backend, matrix, m = self.backend, self.matrix, self.matrix.shape[0]
-        if not self._has_table():
+        if not self._has_table:
             return matrix.cosine_rows(rows)
         table = backend.xp.reshape(matrix.keep("cosines", matrix.cosines), (-1, m))
         return backend.xp.take(table, rows[:, 0] + m * backend.arange(matrix.stack), axis=0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, Host
+from .._deadline import while_time_lasts
 from .._matrices.base import Matrix
 from .stepper import require_time
 
@@ -20,13 +21,13 @@ class Spectrum:
         shrink, side = wide.cast_real(matrix.inverse_frobenius), wide.cast(b) / (self._scale or 1)
 
         def factor(block: Array) -> tuple[Array, Array]:
-            return xp.linalg.svd(block, full_matrices=False)[:2]
+            return wide.svd(block)[:2]
 
         if whole:
             left, values = matrix.keep("SVD", lambda: factor(wide.cast(matrix.to_dense()) * shrink))
         else:
             triangle = wide.zeros(1, 0, n + 1)
-            for panel, rows in matrix.blocks(2 * n):
+            for panel, rows in while_time_lasts(matrix.blocks(2 * n)):
                 both = xp.concat([wide.cast(rows) * shrink, side[:, panel, None]], axis=2)
                 triangle = wide.triangle(xp.concat([triangle, both], axis=1))
             (left, values), side = factor(triangle[..., :n]), triangle[..., n]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend
-from .._deadline import seconds_left
+from .._deadline import NoTimeError, seconds_left
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
 from .._threads import thread_count
@@ -92,13 +92,15 @@ def portable_chunk(backend: Backend, step_work: float) -> int:
     return max(1, min(512, int(work / step_work)))
 
 
-class NoTimeError(Exception):
-    """A factorization was not begun, since it would outlast the run's `timeout`."""
+def has_time(backend: Backend, flops: float) -> bool:
+    """For so many operations of a matrix-matrix product."""
+    if flops <= _BRIEF_FLOPS:
+        return True
+    speedup = min(thread_count(), 8) if backend.on_host else DEVICE_SPEEDUP
+    return flops * (1 + 3 * backend.is_complex) <= seconds_left() * _FLOPS_A_SECOND * speedup
 
 
 def require_time(backend: Backend, flops: float) -> None:
-    """For work that cannot be interrupted, in operations of a matrix-matrix product."""
-    if flops > _BRIEF_FLOPS:
-        speedup = min(thread_count(), 8) if backend.on_host else DEVICE_SPEEDUP
-        if flops * (1 + 3 * backend.is_complex) > seconds_left() * _FLOPS_A_SECOND * speedup:
-            raise NoTimeError
+    """Before set-up that is of no use unless it is finished."""
+    if not has_time(backend, flops):
+        raise NoTimeError

@@ -1,26 +1,20 @@
-"""The memory that Gram matrices, factors and copies may share when the user names none."""
+"""The memory that Gram matrices, factors and copies may share."""
 
 import contextlib
 import functools
 import os
-import re
 import time
-from pathlib import Path
 
 from ..._backend import free_device_memory
 from ..._matrices.base import Matrix
+from ..._memory import free_address_space, read_number
 
 DEVICE_SHARE = 0.4
 """The share of free device memory that A, and then the budget, may each take."""
 LEAST = 512 << 20
 _COPIES_OF_A = 4
-
-
-def _read_number(path: str, label: str = "") -> int:
-    match = re.search(rf"^{label}\s*(\d+)", Path(path).read_text(encoding="ascii"), re.M)
-    if match is None:
-        raise ValueError(path)
-    return int(match[1])
+_FOR_LIBRARIES = 256 << 20
+"""Address space for SciPy's BLAS and the buffers of both BLAS libraries, which hang without it."""
 
 
 @functools.lru_cache(1)
@@ -29,15 +23,23 @@ def _free_host_memory(second: int) -> int:
     known = []
     with contextlib.suppress(AttributeError, OSError, ValueError):
         known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
-        known[0] = 1024 * _read_number("/proc/meminfo", "MemAvailable:")
+        known[0] = 1024 * read_number("/proc/meminfo", "MemAvailable:")
     for limit, usage, label in (
         ("memory.max", "memory.stat", "anon "),
         ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss "),
     ):
         with contextlib.suppress(OSError, ValueError):
             folder = "/sys/fs/cgroup/"
-            known.append(_read_number(folder + limit) - _read_number(folder + usage, label))
+            known.append(read_number(folder + limit) - read_number(folder + usage, label))
     return min(known, default=0)
+
+
+def budget_for(matrix: Matrix, wanted: int | None) -> int:
+    """The user's budget or else the default, as far as a limit on the address space allows."""
+    budget = default_budget(matrix) if wanted is None else int(wanted)
+    if not matrix.backend.on_host:
+        return budget
+    return int(min(budget, max(0, free_address_space() - _FOR_LIBRARIES)))
 
 
 def default_budget(matrix: Matrix) -> int:
@@ -51,5 +53,5 @@ def default_budget(matrix: Matrix) -> int:
         return LEAST
     free = _free_host_memory(int(time.perf_counter()))
     copies = _COPIES_OF_A * matrix.stack * matrix.entries * matrix.backend.itemsize
-    wanted = max(free // 8, min(2 * copies, free // 2), LEAST)
+    wanted = max(free // 8, min(2 * copies, free // 2), min(LEAST, free // 2 or LEAST), 1)
     return 1 << (wanted.bit_length() - 1)

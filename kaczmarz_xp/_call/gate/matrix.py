@@ -14,7 +14,7 @@ from ..._matrices.sparse import check_indices
 from ..._matrices.streamed import Streamed
 from ..._settings import check_count
 from . import arrays
-from .budget import DEVICE_SHARE, LEAST, default_budget
+from .budget import DEVICE_SHARE, LEAST, budget_for
 
 ENGINES = ("auto", "portable", "numba", "cuda")
 
@@ -48,9 +48,13 @@ class GivenMatrix:
         if gram_budget is not None:
             check_count("gram_budget", gram_budget, 0)
         self.source, self.operand = A, arrays.inspect_matrix(A, name)
-        self._engine, self._budget = engine, gram_budget
+        self._engine, self._budget, self._device_name = engine, gram_budget, device
         self._device = None if device is None else open_device(device)
         self._prepared: dict[tuple[Any, str, str], tuple[Matrix, Engine]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy sets itself up anew: factors belong to a process, and budgets to a machine."""
+        return GivenMatrix, (self.source, self._engine, self._budget, self._device_name)
 
     def beside(
         self, name: str, value: Any, rows: int | None = None, columns: int | None = None
@@ -68,6 +72,11 @@ class GivenMatrix:
     def release(self) -> None:
         for matrix, _ in self._prepared.values():
             matrix.release()
+
+    def trim(self) -> None:
+        """Keep for the next call what fits the budget."""
+        for matrix, engine in list(self._prepared.values()):
+            matrix.kept.trim(engine.budget, matrix)
 
     def backend(self, others: list[arrays.Operand], dtype: str) -> tuple[Backend, bool]:
         """Where to solve, and whether that is away from the host on which the input lives."""
@@ -98,8 +107,8 @@ class GivenMatrix:
             engine = kind(LEAST, self._engine != "auto")
             matrix = self._matrix(backend, engine)
             arrays.require_finite(self.operand.name, matrix.frobenius)
-            engine.budget = default_budget(matrix) if self._budget is None else int(self._budget)
-            self._prepared[key] = matrix, engine
+            engine.budget = budget_for(matrix, self._budget)
+            self._prepared.setdefault(key, (matrix, engine))
         return self._prepared[key]
 
     def _matrix(self, backend: Backend, engine: Engine) -> Matrix:

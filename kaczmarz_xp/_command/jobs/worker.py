@@ -10,7 +10,8 @@ from ..._call import finish
 from ..._call.report import current_x
 from ..inputs import Inputs
 from ..request import Request, one_line
-from ..running import deferred_interrupt, plain_fields, start
+from ..running import plain_fields, start
+from ..signals import deferred_interrupt
 from . import store
 
 

@@ -134,7 +134,7 @@ class CholeskyInverse(GramInverse):
         if self._factors.shape[1] >= _LARGE:
             for gram in self._factors:
                 try:
-                    gram[...] = np.linalg.cholesky(gram.T).T
+                    gram[...] = self.backend.cubic(np.linalg.cholesky, gram.T).T
                 except np.linalg.LinAlgError:
                     gram[...] = np.nan
             return

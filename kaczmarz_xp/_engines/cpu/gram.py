@@ -1,11 +1,13 @@
 """`GramStepper` in kernels: the choice of where the cosines live, and the calls."""
 
 import math
+import time
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Host, Shared
+from ..._deadline import expired, seconds_left
 from ..._jit import frozen
 from ..._matrices.base import Matrix
 from ..._matrices.panels import panels
@@ -84,8 +86,14 @@ class _WholeTable(_KernelGram):
             run_all(serve, list(panels(len(u), 1)))
             return
 
+        # Other threads do not know the deadline.
+        end = time.monotonic() + seconds_left()
+
+        def is_late() -> bool:
+            return time.monotonic() > end or expired()
+
         def serve_slab(systems: slice) -> None:
-            if progress.limit[systems].any():
+            if progress.limit[systems].any() and not (systems.start and is_late()):
                 unit = matrix.array[systems] * matrix.inverse_norms[systems, :, None]
                 tables = self.backend.conj(unit) @ np.ascontiguousarray(unit.mT)
                 self.run_dense(tables, slots, systems, *state)
@@ -137,6 +145,8 @@ class _CachedRows(_KernelGram):
                 (slice(system, system + 1), u, moves, rule, progress),
             )
             while (missing := self.run_dense(cache.table, cache.slots, *state))[0] == system:
+                if expired() and progress.steps.any():
+                    return
                 cache.load(*missing[1:])
             del cache
 

@@ -1,5 +1,6 @@
 """The CSR matrix for kernels, with its transposed copy."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -154,21 +155,23 @@ class KernelSparse(KernelMatrix, Sparse):
 
     def weighted_gram(self, scales: Shared, weights: Shared | None) -> Shared:
         m, n = self.shape
-        if np.square(np.diff(self.csr.indptr), dtype=float).sum() * 20 > m * n * n:
+        if (work := np.square(np.diff(self.csr.indptr), dtype=float).sum()) * 20 > m * n * n:
             return super().weighted_gram(scales, weights)
         gram = self.backend.wide.zeros(1, n, n)
         weights = np.ones(m) if weights is None else weights[0].astype(np.float64)
-        passes.sparse_gram(self._triple, scales[0].astype(np.float64), weights, gram[0])
+        add = functools.partial(passes.sparse_gram, self._triple, scales[0].astype(float), weights)
+        self.backend.cubic(add, gram[0], work * 3)
         return gram
 
     def cosines(self) -> Shared:
         (m, n), itemsize = self.shape, self.backend.itemsize
         if self.gram_work * 15 < (m + 100) * m * n:  # The cost against a dense copy and product.
             table = self.backend.zeros(1, m, m)
-            add_cosines(self._transpose(), table[0])
+            add = functools.partial(add_cosines, self._transpose())
+            self.backend.cubic(add, table[0], self.gram_work * 3)
             return table
         if m * n * itemsize <= PANEL_BYTES:
             unit = self.csr.toarray()
             unit *= self.inverse_norms.T
-            return (self.backend.conj(unit) @ unit.T)[None]
+            return self.backend.column_gram(unit.T)[None]
         return super().cosines()

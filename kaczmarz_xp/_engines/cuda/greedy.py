@@ -41,7 +41,7 @@ class CudaGramStepper(DeviceDraws, GramStepper):
         moves, steps = backend.zeros(systems, m), xp.zeros(systems, dtype=xp.int64)
         trace = xp.zeros((systems, max(traced, 1)), dtype=backend.real)
         arguments = {
-            "tables": matrix.keep("CUDA cosines", lambda: xp.ascontiguousarray(matrix.cosines())),
+            "tables": matrix.keep("cosines", lambda: xp.ascontiguousarray(matrix.cosines())),
             "all_shares": matrix.shares,
             "all_gammas": inverse_gammas(matrix, self.rule.tightened),
             "m": m,

@@ -1,11 +1,13 @@
 """The factorizations that may serve one matrix, likeliest first."""
 
+import itertools
+import threading
+import weakref
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
-from ...._deadline import expired, seconds_left
-from ...._matrices.base import Matrix
+from ...._deadline import NoTimeError, expired, in_turn, seconds_left
+from ...._matrices.base import Matrix, cached_property
 from ...._matrices.dense import Dense
 from ..sparse_matrix import KernelSparse
 from . import square
@@ -30,7 +32,10 @@ class Candidates:
         self._is_square = matrix.shape[0] == matrix.shape[1] and not damp
         self.quotes: list[Quote] = []
         self.factors: dict[int, Any] = {}
-        self._more: Iterator[Quote | None] = self._find_quotes()
+        self._lacks_memory = False
+        self._turn = threading.Lock()
+        # Held strongly, this object would keep its factors until the garbage collector came.
+        self._more = Candidates._find_quotes(weakref.proxy(self))
 
     @cached_property
     def _projection(self) -> Projection:
@@ -64,7 +69,7 @@ class Candidates:
                 return
             yield quote
 
-    def _find_quotes(self) -> Iterator[Quote | None]:
+    def _find_quotes(self) -> Iterator[Quote]:
         matrix, budget, itemsize = self._matrix, self._budget, self._matrix.backend.wide.itemsize
         if isinstance(matrix, Dense):
             yield square.dense_quote(matrix)
@@ -77,26 +82,43 @@ class Candidates:
                 yield sweeps
                 sweeps = None
             yield quote
+            if self._lacks_memory:  # The others are larger still.
+                has_room = False
+                break
         if sweeps and not has_room:
             yield sweeps
         if has_room:
-            while self._projection.analysis_seconds() > seconds_left():
-                yield None  # A later call of the same `Solver` may have the time.
+            if self._projection.analysis_seconds() > seconds_left():
+                raise NoTimeError
             yield self._projection.quote(budget)
 
     def quote(self, number: int) -> Quote | None:
-        if number == len(self.quotes) and (quote := next(self._more, None)):
-            self.quotes.append(quote)
+        if number == len(self.quotes):
+            with in_turn(self._turn):
+                try:
+                    if number == len(self.quotes) and (quote := next(self._more, None)):
+                        self.quotes.append(quote)
+                except BaseException as error:
+                    # That has ended the generator. A later call may have the time or the memory.
+                    fresh = Candidates._find_quotes(weakref.proxy(self))
+                    self._more = itertools.islice(fresh, len(self.quotes), None)
+                    if not isinstance(error, NoTimeError):
+                        raise
         return self.quotes[number] if number < len(self.quotes) else None
 
     def factor(self, number: int) -> Any:
         """None where it has turned out to be of no use."""
         if number not in self.factors:
-            factor = self.quotes[number].factor()
-            if factor is None and expired():
-                return None
-            self.factors[number] = factor
+            with in_turn(self._turn):
+                if number not in self.factors:
+                    if (factor := self._make(self.quotes[number])) is None and expired():
+                        return None
+                    self.factors[number] = factor
         return self.factors[number]
 
-    def release(self) -> None:
-        self.quotes, self.factors, self._more = [], {}, iter(())
+    def _make(self, quote: Quote) -> Any:
+        try:
+            return quote.factor()
+        except MemoryError:
+            self._lacks_memory = True
+            return None

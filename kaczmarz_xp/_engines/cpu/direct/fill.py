@@ -1,19 +1,24 @@
 """Orderings from libraries, and the fill and work of the factor that each would give."""
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ...._arrays import Host
 from ...._jit import kernel
+from ...._memory import free_address_space
 
 MOST_FLOPS = 1e12
 """Counting stops here, since it takes a step for each entry of the factor."""
+_HELD_BACK = 128 << 20
 _BANDED_ENTRIES = 1e6
 """SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
 
@@ -61,6 +66,28 @@ def _symmetric_fill(graph: Any, order: Host, most_entries: float) -> Fill:
     return _fill(graph.indptr, _positions(order)[graph.indices], order, most_entries)
 
 
+@contextlib.contextmanager
+def superlu_memory() -> Iterator[None]:
+    """Each way in which SuperLU reports a lack of memory becomes a `MemoryError`.
+
+    Under a limit on the address space it reserves all that it can get. BLAS would then wait for
+    ever for its buffer, so that is set up first, and room for later vectors is held back.
+    """
+    held_back = []
+    if free_address_space() < np.inf:
+        scipy.linalg.blas.dtrsv(np.eye(2), np.ones(2))
+        held_back.append(np.empty(int(min(free_address_space() / 4, _HELD_BACK)), np.uint8))
+    try:
+        yield
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise
+        raise MemoryError(f"SuperLU: {error}") from error
+    finally:
+        held_back.clear()
+
+
+@superlu_memory()
 def _superlu_order(pattern: Any, name: str) -> Host:
     """SciPy gives an ordering only with a factor, so it gets a matrix whose factor drops all.
 
@@ -97,7 +124,10 @@ def _dissect(graph: Any) -> Host:
         return _superlu_order(graph, "COLAMD")
     rows = np.repeat(np.arange(size), np.diff(graph.indptr))
     adjacency = graph.indptr - np.arange(size + 1), graph.indices[graph.indices != rows]
-    return np.asarray(metis.nested_dissection(metis.CSRAdjacency(*adjacency))[0])
+    try:
+        return np.asarray(metis.nested_dissection(metis.CSRAdjacency(*adjacency))[0])
+    except RuntimeError as error:  # The graph is sound, so nothing else can have failed.
+        raise MemoryError(f"METIS: {error}") from error
 
 
 def order_symmetric(graph: Any, most_entries: float) -> Fill:

@@ -4,6 +4,10 @@ Plans compare these only with each other and with `timeout`, and never read the 
 runs repeat.
 """
 
+import math
+import queue
+import threading
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +15,8 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from ...._arrays import Host
-from .fill import Fill
+from ...._deadline import interruptibly
+from .fill import Fill, superlu_memory
 
 DENSE_FLOP = 1 / 40e9
 _SPARSE_FLOP = 1 / 3e9
@@ -20,6 +25,10 @@ _FACTOR_COLUMN = 1e-6
 _SOLVE_ENTRY = 4e-9
 SOLVES = 3
 """For each right-hand side, refinement included."""
+_BRIEF = 0.5
+"""Seconds for which a timeout or Ctrl-C may wait."""
+_FIRST_GUESS = 30
+"""SuperLU first reserves room for this many times the entries of A."""
 _GROWTH = 2
 """SuperLU enlarges its arrays by copying them."""
 
@@ -40,36 +49,63 @@ def ordering_seconds(nodes: float, edges: float) -> float:
     return 1e-3 + 1e-6 * nodes + 8e-6 * max(0, nodes - 10_000) + 0.15e-6 * edges
 
 
+def _seconds(fill: Fill) -> float:
+    return 2 * fill.flops * _SPARSE_FLOP + fill.entries * _FACTOR_ENTRY
+
+
 def sparse_quote(name: str, fill: Fill, matrix: Any, factor: Callable[[], Any]) -> Quote:
     """SuperLU holds both triangles, even of a symmetric matrix."""
-    seconds = 2 * fill.flops * _SPARSE_FLOP + fill.entries * _FACTOR_ENTRY
     size = 2 * (_GROWTH * fill.entries + 2 * matrix.nnz) * (matrix.dtype.itemsize + 4)
+    if max(_FIRST_GUESS * matrix.nnz, _GROWTH * fill.entries) >= 2**31:  # It counts in 32 bits.
+        size = math.inf
     complexity = 3 if matrix.dtype.kind == "c" else 1
     return Quote(
         name,
         2 * fill.entries,
         size + 400 * len(fill.order),
-        complexity * seconds + len(fill.order) * _FACTOR_COLUMN,
+        complexity * _seconds(fill) + len(fill.order) * _FACTOR_COLUMN,
         SOLVES * fill.entries * _SOLVE_ENTRY,
         factor,
     )
 
 
 class SparseLu:
-    """SuperLU's factor of a matrix with its rows and columns in the given orders.
+    """SuperLU's factor of a matrix with its rows in the given order, and its columns in the fill's.
 
     With a `threshold` of 0 it pivots on the diagonal, and so fills exactly as predicted.
     """
 
-    def __init__(self, csr: Any, rows: Host, columns: Host, threshold: float) -> None:
-        self._rows, self._columns = rows, columns
-        permuted = csr[rows].tocsc()[:, columns]
-        self._lu = splu(permuted, "NATURAL", threshold, 1, 4, {"SymmetricMode": True})
+    def __init__(self, csr: Any, rows: Host, fill: Fill, threshold: float) -> None:
+        self._rows, self._columns = rows, fill.order
+        self._held = held = list[Any]()
+        self._entry_bytes = csr.dtype.itemsize + 4
+        permuted = csr[rows].tocsc()[:, fill.order]
+
+        def factor() -> None:
+            with superlu_memory():
+                held.append(splu(permuted, "NATURAL", threshold, 1, 4, {"SymmetricMode": True}))
+
+        if _seconds(fill) < _BRIEF and threading.current_thread() is threading.main_thread():
+            factor()
+            return
+        # SciPy frees a factor only in the thread that made it.
+        unused = queue.SimpleQueue[None]()
+        weakref.finalize(self, unused.put, None).atexit = False
+
+        def free_when_unused() -> None:
+            unused.get()
+            held.clear()
+
+        interruptibly(factor, afterwards=free_when_unused)
+
+    @property
+    def nbytes(self) -> int:
+        return int(self._held[0].nnz * self._entry_bytes)
 
     def solve(self, vectors: Host, adjoint: bool = False) -> Host:
         given, found = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         solutions = np.empty_like(vectors)
-        solutions[:, found] = self._lu.solve(vectors[:, given].T, "H" if adjoint else "N").T
+        solutions[:, found] = self._held[0].solve(vectors[:, given].T, "H" if adjoint else "N").T
         return solutions
 
 

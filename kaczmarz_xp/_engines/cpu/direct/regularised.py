@@ -14,10 +14,11 @@ import scipy.linalg
 import scipy.sparse
 
 from ...._arrays import Host, Shared
+from ...._backend import numpy_backend
 from ...._matrices.scaled import UNEVEN, spread
 from ...._matrices.sparse import Sparse
 from ...._methods.row_space import rounding_noise
-from .fill import order_symmetric
+from .fill import Fill, order_symmetric
 from .quote import (
     DENSE_FLOP,
     SOLVES,
@@ -70,11 +71,14 @@ class ShiftedGram:
         gram = self._product.toarray()
         gram.flat[:: self.order + 1] += self.extra + shift
         # LAPACK sees the transpose, which is the conjugate.
-        factor = scipy.linalg.cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        cholesky = partial(
+            scipy.linalg.cho_factor, lower=True, overwrite_a=True, check_finite=False
+        )
+        factor = numpy_backend(gram.dtype.name).cubic(cholesky, gram.T, self.order**3 / 40)
         return lambda v: scipy.linalg.cho_solve(factor, v.conj().T, check_finite=False).T.conj()
 
-    def _factor_sparse(self, form: Callable[..., Any], order: Host, shift: Host | float) -> Solve:
-        factor, padding = SparseLu(form(shift), order, order, 0), len(order) - self.order
+    def _factor_sparse(self, form: Callable[..., Any], fill: Fill, shift: Host | float) -> Solve:
+        factor, padding = SparseLu(form(shift), fill.order, fill, 0), len(fill.order) - self.order
         if not padding:
             return factor.solve
         return lambda vectors: factor.solve(np.pad(vectors, ((0, 0), (0, padding))))[
@@ -100,7 +104,7 @@ class ShiftedGram:
         graph = form(1.0)
         fill = order_symmetric(graph, budget / itemsize)
         name = "the augmented system" if is_augmented else "the Gram matrix"
-        make = partial(self._factor_sparse, form, fill.order)
+        make = partial(self._factor_sparse, form, fill)
         sparse = sparse_quote(f"sparse factorization of {name}", fill, graph, make)
         return min(sparse, dense, key=lambda quote: (quote.size > budget, quote.seconds))
 

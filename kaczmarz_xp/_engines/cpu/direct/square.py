@@ -9,11 +9,12 @@ import scipy.linalg
 import scipy.sparse
 
 from ...._arrays import Host, Shared
+from ...._backend import Backend
 from ...._matrices.base import Matrix
 from ...._matrices.sparse import Sparse
 from ...._methods.row_space import MARGIN, rounding_noise
 from ...._threads import single_threaded_blas
-from .fill import order_columns, order_symmetric
+from .fill import Fill, order_columns, order_symmetric
 from .quote import DENSE_FLOP, SOLVES, Quote, SparseLu, probes, scale, sparse_quote
 from .structure import rows_for_a_full_diagonal
 
@@ -102,7 +103,7 @@ def dense_quote(matrix: Matrix) -> Quote:
             array = backend.to_host(matrix.to_dense())[0]
             scaled = np.multiply(array, rows.astype(real)[:, None], dtype=dtype, order="C")
             scaled *= columns.astype(real)
-            corrector = LuCorrector(matrix, rows, columns, _dense_lu(scaled), dtype)
+            corrector = LuCorrector(matrix, rows, columns, _dense_lu(backend, scaled), dtype)
 
             def product(vectors: Host, dtype: Any = dtype, array: Host = array) -> Host:
                 return rows * ((columns * vectors).astype(dtype) @ array.T)
@@ -117,19 +118,22 @@ def dense_quote(matrix: Matrix) -> Quote:
     return Quote("LU factorization", n * n, size, seconds + 4e-9 * n * n, per_system, factor)
 
 
-def _dense_lu(scaled: Host) -> Solve:
+def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
     """Overwrites it. LAPACK sees the transpose."""
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (scaled,))
     with single_threaded_blas(needed=len(scaled) < _WORTH_THREADS):
-        factors, pivots, is_singular = getrf(scaled.T, overwrite_a=True)
+        factors, pivots, is_singular = backend.cubic(
+            partial(getrf, overwrite_a=True), scaled.T, len(scaled) ** 3 / 20
+        )
     if is_singular:
         vanished = np.flatnonzero(factors.diagonal() == 0)
         factors[vanished, vanished] = np.finfo(scaled.dtype).eps
 
     def solve(vectors: Host, adjoint: bool = False) -> Host:
+        own_pivots = pivots.copy()  # SciPy shifts them in place for the length of the call.
         if adjoint:
-            return getrs(factors, pivots, vectors.conj().T)[0].T.conj()
-        return getrs(factors, pivots, vectors.T, trans=1)[0].T
+            return getrs(factors, own_pivots, vectors.conj().T)[0].T.conj()
+        return getrs(factors, own_pivots, vectors.T, trans=1)[0].T
 
     return solve
 
@@ -142,9 +146,9 @@ def sparse_quotes(matrix: Sparse, most_entries: float) -> Iterator[Quote]:
     # SuperLU cannot get past a pivot of exactly 0. A change in the last bit makes one unlikely.
     scaled.data *= 1 + 2.0**-52 * np.random.default_rng(0).integers(-1, 2, scaled.nnz, np.int8)
 
-    def factor(row_order: Host, column_order: Host, threshold: float) -> LuCorrector | None:
+    def factor(row_order: Host, fill: Fill, threshold: float) -> LuCorrector | None:
         try:
-            solve = SparseLu(scaled, row_order, column_order, threshold).solve
+            solve = SparseLu(scaled, row_order, fill, threshold).solve
         except RuntimeError:
             return None
         corrector = LuCorrector(matrix, rows, columns, solve, scaled.dtype)
@@ -156,7 +160,7 @@ def sparse_quotes(matrix: Sparse, most_entries: float) -> Iterator[Quote]:
         graph = pattern + pattern.T
         if graph.nnz <= 1.5 * scaled.nnz:
             fill = order_symmetric(graph, most_entries)
-            make = partial(factor, fill.order, fill.order, 0)
+            make = partial(factor, fill.order, fill, 0)
             yield sparse_quote("sparse LU factorization", fill, scaled, make)
             if fill.entries == np.inf:
                 return
@@ -164,6 +168,6 @@ def sparse_quotes(matrix: Sparse, most_entries: float) -> Iterator[Quote]:
     if matched is None:
         return
     fill = order_columns(scaled[matched].tocsc(), most_entries)
-    make = partial(factor, matched[fill.order], fill.order, 1)
+    make = partial(factor, matched[fill.order], fill, 1)
     quote = sparse_quote("sparse LU factorization with row pivoting", fill, scaled, make)
     yield quote._replace(seconds=quote.seconds / 2)  # Few choices of pivots reach the bound.
