@@ -1,7 +1,6 @@
 """The public calls."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
@@ -10,7 +9,7 @@ from ._call import begin, call, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
 from ._penalties import Penalty, Weight
-from ._result import ConvergenceWarning, Result, Step, ended_as_asked
+from ._result import ConvergenceWarning, Result, Step, ended_as_asked, warn_caller
 from ._settings import Method, resolve
 
 
@@ -43,15 +42,16 @@ def _options(task: Task, method: Any, keywords: Any, **objective: Any) -> Option
 
 
 def _run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
+    tracked = tracked_inputs(A.source, b, options)
     result, system = call(A, b, options)
-    if "torch" in sys.modules and (tracked := tracked_inputs(A.source, b, options)):
+    if tracked:
         result = with_gradient(result, system, tracked)
     if keep:
         A.trim()
     else:
         A.release()
     if result.converged is not True and not ended_as_asked(result.status):
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        warn_caller(result.message, ConvergenceWarning)
     return result
 
 
@@ -217,7 +217,7 @@ def iterates(
     keywords = {"x0": x0, "rng": rng, "rtol": rtol, "atol": atol, "maxiter": maxiter}
     options = _options("solve", method, keywords | {"bounds": bounds, "check_every": 1})
     if tracked := tracked_inputs(A, b, options):
-        warn_detached(tracked, "by iterates", 2)
+        warn_detached(tracked, "by iterates")
     return each_step(begin(GivenMatrix(A, engine, gram_budget, device), b, options))
 
 

@@ -10,16 +10,16 @@ from ._call.derivative import Derivative
 from ._call.gate import System
 from ._call.gate.options import Options
 from ._penalties import Tikhonov
-from ._result import ConvergenceWarning, Result
+from ._result import ConvergenceWarning, Result, warn_caller
 from ._settings import SART, Quantile
+from ._torch import refuse_tangent
 
 _DIFFERENTIABLE = "A", "b", "weights", "x0"
 
 
 def tracked_inputs(A: Any, b: Any, options: Options) -> dict[str, Any]:
-    """The tensors of a call that require a gradient, by name."""
-    torch = sys.modules.get("torch")
-    if torch is None or not torch.is_grad_enabled():
+    """The tensors of a call that require a gradient, by name. Other derivatives are refused."""
+    if (torch := sys.modules.get("torch")) is None:
         return {}
     sides = options.bounds if isinstance(options.bounds, tuple | list) else ()
     named = [
@@ -29,12 +29,14 @@ def tracked_inputs(A: Any, b: Any, options: Options) -> dict[str, Any]:
         ("preconditioner", options.preconditioner),
         ("damp", options.given_damp),
     ]
-    return {k: v for k, v in named if isinstance(v, torch.Tensor) and v.requires_grad}
+    tensors = [(name, value) for name, value in named if isinstance(value, torch.Tensor)]
+    for name, tensor in tensors:
+        refuse_tangent(name, tensor)
+    return {k: v for k, v in tensors if v.requires_grad and torch.is_grad_enabled()}
 
 
-def warn_detached(names: Any, reason: str, stacklevel: int) -> None:
-    message = f"x is detached from {', '.join(names)}: no gradient is offered {reason}"
-    warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)
+def warn_detached(names: Any, reason: str) -> None:
+    warn_caller(f"x is detached from {', '.join(names)}: no gradient is offered {reason}")
 
 
 def _obstacle(system: System) -> str | None:
@@ -46,6 +48,7 @@ def _obstacle(system: System) -> str | None:
         "with L1 or TV": any(p.weight and not isinstance(p, Tikhonov) for p in options.penalty),
         "with a weight of 'auto'": any(term.weight is None for term in system.terms),
         "with noise or sweeps, which stop early": options.noise or options.sweeps is not None,
+        "for an operator that is linear over the reals only": system.layout.in_parts,
         "with a preconditioner": options.preconditioner is not None,
         "by this method": isinstance(options.method, SART | Quantile),
     }
@@ -54,12 +57,12 @@ def _obstacle(system: System) -> str | None:
 
 def with_gradient(result: Result, system: System, tracked: dict[str, Any]) -> Result:
     if reason := _obstacle(system):
-        warn_detached(tracked, reason, 4)
+        warn_detached(tracked, reason)
         return result
     dense = sys.modules["torch"].strided
     inputs = {k: v for k, v in tracked.items() if k in _DIFFERENTIABLE and v.layout == dense}
     if lost := [name for name in tracked if name not in inputs]:
-        warn_detached(lost, "for sparse tensors, L or damp", 4)
+        warn_detached(lost, "for sparse tensors, L or damp")
     if not inputs:
         return result
     return dataclasses.replace(
@@ -106,12 +109,13 @@ def _function() -> Any:
         context.save_for_backward(x := result.x.clone(), *inputs)
         return x
 
-    def backward(context: Any, gradient: Any) -> tuple[Any, ...]:
+    def first_order(context: Any, gradient: Any) -> list[Any]:
         (system, names, is_regular), (x, *inputs) = context.call, context.saved_tensors
-        with (backend := system.matrix.backend).scope():
-            x, gradient = (system.layout.batch(backend, v.resolve_conj()) for v in (x, gradient))
+        with torch.no_grad(), (backend := system.matrix.backend).scope():
+            x, gradient = (v.detach().resolve_conj() for v in (x, gradient))
+            x, gradient = (system.layout.batch(backend, v) for v in (x, gradient))
             if not gradient.isfinite().all():  # As loss scaling expects, this is passed on.
-                return None, None, None, *(tensor * torch.nan for tensor in inputs)
+                return [tensor * torch.nan for tensor in inputs]
             derivative = Derivative(system, x, gradient, is_regular)
             gradients = [
                 _like(tensor, _gradient_in(name, tensor, system, derivative))
@@ -120,14 +124,26 @@ def _function() -> Any:
         if not derivative.converged:
             message = "a solve for the gradient did not converge: add damp, or use double precision"
             warnings.warn(message, ConvergenceWarning, stacklevel=1)
+        return gradients
+
+    def backward(context: Any, gradient: Any) -> tuple[Any, ...]:
+        refuse_tangent("the gradient of x", gradient)
+        gradients = first_order(context, gradient)
+        if torch.is_grad_enabled():
+            sources = gradient, *context.saved_tensors[1:]
+            gradients = [dead_end.apply(own, *sources) for own in gradients]
         return None, None, None, *gradients
 
-    members = {
-        "forward": forward,
-        "backward": torch.autograd.function.once_differentiable(backward),
-    }
-    return type(
-        "ImplicitSolution",
-        (torch.autograd.Function,),
-        {name: staticmethod(member) for name, member in members.items()},
-    )
+    def refuse(*_: Any) -> None:
+        raise NotImplementedError(
+            "no second derivative of x is offered, nor the jvp that PyTorch builds from one: "
+            "use backward() or torch.autograd.grad, once"
+        )
+
+    def define(name: str, forward: Any, backward: Any) -> Any:
+        members = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+        return type(name, (torch.autograd.Function,), members)
+
+    # Unlike `once_differentiable`, this stays in the graph, so that no search can pass it by.
+    dead_end = define("FirstDerivative", lambda _, gradient, *sources: gradient.clone(), refuse)
+    return define("ImplicitSolution", forward, backward)

@@ -47,6 +47,7 @@ class Backend:
         self.is_complex = dtype_name.startswith("complex")
         self.is_numpy = xp is np
         self.is_cupy = not self.is_numpy and array_api_compat.is_cupy_namespace(xp)
+        self.is_torch = not self.is_numpy and array_api_compat.is_torch_namespace(xp)
         if self.is_cupy:
             self.xp = whole_device_namespace(xp)
         # JAX has no 64-bit types unless the user turns them on.
@@ -284,7 +285,7 @@ _NESTED = nullcontext()
 
 
 class _Scope:
-    """The device is current, and NumPy is silent on branches `where` discards."""
+    """The device is current, autocast is off, and NumPy is silent on branches `where` discards."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._quiet = backend, np.errstate(all="ignore")
@@ -292,6 +293,14 @@ class _Scope:
     def __enter__(self) -> None:
         if self._backend.is_cupy:
             self._backend.device.__enter__()
+        if self._backend.is_torch:
+            torch, kind = sys.modules["torch"], self._backend.device.type
+            self._casting = (
+                torch.autocast(kind, enabled=False)
+                if torch.amp.is_autocast_available(kind)
+                else _NESTED
+            )
+            self._casting.__enter__()
         self._quiet.__enter__()
         self._outer = _current.set(self._backend)
 
@@ -299,6 +308,8 @@ class _Scope:
         backend = self._backend
         _current.reset(self._outer)
         self._quiet.__exit__(None, None, None)
+        if backend.is_torch:
+            self._casting.__exit__(None, None, None)
         if backend.is_cupy:
             backend.device.__exit__(None, None, None)
         # CuPy's OutOfMemoryError is one too.

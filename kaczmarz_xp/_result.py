@@ -1,6 +1,8 @@
 """What a run hands back."""
 
 import enum
+import sys
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -101,3 +103,11 @@ def ended_as_asked(status: Any) -> bool:
         Status.CONVERGED,
         Status.SWEEPS,
     }
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the line which called this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

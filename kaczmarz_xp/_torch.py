@@ -1,4 +1,4 @@
-"""PyTorch's sparse tensors behind the few members of a SciPy CSR matrix that `Sparse` uses."""
+"""What PyTorch needs beyond the array API: its sparse tensors, and a guard on derivatives."""
 
 import contextlib
 import functools
@@ -20,12 +20,14 @@ def _quietly() -> Iterator[None]:
 
 
 class TorchCsr:
+    """A sparse tensor behind the few members of a SciPy CSR matrix that `Sparse` uses."""
+
     format = "csr"
     has_canonical_format = True
 
     def __init__(self, parts: tuple[Any, Any, Any], shape: tuple[int, ...]) -> None:
         (self.data, self.indices, self.indptr), self.shape = parts, tuple(shape)
-        self.dtype = self.data.dtype
+        self.dtype, self.nnz = self.data.dtype, len(self.data)
 
     @classmethod
     def of(cls, name: str, tensor: Any) -> "TorchCsr":
@@ -93,3 +95,22 @@ class TorchCsr:
 
 def _malformed(name: str, shape: tuple[int, ...]) -> ValueError:
     return ValueError(f"{name} has sparse indices that do not fit its shape {tuple(shape)}")
+
+
+def refuse_tangent(name: str, tensor: Any) -> None:
+    """Only `backward` is offered. A derivative that was dropped here would come out as zero."""
+    torch: Any = sys.modules.get("torch")
+    if torch is None or not isinstance(tensor, torch.Tensor):
+        return
+    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        mode = "the transforms of torch.func"
+    elif (
+        tensor.layout == torch.strided
+        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    ):
+        mode = "forward mode"
+    else:
+        return
+    raise NotImplementedError(
+        f"no derivative in {name} is offered by {mode}: use backward() or torch.autograd.grad"
+    )

@@ -108,3 +108,44 @@ def test_sparse_tensors_with_penalties_duplicates_and_wrong_indices(rng):
     outside = torch.sparse_csr_tensor([0, 1, 2], [0, 7], [1, 2], (2, 2), check_invariants=False)
     with pytest.raises(ValueError, match="indices"):
         kx.solve(outside, [1, 1])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize("varied", ["A", "b", "weights"])
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda f, v: torch.autograd.functional.jvp(f, v, v),
+        lambda f, v: torch.autograd.functional.jacobian(
+            f, v, vectorize=True, strategy="forward-mode"
+        ),
+        lambda f, v: torch.autograd.functional.hessian(lambda v: f(v).square().sum(), v),
+        lambda f, v: torch.autograd.functional.hvp(lambda v: f(v).sum() + v.square().sum(), v, v),
+        lambda f, v: torch.func.jvp(f, (v,), (v,)),
+        lambda f, v: torch.func.grad(lambda v: f(v).sum())(v),
+    ],
+    ids=["jvp", "forward jacobian", "hessian", "hvp", "func.jvp", "func.grad"],
+)
+def test_a_derivative_that_is_not_offered_raises(derivative, varied, rng):
+    given = {"A": normal(rng, (5, 2)), "b": normal(rng, 5), "weights": np.arange(1.0, 6)}
+    given = {name: torch.tensor(array) for name, array in given.items()}
+    with pytest.raises(NotImplementedError, match="derivative"):
+        derivative(lambda value: kx.lstsq(**given | {varied: value}).x, given[varied])
+
+
+def test_a_first_derivative_may_keep_its_graph(rng):
+    A, b = leaves(normal(rng, (5, 2)), normal(rng, 5))
+    (gradient,) = torch.autograd.grad(kx.lstsq(A, b).x.sum(), b, create_graph=True)
+    assert_allclose(gradient.detach(), np.linalg.pinv(A.detach()).sum(axis=0))
+
+
+@pytest.mark.parametrize("method", ["auto", "gmirk"])
+def test_autocast_does_not_lower_the_precision(method, rng):
+    A, b = leaves(normal(rng, (12, 4), "float32"), normal(rng, 12, "float32"))
+    expected = kx.lstsq(A, b, method=method, rng=0).x
+    with torch.autocast("cpu"):
+        x = kx.lstsq(A, b, method=method, rng=0).x
+        (gradient,) = torch.autograd.grad(x.sum(), A)
+        assert torch.is_autocast_enabled("cpu")
+    assert torch.equal(x, expected)
+    assert torch.equal(gradient, torch.autograd.grad(expected.sum(), A)[0])
