@@ -47,3 +47,17 @@ def test_integers_are_solved_in_the_widest_type_there_is():
         result = kx.solve(put(whole), put(whole.sum(axis=1)), method="gmirk")
         assert result.x.dtype == "float64"
         check(result, np.ones(3))
+
+
+def test_a_sparse_array_is_refused_by_name():
+    from jax.experimental.sparse import BCOO, BCSR
+
+    for kind in (BCOO, BCSR):
+        with pytest.raises(TypeError, match="A is a sparse JAX array"):
+            kx.solve(kind.fromdense(put(A)), put(b))
+
+
+def test_without_double_precision_an_offset_ends_unconverged():
+    y = 101325 + np.repeat([0, 5, 2], 8) + np.cos(np.arange(24) ** 2)
+    with pytest.warns(kx.ConvergenceWarning):
+        kx.lstsq(put(np.eye(24)), put(y), penalty=kx.TV(5, 24), maxiter=40)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 from .._backend import numpy_backend
 from .._deadline import ending_at
 from .._matrices.views import View
 from .._result import Result, Status, Step
+from .._settings import Quantile
 from .gate import System, admit
 from .gate.matrix import GivenMatrix
 from .gate.options import Options
@@ -16,6 +18,7 @@ from .plan import plan
 from .problem import pose
 from .report import ProgressBar, make_result, make_step
 from .search import Search
+from .second_attempt import from_zero, in_double_precision, on_plain_rows, with_double
 
 
 def start(system: System) -> Run:
@@ -23,14 +26,27 @@ def start(system: System) -> Run:
     return Run(system, problem, opening, plan(system, problem))
 
 
+def _start_or_search(system: System) -> Run:
+    if system.terms and any(term.weight is None for term in system.terms):
+        return Search(system, start)
+    return start(system)
+
+
 def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
     """All input is checked here, before any step."""
     with nullcontext() if options.timeout is None else ending_at(options.deadline):
         system = admit(A, b, options)
+        if options.penalty or options.damp == "auto":
+            system = with_double(system, A, b)
         with system.matrix.backend.scope():
-            if system.terms and any(term.weight is None for term in system.terms):
-                return Search(system, start)
-            return start(system)
+            run = _start_or_search(system)
+    if system.in_double:
+        run.extend(partial(in_double_precision, start=_start_or_search))
+    if system.damp and system.x0 is not None and run.weights is None and not options.is_own_start:
+        run.extend(partial(from_zero, start=start))
+    if options.noise and isinstance(system.method, Quantile):
+        run.extend(on_plain_rows)
+    return run
 
 
 def call(A: GivenMatrix, b: Any, options: Options) -> tuple[Result, System]:

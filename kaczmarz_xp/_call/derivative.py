@@ -40,7 +40,7 @@ class Derivative:
 
     def _solve(self, matrix: Matrix, b: Array) -> Array:
         options = Options(task="lstsq", rtol=self._system.options.rtol)
-        fresh = {"x0": None, "terms": (), "method": None, "options": options}
+        fresh = {"x0": None, "terms": (), "method": None, "options": options, "in_double": None}
         run = start(self._system._replace(matrix=matrix, b=b, side=matrix.split(b), **fresh))  # type: ignore[arg-type]
         run.take_chunk(to_the_end=True)
         self.converged &= bool((run.codes == CONVERGED).all())

@@ -1,9 +1,11 @@
 """The one loop: advance a chunk of steps, measure x afresh, decide which systems go on."""
 
+import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +14,14 @@ from .._deadline import NoTimeError, NoWorkersError, ending_at, expired, seconds
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
+from .._problems.penalised import Penalised
 from .._result import StageReport, Status
 from .gate import System
 from .monitor import CODES, CONVERGED, RUNNING, Monitor
 from .plan import plan
 from .plan.stages import Stage
+
+_SLOW_WINDOWS = 2
 
 
 class Run:
@@ -24,6 +29,8 @@ class Run:
 
     weights: Host | None = None
     """The weight chosen for each system, where the call left one open."""
+    values: Host | None = None
+    """The objective of each system, where other runs than this one have found it."""
 
     def __init__(
         self, system: System, problem: Problem, start: Measurement, stages: Iterator[Stage]
@@ -50,6 +57,27 @@ class Run:
         self._swept: Host | None = None
         self._chunks = self._run(stages)
 
+    def extend(self, sequel: Callable[["Run"], Iterator[bool]]) -> None:
+        """Go on with these chunks once the run has ended."""
+        self._chunks = itertools.chain(self._chunks, sequel(self))
+
+    def take_over(self, other: "Run") -> Iterator[bool]:
+        """Let another run of the same systems go on in place of this one, after its steps."""
+        taken, stages, history = self.taken.copy(), self.stages, self.history
+        self.codes[:], going = RUNNING, True
+        while going:
+            going = not some(self.codes) and other.take_chunk()
+            self._others = self.backend.cast(other.x)
+            self.part, self.advance = other.part, other.advance
+            self.at = replace(other.at, x=self.backend.cast(other.at.x))
+            self.taken, self.norm, self.ranks = taken + other.taken, other.norm, other.ranks
+            self.method, self.engine, self.weights = other.method, other.engine, other.weights
+            if going:
+                yield True
+        self.codes = np.where(other.codes == RUNNING, self.codes, other.codes)
+        self.stages = stages + other.stages
+        self.history = [a + b[1:] for a, b in zip(history, other.history, strict=True)]
+
     @property
     def x(self) -> Array:
         if self.part is self.problem:
@@ -57,6 +85,8 @@ class Run:
         return self.backend.merge(self._others, self.part.systems, self.at.x)
 
     def objective(self, x: Array) -> Host | None:
+        if self.values is not None:
+            return self.values
         return self.problem.value(x, self.norm) if isinstance(self.problem, LeastSquares) else None
 
     def take_chunk(self, to_the_end: bool = False) -> bool:
@@ -87,6 +117,18 @@ class Run:
             yield from self._run_stages(self._plan_without_budget())
         if self._accepted:
             self._fall_back(*self._accepted)
+        if self.problem.may_be_in_doubt and some(converged := self.codes == CONVERGED):
+            at = self.problem.measure(self.x)
+            doubted = converged & ~at.solved & self.problem.in_doubt(at)
+            self.codes[doubted] = CODES[Status.PRECISION]
+
+    def _needs_double(self, active: Host, monitor: Monitor | None) -> bool:
+        """Whether further steps in single precision would be wasted, and double can be had."""
+        if not (self.system.in_double and monitor and some(active)):
+            return False
+        is_stuck = isinstance(self.part, Penalised) and monitor.slow_windows >= _SLOW_WINDOWS
+        in_doubt = is_stuck or some(active & self.part.in_doubt(self.at))
+        return in_doubt and self.system.in_double() is not None
 
     def _plan_without_budget(self) -> Iterator[Stage]:
         """A table or factor could not be had, so go on from this x with none."""
@@ -208,6 +250,8 @@ class Run:
                 break
             if expired():
                 self.stop(Status.TIMEOUT)
+            elif self._needs_double(active, monitor):
+                self.stop(Status.PRECISION)
             active &= self.codes[own] == RUNNING
         if stage.afresh:
             self._return_to(earlier.x, earlier.gap, ~self.at.solved)

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from .._arrays import Host
-from .._methods.diagnosis import diagnose
+from .._arrays import Host, some
+from .._methods.corrected import Corrected
+from .._methods.diagnosis import diagnose, is_left_by_factor
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
+from .._problems.equations import Equations
 from .._result import Status
 from .gate.options import Options
 from .plan.stages import Stage
@@ -42,12 +44,15 @@ class Monitor:
         self._stagnations, counts_sweeps = stagnations, options.sweeps is not None
         self._may_give_up = options.maxiter is None and not counts_sweeps
         # A user who counts sweeps, or steps without a tolerance, has noisy data and wants them all.
-        self._diagnoses = not counts_sweeps and bool(
+        # And without the adjoint nothing can be proved of the range of A.
+        self._diagnoses = not (counts_sweeps or problem.mismatch) and bool(
             problem.rtol or problem.atol or self._may_give_up
         )
         self.best_x, self.best_gap = opening.x, opening.gap
         self._opening_gap, self._elapsed = opening.gap, 0
         self._asked = opening.gap, 0
+        self.slow_windows = 0
+        """The windows in a row over which some gap has not halved."""
         self._length = stage.patience or stepper.patience
         self._reachable = np.full(len(opening.gap), np.inf)
 
@@ -65,10 +70,16 @@ class Monitor:
         judged = active if window_ended else exhausted
         if not self._stage.last:
             leaving = exhausted | (judged & self._slow(self._stage.progress))
+            problem, stepper = self._problem, self._stepper
+            # Later stages can bring a tall system nearer to its least residual, which is its x.
+            is_square = isinstance(problem, Equations) and len({*problem.matrix.shape}) == 1
+            if some(leaving) and is_square and isinstance(stepper, Corrected):
+                codes[leaving & is_left_by_factor(problem, stepper, at)] = CODES[problem.unsolvable]
         else:
             self._give_verdicts(codes, at, judged, exhausted)
             leaving = exhausted | (codes != RUNNING)
         if window_ended:
+            self.slow_windows = (self.slow_windows + 1) * some(active & self._slow(0.5))
             # Windows double where any progress will do, so that long plateaus are sat out.
             if self._stage.last or self._stage.progress == 1:
                 self._length = 2 * self._elapsed
@@ -100,6 +111,8 @@ class Monitor:
             unsolvable, reachable = diagnose(problem, stepper, self.best_x, asked, passes)
             self._reachable = np.where(asked, reachable, self._reachable)
             codes[unsolvable] = CODES[problem.unsolvable]
+            if isinstance(problem, Equations) and some(unsolvable):
+                codes[unsolvable & problem.has_only_noise_left(self.best_x)] = CONVERGED
             slow &= ~unsolvable
         rate = np.log(self._opening_gap / self.best_gap) / max(self._elapsed, 1)
         goal = np.maximum(at.goal, problem.matrix.backend.eps * problem.scale)

@@ -31,6 +31,8 @@ def pose(system: System) -> tuple[Problem, Measurement]:
     x, is_zero = backend.zeros(system.layout.systems, matrix.shape[1]), True
     if system.x0 is not None and not _must_start_at_zero(system):
         x, is_zero = x + system.x0, False
+    elif isinstance(problem, Penalised) and (level := problem.best_constant()) is not None:
+        x, is_zero = x + level, False
     if system.box:
         x = system.box.clip(backend, x)
         is_zero = is_zero and not backend.to_host(backend.xp.any(x != 0, axis=1)).any()
@@ -53,6 +55,16 @@ def pose(system: System) -> tuple[Problem, Measurement]:
     return problem, start if problem is posed else problem.measure(x, is_zero)
 
 
+def tolerance_of(system: System) -> float:
+    if system.options.rtol is not None:
+        return float(system.options.rtol)
+    rtol = default_rtol(system.matrix.backend.eps)
+    for term in system.terms:
+        if isinstance(term, SumOfNorms):
+            rtol = max(rtol, _VARIATION_RTOL if isinstance(term, Variation) else _SPARSITY_RTOL)
+    return rtol
+
+
 def _problem(system: System) -> Problem:
     matrix, side, options, backend = (
         system.matrix,
@@ -67,9 +79,11 @@ def _problem(system: System) -> Problem:
         "unreachable": side.unreachable_norm,
         "scale": side.norm,
         "systems": np.arange(system.layout.systems),
-        "rtol": default_rtol(backend.eps) if options.rtol is None else float(options.rtol),
+        "rtol": tolerance_of(system),
         "atol": max(float(options.atol), float(options.noise or 0)),
         "box": system.box,
+        "eps": max(backend.eps, system.flaws.eps),
+        "mismatch": system.flaws.mismatch,
         "early_stop": bool(options.noise),
     }
     if isinstance(system.method, Quantile):
@@ -106,9 +120,6 @@ def _least_squares(system: System, fields: dict[str, Any]) -> Problem:
         fields.update(matrix=matrix, b=backend.xp.concat([b, zeros], axis=1), roughness=roughness)
     if not (norms := tuple(term for term in system.terms if isinstance(term, SumOfNorms))):
         return LeastSquares(**fields)
-    if system.options.rtol is None:
-        has_variation = any(isinstance(term, Variation) for term in norms)
-        fields["rtol"] = max(fields["rtol"], _VARIATION_RTOL if has_variation else _SPARSITY_RTOL)
     return Penalised(**fields, norms=norms)
 
 

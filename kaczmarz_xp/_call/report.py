@@ -44,6 +44,8 @@ def _advice(run: Run, status: Status) -> str:
             "no x fits the trusted rows and is determined by them. If they carry noise, give its "
             "norm as noise; if many rows are wrong, lower the quantile"
         )
+    if status in (Status.STALLED, Status.PRECISION) and problem.mismatch > problem.rtol / 30:
+        return "without the adjoint this run can go no further, nor tell that x is a minimiser"
     if status is Status.INCONSISTENT and run.weights is not None:
         return (
             "no weight brings the residual down to noise. Check noise: it is a norm over all of b"
@@ -136,7 +138,7 @@ def make_result(run: Run) -> Result:
             x=layout.restore(run.backend, x),
             converged=codes == CONVERGED,
             status=status,
-            message=_message(run, status, steps, norm),
+            message=_message(run, status, steps, norm) + run.system.flaws.notice,
             iterations=steps,
             residual_norm=norm,
             method=run.method,

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, Host
 from .._deadline import NoTimeError, expired
 from .._matrices.base import RightSide
 from .._methods.spectrum import Spectrum
@@ -115,10 +114,7 @@ class Search(Run):
         super().__init__(system, *pose(with_weight(system, 1.0)), iter(()))
         self._begin, self._chunks, self.method = start, self._search_all(), "block"
         self._weights = self.weights = np.full(len(self.codes), np.nan)
-        self._values = self.norm**2
-
-    def objective(self, x: Array) -> Host:
-        return self._values
+        self._values = self.values = self.norm**2
 
     def _search_all(self) -> Iterator[bool]:
         for number in range(len(self.codes)):
@@ -156,6 +152,8 @@ class Search(Run):
             code = yield from self._try(number, system, math.exp(place), rtol)
             # A trial that rounding has ended still shows on which side of the noise it lies.
             if self.codes[number] or code not in (CONVERGED, CODES[Status.PRECISION]):
+                return code
+            if code != CONVERGED and system.in_double and system.in_double():
                 return code
             system, norm = system._replace(x0=self.at.x), float(self.norm[number])
             value = math.log(max(norm / aim, 1e-9))

@@ -15,6 +15,7 @@ from .._arrays import Array, Host, add_up, every, some
 from .._backend import Backend
 from .._deadline import while_time_lasts
 from .kept import Kept
+from .pairing import Pairing
 from .panels import PANEL_BYTES, panels
 from .sketch import SignSketch
 
@@ -80,6 +81,8 @@ class Matrix(ABC):
     """False where only products are available."""
     is_local = True
     """False where vectors of length m never come to this process."""
+    pairing = Pairing()
+    """How well the two products of an operator agree."""
     descent_kernel: Callable[..., Host] | None = None
     """An engine's replacement for `ConjugateGradients.iterate` on Hessians of this matrix."""
 

@@ -123,6 +123,7 @@ class Kept:
         """Items refer back to the matrix, so they would wait for the garbage collector."""
         with self._trimming:
             self._sizes.clear()
-            while self._items:
-                if release := getattr(self._items.popitem()[1], "release", None):
-                    release()
+            items, self._items = self._items, {}
+        for item in items.values():
+            if release := getattr(item, "release", None):
+                release()

@@ -1,36 +1,80 @@
 """A matrix known only through its products."""
 
+import enum
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
 from .._backend import Backend
+from .._deadline import while_time_lasts
 from .base import Matrix
-from .panels import PANEL_BYTES
-from .views import Adjoint
+from .pairing import complex_probes, dot_test
+from .panels import PANEL_BYTES, panels
+from .views import Adjoint, interleave_parts, join_parts
 
 _PROBES = 8
 _SCATTER = 8
 """Estimates from so few probes stray by up to this factor, so only larger ones tell rows apart."""
+_UNIT_VECTORS = 16
+"""An operator is made dense by so many products between two looks at the clock."""
+
+
+class Linearity(enum.Enum):
+    FULL = enum.auto()
+    """Over the numbers of its backend, as a matrix is."""
+    REAL_X = enum.auto()
+    """From real x to complex images, as a real FFT."""
+    OVER_REALS = enum.auto()
+    """A(ix) is not iAx, as for a conjugation."""
 
 
 class Operator(Matrix):
     kind = "linear operator"
     has_rows = False
+    linearity = Linearity.FULL
 
     def __init__(self, backend: Backend, operator: Any) -> None:
         m, n = operator.shape
         super().__init__(backend, (int(m), int(n)))
-        self._operator = operator
+        self._operator, self._is_real = operator, False
         # The cost of a product is unknown; this guess only sets the length of a chunk.
         self.entries = 100 * (m + n)
+        if backend.is_complex:
+            self._i = backend.from_host(np.array(1j), backend.dtype)
+            self._find_linearity()
+
+    def examine(self) -> None:
+        """Before any use of `rmatvec`, whose missing factor is supplied from then on."""
+        self.pairing = dot_test(self, over_reals=self.linearity is not Linearity.FULL)
+
+    def _find_linearity(self) -> None:
+        backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
+        x = backend.as_real.random(1, n)
+
+        def is_real(vectors: Array) -> bool:
+            sizes = (backend.norms(part(vectors))[0] for part in (xp.imag, xp.real))
+            return next(sizes) == 0 < next(sizes)
+
+        if "complex" not in str(getattr(self._operator, "dtype", "")):
+            self._is_real = is_real(self._apply(self._operator.matvec, x, m))
+        if self._is_real:
+            return
+        if is_real(self.rmatvec(complex_probes(backend, 1, m))):
+            self.linearity = Linearity.REAL_X
+            return
+        image, turned = self.matvec(backend.cast(x)), self.matvec(self._i * backend.cast(x))
+        if backend.norms(turned - self._i * image)[0] > 1e-3 * backend.norms(image)[0]:
+            self.linearity = Linearity.OVER_REALS
 
     def _apply(self, product: Any, vectors: Array, length: int) -> Array:
         # Copies on both sides: an operator may write to its input or reuse its output.
         xp, count = self.backend.xp, vectors.shape[0]
+        if self._is_real and vectors.dtype != self.backend.real:
+            # A real operator may refuse complex vectors, or drop their imaginary part.
+            real, imaginary = (self._apply(product, f(vectors), length) for f in (xp.real, xp.imag))
+            return real + self._i * imaginary
 
         def image_of(system: int) -> Array:
             image = product(xp.asarray(vectors[system, :], copy=True))
@@ -41,25 +85,38 @@ class Operator(Matrix):
         return self.backend.join_rows(map(image_of, range(count)), (count, length))
 
     def matvec(self, x: Array) -> Array:
+        x = self.backend.xp.real(x) if self.linearity is Linearity.REAL_X else x
         return self._apply(self._operator.matvec, x, self.shape[0])
 
     def rmatvec(self, y: Array) -> Array:
         try:
-            return self._apply(self._operator.rmatvec, y, self.shape[1])
+            image = self._apply(self._operator.rmatvec, y, self.shape[1])
         except NotImplementedError as error:
             raise TypeError(
                 "an operator must define rmatvec, the product with its adjoint"
             ) from error
+        return image if self.pairing.scale == 1 else self.pairing.scale * image
 
-    @cached_property
+    def _images_of_unit_vectors(self, product: Any, count: int, length: int) -> Array:
+        backend, places = self.backend, self.backend.arange(count)
+        pieces = while_time_lasts(panels(count, _UNIT_VECTORS))
+        images = (product(backend.cast(places[piece][:, None] == places)) for piece in pieces)
+        return backend.join_rows(images, (count, length))
+
+    @property
     def _entries(self) -> Array:
-        """All of A, from a product with each unit vector of the shorter side."""
+        return self.keep("entries", self._find_entries)
+
+    def _find_entries(self) -> Array:
+        """All of A, from a product with each unit vector of the shorter side if either serves."""
         backend, (m, n) = self.backend, self.shape
-        if n <= m:
-            entries = backend.transpose(self.matvec(backend.identity(n)))
+        if n <= m or self.pairing.mismatch or self.linearity is not Linearity.FULL:
+            entries = backend.transpose(self._images_of_unit_vectors(self.matvec, n, m))
         else:
-            entries = backend.conj(self.rmatvec(backend.identity(m)))
-        return backend.xp.where(self.column_norms > 0, entries, 0.0)[None, ...]
+            entries = backend.conj(self._images_of_unit_vectors(self.rmatvec, m, n))
+        if not self.pairing.mismatch:
+            entries = backend.xp.where(self.column_norms > 0, entries, 0.0)
+        return entries[None, ...]
 
     def to_dense(self) -> Array:
         return self._entries
@@ -89,28 +146,42 @@ class Operator(Matrix):
             )
         return super().absolute_sums()
 
-    def _probe(self, product: Any, length: int, scales: Array | float) -> Array:
-        """For random v, the root mean square of an entry of Av is about the norm of its row."""
-        backend, xp = self.backend, self.backend.xp
-        samples = np.random.default_rng(0).standard_normal((_PROBES, length))
+    def _images(self, product: Any, length: int, scales: Array | float) -> Array:
+        """Of random vectors of the norm √length."""
+        backend, rng = self.backend, np.random.default_rng(0)
+        samples: Any = rng.standard_normal((_PROBES, length))
+        if self.linearity is not Linearity.FULL and product == self.rmatvec:
+            samples = samples + 1j * rng.standard_normal((_PROBES, length))
         samples *= np.sqrt(length) / np.linalg.norm(samples, axis=1, keepdims=True)
-        images = product(backend.from_host(samples, backend.dtype) * scales)
-        return backend.scaled_norms(xp.matrix_transpose(images))[None, :] / _PROBES**0.5
+        return product(backend.from_host(samples, backend.dtype) * scales)
+
+    def _sizes(self, images: Array) -> Array:
+        """For random v, the root mean square of an entry of Av is about the norm of its row."""
+        backend = self.backend
+        return backend.scaled_norms(backend.xp.matrix_transpose(images))[None, :] / _PROBES**0.5
+
+    def _evened(self, norms: Array) -> Array:
+        """Heavy and zero rows keep their estimate, and all others get their root mean square."""
+        backend, xp = self.backend, self.backend.xp
+        apart = (norms > _SCATTER * backend.median(norms)) | (norms == 0)
+        count = backend.cast_real(xp.count_nonzero(~apart, axis=1))
+        typical = backend.divide(backend.scaled_norms(xp.where(apart, 0.0, norms)), xp.sqrt(count))
+        return xp.where(apart, norms, typical[:, None])
 
     def measure_scaled_rows(self, scales: Array | float) -> Array:
-        """Heavy rows get their own estimate, and all others the root mean square of theirs."""
-        backend, xp = self.backend, self.backend.xp
-        norms = self._probe(self.matvec, self.shape[1], scales)
-        heavy = norms > _SCATTER * backend.median(norms)
-        count = backend.cast_real(xp.count_nonzero(~heavy, axis=1))
-        typical = backend.scaled_norms(xp.where(heavy, 0.0, norms)) / xp.sqrt(count)
-        return xp.where(heavy, norms, typical[:, None])
+        return self._evened(self._sizes(self._images(self.matvec, self.shape[1], scales)))
 
     def measure_rows(self) -> Array:
         return self.measure_scaled_rows(1.0)
 
     def measure_parts(self) -> tuple[Array, Array]:
-        return self.row_norms * 0.5**0.5, self.row_norms * 0.5**0.5
+        """Both parts of a row are taken for equal, unless one is zero."""
+        xp, image = self.backend.xp, self.matvec(self.backend.random(2, self.shape[1]))
+        real, imaginary = (
+            self.backend.cast_real(xp.any(part(image) != 0, axis=0)) for part in (xp.real, xp.imag)
+        )
+        norms = self.backend.divide(self.row_norms, xp.sqrt(real + imaginary))
+        return real * norms, imaginary * norms
 
     def adjoint(self) -> Matrix:
         return Adjoint(self)
@@ -118,7 +189,9 @@ class Operator(Matrix):
     def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         backend, xp = self.backend, self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
-        norms = self._probe(self.rmatvec, self.shape[0], 1.0 if weights is None else weights)
+        norms = self._sizes(
+            self._images(self.rmatvec, self.shape[0], 1.0 if weights is None else weights)
+        )
         if weights is not None:
             return xp.where(self.column_norms > 0, norms, 0.0)
         faint = (norms > 0) & (norms < 1000 * backend.eps * xp.max(norms))
@@ -138,3 +211,20 @@ class Operator(Matrix):
         square = backend.square(image)
         mismatch = xp.abs(backend.real_inner(v, self.rmatvec(image)) - square)
         return bool(backend.to_host(mismatch < 0.01 * square)[0, 0])
+
+
+class RealForm(Operator):
+    """A complex matrix as a real one, on the interleaved real and imaginary parts of x and Ax."""
+
+    def __init__(self, inner: Matrix) -> None:
+        (m, n), self._inner = inner.shape, inner
+        Matrix.__init__(self, inner.backend.as_real, (2 * m, 2 * n))
+        self.entries, self.pairing = inner.entries, inner.pairing
+
+    def matvec(self, x: Array) -> Array:
+        image = self._inner.matvec(join_parts(self._inner.backend, x))
+        return interleave_parts(self.backend, image)
+
+    def rmatvec(self, y: Array) -> Array:
+        image = self._inner.rmatvec(join_parts(self._inner.backend, y))
+        return interleave_parts(self.backend, image)

@@ -205,10 +205,10 @@ class Stacked(View):
 
 def interleave_parts(backend: Backend, values: Array, axis: int = 1) -> Array:
     """Each complex entry or row as its real part, followed by its imaginary part."""
-    return _interleave(backend, backend.xp.real(values), backend.xp.imag(values), axis)
+    return interleave(backend, backend.xp.real(values), backend.xp.imag(values), axis)
 
 
-def _interleave(backend: Backend, even: Array, odd: Array, axis: int = 1) -> Array:
+def interleave(backend: Backend, even: Array, odd: Array, axis: int = 1) -> Array:
     shape = *even.shape[:axis], 2 * even.shape[axis], *even.shape[axis + 1 :]
     return backend.xp.reshape(backend.xp.stack([even, odd], axis=axis + 1), shape)
 
@@ -258,12 +258,12 @@ class RealParts(View):
         return interleave_parts(self.backend, self.inner.to_dense())
 
     def measure_rows(self) -> Array:
-        return _interleave(self.backend, *self.inner.measure_parts())
+        return interleave(self.backend, *self.inner.measure_parts())
 
     def measure_scaled_rows(self, scales: Array) -> Array:
         """An estimate, in which both parts of a row shrink alike."""
         shrink = self.inner.measure_scaled_rows(scales) * self.inner.inverse_norms
-        return self.row_norms * _interleave(self.backend, shrink, shrink)
+        return self.row_norms * interleave(self.backend, shrink, shrink)
 
     def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         """With weights an estimate, in which both parts of a row have one weight."""

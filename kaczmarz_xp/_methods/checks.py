@@ -10,6 +10,7 @@ from .._arrays import Array, Host
 from .._backend import default_rtol
 from .._deadline import expired
 from .._problems.base import Measurement, Problem
+from .._problems.least_squares import LeastSquares
 from .conjugate_gradients import ConjugateGradients
 from .factors import Factor
 from .normal_equations import NormalEquations
@@ -36,6 +37,13 @@ def _balance(problem: Problem) -> Host | float:
     return 1.0 if problem.balance is None else problem.balance
 
 
+def _unevenness(problem: Problem) -> Host | float:
+    """By how much heavy rows, of A or of a Tikhonov term, outweigh the others."""
+    if isinstance(problem, LeastSquares) and problem.roughness:
+        return np.maximum(_balance(problem), problem.stiffness)
+    return _balance(problem)
+
+
 def _with_light_rows(normal: NormalEquations, problem: Problem, error: Host, change: Array) -> Host:
     if problem.balance is None:
         return error
@@ -55,7 +63,7 @@ class FactorCheck:
 
     def __call__(self, at: Measurement) -> Measurement:
         factor, problem, normal = self._factor, self._problem, self._factor.normal
-        rounding = normal.backend.eps * (normal.size(at.x) + problem.scale)
+        rounding = problem.eps * (normal.size(at.x) + problem.scale)
         if (at.solved & (at.gap <= _ROUNDINGS * rounding)).all():
             return replace(at, ranks=factor.ranks)
         improved, error, sensitivity = factor.estimate(at, problem)
@@ -161,10 +169,10 @@ class GradientCheck:
         gap, size, misfit = backend.norms(gradient), normal.size(at.x), problem.damped_misfit(at)
         goal, loosest = self._goals(misfit, gradient, gap, size)
         # No iteration gets below the rounding in Aᴴr, but beside heavy rows that hides too much.
-        noise = 2 * backend.eps * self._breadth * misfit * bool(problem.rtol)
-        hides = _WARNING * math.sqrt(problem.rtol) * problem.scale / _balance(problem) ** 2
+        noise = 2 * problem.eps * self._breadth * misfit * bool(problem.rtol)
+        hides = _WARNING * math.sqrt(problem.rtol) * problem.scale / _unevenness(problem) ** 2
         passed, goal = (gap <= goal) | (gap <= noise * (noise <= hides)), np.maximum(goal, noise)
-        rounding = backend.eps * (size + problem.scale)
+        rounding = problem.eps * (size + problem.scale)
         floor = 2 * self._breadth * rounding
         look = np.maximum(floor, np.minimum(loosest, problem.rtol * problem.scale) * self._eager)
         look = np.minimum(look, self._next_look) * bool(problem.rtol)
@@ -195,7 +203,7 @@ class GradientCheck:
             return 0 * gap, 0 * gap
         allowed = rtol * problem.scale / _balance(problem)
         # Heavy rows bring small singular values. So do those that a long x or the steps have shown.
-        assumed = np.minimum(min(1, _ASSUMED_SINGULAR_VALUE * rtol), 1 / _balance(problem))
+        assumed = np.minimum(min(1, _ASSUMED_SINGULAR_VALUE * rtol), 1 / _unevenness(problem))
         warned = np.fmin(problem.scale / size, min(1, (self._history.least / _WARNING) ** 2))
         goal = allowed * assumed * warned
         if normal.matrix.entries <= _CHEAP_PASS and rtol <= default_rtol(eps):

@@ -238,11 +238,16 @@ class Composite:
             ahead = backend.norms(gap.force / norms) * backend.norms((y - earlier) * norms)
             share = (share / _LOOSE) ** 2 if self.variations else share
             share = np.maximum(share, (gap.slack + ahead) / value)
-        # Where the minimum is zero, no share of it can be reached.
-        rounding = (_ROUNDINGS * eps * (1 + backend.norms(y * backend.xp.sqrt(self.diagonal)))) ** 2
-        for _, weight in self.variations:
-            rounding += _ROUNDINGS * eps * self._numbers(weight * self._total(backend.xp.abs(y)))
-        share = np.where(value <= rounding, 0, share)
+        # Where the minimum is zero no share of it can be reached. Each term must then be at its
+        # own rounding level, so that neither hides in the allowance of the other.
+        of_squares = (
+            _ROUNDINGS * eps * (1 + backend.norms(y * backend.xp.sqrt(self.diagonal)))
+        ) ** 2
+        rounding = of_squares + sum(
+            _ROUNDINGS * eps * self._numbers(weight * self._total(backend.xp.abs(y)))
+            for _, weight in self.variations
+        )
+        share = np.where((value <= rounding) & (misfit**2 / 2 <= of_squares), 0, share)
         scale = np.where(problem.scale > 0, problem.scale, 1)
         return replace(
             at,

@@ -57,7 +57,7 @@ class Corrected(Stepper):
     ) -> None:
         super().__init__(matrix)
         self._iteration = ConjugateResiduals(matrix, correct, unit_rows)
-        self._ranks = np.array([rank])
+        self.correct, self._ranks = correct, np.array([rank])
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         move, sound = self._iteration.step(at.residual, limit > 0)

@@ -6,19 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, some
 from .._deadline import expired
-from .._matrices.scaled import equilibrate
+from .._matrices.base import Matrix, Pass
+from .._matrices.scaled import column_scales, equilibrate
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .conjugate_gradients import ConjugateGradients
+from .corrected import Corrected
 from .hessian import Hessian
 from .projected import ProjectedDescent
 from .stepper import Stepper
 
 _CLEAR_REST = 1e-3
+_ROUNDINGS = 8
 
 
 class Diagnosis(NamedTuple):
@@ -50,29 +53,81 @@ def diagnose(problem: Problem, stepper: Stepper, x: Array, asked: Host, passes: 
 
 
 def _outside_the_range(problem: Equations, x: Array, asked: Host, passes: int) -> Diagnosis:
-    """Take from r all that x can reach. A rest that Aᴴ annihilates proves inconsistency.
+    """On unit rows, which are better conditioned, and then on the rows that the tolerance has."""
+    unsolvable, reachable = _take_what_x_reaches(problem, x, asked, passes, unit_rows=True)
+    if some(asked := asked & ~unsolvable & (reachable > problem.tolerance)):
+        plain = _take_what_x_reaches(problem, x, asked, passes, unit_rows=False)
+        return Diagnosis(unsolvable | plain.unsolvable, np.fmin(reachable, plain.reachable))
+    return Diagnosis(unsolvable, reachable)
 
-    Rows and then columns get unit length, which changes the conditioning but not the answer.
+
+def _take_what_x_reaches(
+    problem: Equations, x: Array, asked: Host, passes: int, unit_rows: bool
+) -> Diagnosis:
+    """A rest of r that Aᴴ annihilates proves inconsistency, if it exceeds the tolerance.
+
+    The columns get unit length, which changes the conditioning but not the answer.
     """
     matrix, backend = problem.matrix, problem.matrix.backend
     flat = backend.eps**0.7 * math.sqrt(matrix.shape[1])
-    scales = backend.divide(1.0, matrix.measure_columns(unit_rows=True))
+    scales = _column_scales(matrix, unit_rows)
     unsolvable, at = np.zeros_like(asked), problem.measure(x)
     while (asked := asked & (at.gap > np.maximum(at.goal, problem.rounding_level(at.x)))).any():
-        first, scale = matrix.begin_passes(at.residual, True)
+        first, scale = matrix.begin_passes(at.residual, unit_rows)
         gradient = scales * first.direction
-        descent = ConjugateGradients(backend, gradient, Hessian(matrix, scales, unit_rows=True))
+        descent = ConjugateGradients(
+            backend, gradient, Hessian(matrix, scales, unit_rows=unit_rows)
+        )
         start = backend.norms(gradient)
         descent.run(asked * (start > flat) * passes, flat / 1000 / start)
         change = scales * descent.change
-        rest = matrix.next_pass(first.residual, -change, True)
+        rest = matrix.next_pass(first.residual, -change, unit_rows)
         size = np.sqrt(backend.to_host(rest.square)[:, 0])
-        slope = backend.norms(scales * rest.direction)
-        unsolvable |= asked & (size > _CLEAR_REST) & (slope <= flat * size)
+        is_outside = (size > _CLEAR_REST) & (backend.norms(scales * rest.direction) <= flat * size)
+        # Beside heavy rows, the others have a tolerance of their own.
+        is_lopsided = False if problem.balance is None else problem.balance > 1
+        is_too_far = is_lopsided | _exceeds_tolerance(problem, rest, scale, unit_rows)
+        unsolvable |= asked & is_outside & is_too_far
         before, at = at.gap, problem.measure(at.x + backend.column(scale) * change)
         # A rest too small to judge is looked at again, from the better x.
         asked = asked & (size <= _CLEAR_REST) & (at.gap < before / 2)
     return Diagnosis(unsolvable, at.gap)
+
+
+def _column_scales(matrix: Matrix, unit_rows: bool) -> Array:
+    return (
+        matrix.backend.divide(1.0, matrix.measure_columns(True))
+        if unit_rows
+        else column_scales(matrix)
+    )
+
+
+def _exceeds_tolerance(problem: Problem, rest: Pass, scale: Host, unit_rows: bool) -> Host:
+    """Wu is orthogonal to the range, for the rest u. So no residual is below ‖u‖²/‖Wu‖."""
+    matrix, backend = problem.matrix, problem.matrix.backend
+    size = np.sqrt(backend.to_host(rest.square)[:, 0])
+    if unit_rows and not matrix.is_local:
+        return np.zeros(len(size), bool)
+    weight = (
+        backend.norms(rest.residual * matrix.inverse_norms) / size
+        if unit_rows
+        else 1 / matrix.frobenius
+    )
+    return np.hypot(scale * size / weight, problem.unreachable) > problem.tolerance
+
+
+def is_left_by_factor(problem: Problem, stepper: Corrected, at: Measurement) -> Host:
+    """Where a factor leaves a residual over the tolerance that Aᴴ annihilates to rounding."""
+    matrix, backend = problem.matrix, problem.matrix.backend
+    rest, scale = matrix.begin_passes(at.residual, True)
+    for _ in range(2):
+        move = stepper.correct(rest.residual * matrix.row_norms)
+        rest = matrix.next_pass(rest.residual, backend.cast(move), True)
+    size = np.sqrt(backend.to_host(rest.square)[:, 0])
+    slope = backend.norms(_column_scales(matrix, True) * rest.direction)
+    is_outside = (size > 0.5) & (slope <= _ROUNDINGS * backend.eps * size)
+    is_real = at.misfit > problem.rounding_level(at.x)
+    return is_outside & is_real & _exceeds_tolerance(problem, rest, scale, True)
 
 
 def trust_check(problem: Outliers) -> Callable[[Measurement], Measurement]:

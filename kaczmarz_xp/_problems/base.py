@@ -77,6 +77,10 @@ class Problem(ABC):
     """Whether the tolerance is a noise level, which must be met but not overshot."""
     balance: Host | None = None
     """Where heavy rows fill ‖b‖: that over its norm with them cut down. See `balanced`."""
+    eps: float
+    """The relative error of a product with A."""
+    mismatch: float = 0.0
+    """By how much an operator's `rmatvec` differs from the adjoint."""
 
     unsolvable: ClassVar[Status] = Status.INCONSISTENT
 
@@ -110,6 +114,15 @@ class Problem(ABC):
         """Of the solved systems, those that a zero row does not make unsolvable."""
         return at.norm <= self.tolerance
 
+    @property
+    def may_be_in_doubt(self) -> bool:
+        """Whether `in_doubt` need be asked."""
+        return False
+
+    def in_doubt(self, at: Measurement) -> Host:
+        """Where the products are too coarse for any test but that of the residual itself."""
+        return np.zeros(len(at.norm), bool)
+
     def damped_misfit(self, at: Measurement) -> Host:
         """The root of ‖r‖² + damp²‖x‖²."""
         if not self.damp:
@@ -127,4 +140,4 @@ class Problem(ABC):
         """A generous bound on the gap that rounding alone can leave."""
         matrix, backend = self.matrix, self.matrix.backend
         terms = matrix.shape[1] ** 0.5 * backend.norms(x * matrix.column_norms)
-        return 4 * backend.eps * (terms + self.scale)
+        return 4 * self.eps * (terms + self.scale)

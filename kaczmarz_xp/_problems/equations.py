@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from .._arrays import Array, some
+from .._arrays import Array, Host, some
 from .._matrices.scaled import equilibrate
 from .base import Measurement, Objective, Problem
+
+_NOISY = 0.1
 
 
 class Equations(Problem):
@@ -26,6 +28,15 @@ class Equations(Problem):
         if not is_zero and some(at.solved):
             self._rule_out_luck(at)
         return at
+
+    def has_only_noise_left(self, x: Array) -> Host:
+        """For an x that no other betters on the light rows. It counts if it meets the tolerance,
+        unless that exceeds all of their b, or they keep more than a small share of it.
+        """
+        if self.balance is None:
+            return np.zeros(len(self.scale), bool)
+        at, sees_light_rows = self.measure(x), self.tolerance * self.balance < self.scale
+        return (at.norm <= self.tolerance) & sees_light_rows & (at.gap <= _NOISY * self.scale)
 
     def _rule_out_luck(self, at: Measurement) -> None:
         """Where x is so large that rounding in Ax rivals the tolerance, measure it twice."""

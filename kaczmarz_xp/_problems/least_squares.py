@@ -5,9 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, Host
-from .._matrices.base import Matrix
+from .._matrices.base import Matrix, cached_property
 from .._matrices.scaled import column_scales, has_uneven_columns
+from .._matrices.views import Stacked
 from .base import Measurement, Objective, Problem
+
+_STIFFEST = 1e-4
+"""Beyond this share of the data rows, the rounding in the rows of L hides them."""
+_HARMLESS = 1 / 30
+"""A mismatch of the adjoint up to this share of rtol does no more than rounding."""
 
 
 @dataclass(kw_only=True)
@@ -32,6 +38,32 @@ class LeastSquares(Problem):
         whole = norm if self.early_stop else np.hypot(objective, self.unreachable)
         solved = (gap <= goal) | (whole <= self.atol)
         return Measurement(x, residual, norm, gap, goal, solved, misfit, product)
+
+    @cached_property
+    def stiffness(self) -> Host:
+        """‖[A; L]‖_F / ‖A‖_F. A singular value for unit columns may be its inverse."""
+        if not (self.roughness and isinstance(self.matrix, Stacked)):
+            return np.ones(1)
+        data = self.matrix.inner.frobenius
+        return np.where(data > 0, self.matrix.frobenius / data, 1)
+
+    @cached_property
+    def _is_too_coarse(self) -> Host:
+        is_inexact = self.eps > max(self.rtol, self.matrix.backend.eps)
+        is_unmatched = self.mismatch > self.rtol * _HARMLESS
+        return (
+            (self.eps * self.stiffness > _STIFFEST) & bool(self.roughness)
+            | is_inexact
+            | is_unmatched
+        )
+
+    @property
+    def may_be_in_doubt(self) -> bool:
+        is_exact = self.eps == self.matrix.backend.eps and not self.mismatch
+        return bool((self.roughness or not is_exact) and self._is_too_coarse.any())
+
+    def in_doubt(self, at: Measurement) -> Host:
+        return np.broadcast_to(self._is_too_coarse, at.norm.shape)
 
     def value(self, x: Array, norm: Host) -> Host:
         """The objective, for the residual norm of x."""

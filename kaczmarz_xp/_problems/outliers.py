@@ -22,6 +22,15 @@ class Outliers(Problem):
     """
 
     quantile: float
+    on_unit_rows: bool = True
+    """Whether rows are compared by their distance from x, or else by their residual."""
+
+    @property
+    def rows(self) -> Array:
+        matrix, rows = self.matrix, equilibrate(self.matrix).rows
+        if self.on_unit_rows:
+            return rows
+        return matrix.backend.cast_real(rows > 0) * matrix.inverse_frobenius
 
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         """Nothing is marked solved here: the trusted rows must also be shown to determine x."""
@@ -29,11 +38,7 @@ class Outliers(Problem):
         return self.weigh(x, residual, np.zeros(len(self.scale), bool))
 
     def weigh(self, x: Array, residual: Array, undetermined: Host) -> Measurement:
-        backend, xp, rows = (
-            self.matrix.backend,
-            self.matrix.backend.xp,
-            equilibrate(self.matrix).rows,
-        )
+        backend, xp, rows = self.matrix.backend, self.matrix.backend.xp, self.rows
         usable = rows > 0
         distances = xp.where(usable, xp.abs(residual) * rows, xp.inf)
         count = xp.astype(xp.count_nonzero(usable, axis=1, keepdims=True), backend.real)

@@ -1,13 +1,17 @@
 """The gate: the user's values become a `System`. Nothing below it looks at a user's types."""
 
+import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._backend import REAL_PART
+from ..._backend import REAL_PART, Backend
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix, Residual, RightSide
+from ..._matrices.operator import Linearity
+from ..._matrices.views import interleave_parts
 from ..._problems.box import Box
 from ..._problems.terms import Damping, Roughness, Term
 from ..._settings import GMIRK, Block, Method
@@ -16,7 +20,9 @@ from . import arrays
 from .arrays import Operand
 from .layout import Layout, inspect_bounds, make_box
 from .matrix import GivenMatrix
+from .nans import nan_among
 from .objective import GivenObjective, own_backend, weigh
+from .operators import NO_FLAWS, Flaws, flaws_of, linearity_of
 from .options import Options
 
 
@@ -41,6 +47,9 @@ class System(NamedTuple):
     """What least squares adds to ‖Ax − b‖²."""
     weights: Array | None = None
     """They are in `matrix` and b already, and so is a real x."""
+    flaws: Flaws = NO_FLAWS
+    in_double: Callable[[], "System | None"] | None = None
+    """The same call in double precision, where single may not be enough and double can be had."""
 
     @property
     def damp(self) -> float:
@@ -48,7 +57,9 @@ class System(NamedTuple):
 
 
 def admit(A: GivenMatrix, b: Any, options: Options) -> System:
-    right = arrays.inspect_side(b, A.operand)
+    if "pandas" in sys.modules and not options.in_double:
+        _check_labels(A, b, options)
+    right = arrays.inspect_side(b, A.operand, options.weights is not None)
     start = [] if options.x0 is None else [arrays.inspect_vector("x0", options.x0)]
     limits = inspect_bounds(options.bounds)
     given = None if options.preconditioner is None else _inspect_preconditioner(A, options)
@@ -56,20 +67,25 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
     like_x = [*start, given.operand] if given else start
     roughness, others = (objective.matrices, objective.operands) if objective else ([], [])
     dtype = _dtype_of_x(A.operand, right, like_x, roughness, options.real)
+    dtype = arrays.common_dtype(dtype, "float64") if options.in_double else dtype
     backend, moved = A.backend([right, *like_x, *limits, *others], dtype)
     layout, task = Layout.of(A.operand.shape, right.shape, moved), options.task
     if task == "feasible" and backend.is_complex:
         raise TypeError("feasible needs real A, b and x0: complex numbers have no order")
 
     with backend.scope():
-        box = make_box(backend, layout, limits)
+        of_b = backend.as_complex if "complex" in A.operand.dtype + right.dtype else backend
+        box = None if backend.is_complex else make_box(backend, layout, limits)
         matrix, engine = A.prepare(own_backend(A, backend) if options.real else backend)
+        pairings = [("A", matrix.pairing)]
+        if backend.is_complex:
+            backend, layout = _for_linearity(matrix, layout, like_x, given)
+            box = make_box(matrix.backend if layout.in_parts else backend, layout, limits)
+            of_b = matrix.backend
         if A.operand.kind == "dask":
             b = right.value[None, :] if right.value.ndim == 1 else right.value.T
         else:
-            is_complex = options.real and "complex" in A.operand.dtype + right.dtype
-            b = arrays.to_backend(backend.as_complex if is_complex else backend, right.value)
-            b = layout.batch(backend, b)
+            b = layout.batch(backend, arrays.to_backend(of_b, right.value))
             if len(A.operand.shape) == 3:
                 matrix, b = _one_for_each_system(matrix, b, layout.systems)
         unlimited = x0 = weights = imaginary = None
@@ -78,19 +94,24 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
             unlimited = b == backend.xp.inf
             b = backend.xp.where(unlimited, 0.0, b)
         elif objective:
-            weights, terms = objective.weights(backend, layout), objective.terms(backend)
-            matrix, b, imaginary = weigh(backend, matrix, b, weights)
+            weights = objective.weights(backend, layout)
+            terms = objective.terms(backend, layout.in_parts)
+            pairings += objective.pairings
         elif options.damp:
             terms = (Damping(float(options.damp)),)
+        as_given = b if weights is None else backend.xp.where(weights > 0, b, 0.0)
+        if objective or matrix.backend.is_complex != backend.is_complex:
+            matrix, b, imaginary = weigh(backend, matrix, b, weights, layout.in_parts)
         method, engine_name = _method_and_engine(matrix, terms, engine, options, bool(box))
         side = matrix.split(b)
         if imaginary is not None:
             lost = np.hypot(side.unreachable_norm, backend.norms(imaginary))
             side = side._replace(unreachable_norm=lost)
-        arrays.require_finite("b", side.norm)
+        arrays.require_finite(
+            "b", side.norm, lambda: nan_among(backend, as_given) if matrix.is_local else None
+        )
         if start:
-            x0 = layout.like_x(backend, start[0])
-            arrays.require_finite("x0", backend.norms(x0))
+            x0 = _start(backend, layout, start[0])
         preconditioner = given.prepare(backend)[0] if given else None
     return System(
         matrix,
@@ -107,7 +128,33 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         preconditioner,
         terms,
         weights,
+        flaws_of(pairings, options),
     )
+
+
+def _check_labels(A: GivenMatrix, b: Any, options: Options) -> None:
+    sides = options.bounds if isinstance(options.bounds, tuple | list) else ()
+    by_column = {"x0": options.x0, **dict(zip(("lower", "upper"), sides, strict=False))}
+    arrays.warn_of_shuffled_labels(A.source, {"b": b, "weights": options.weights}, by_column)
+
+
+def _for_linearity(
+    matrix: Matrix, layout: Layout, like_x: list[Operand], preconditioner: GivenMatrix | None
+) -> tuple[Backend, Layout]:
+    """An operator that is linear over the reals only is solved in real numbers."""
+    if (linearity := linearity_of(matrix)) is Linearity.FULL:
+        return matrix.backend, layout
+    is_real = linearity is Linearity.REAL_X and not any("complex" in x.dtype for x in like_x)
+    if preconditioner and not is_real:
+        raise ValueError("a preconditioner cannot serve an A that is linear over the reals only")
+    return matrix.backend.as_real, layout._replace(in_parts=not is_real)
+
+
+def _start(backend: Backend, layout: Layout, operand: Operand) -> Array:
+    own = backend.as_complex if layout.in_parts else backend
+    x0 = layout.like_x(own, operand)
+    arrays.require_finite("x0", own.norms(x0), lambda: nan_among(own, x0))
+    return interleave_parts(backend, x0) if layout.in_parts else x0
 
 
 def _one_for_each_system(stack: Matrix, b: Array, systems: int) -> tuple[Matrix, Array]:

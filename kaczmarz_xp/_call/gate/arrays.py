@@ -2,10 +2,13 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import numbers
 import os
 import sys
+from collections import Counter
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import array_api_compat
@@ -14,6 +17,7 @@ import numpy as np
 from ..._arrays import Array, Host
 from ..._backend import REAL_PART, Backend, locate
 from ..._matrices.sparse import check_indices
+from ..._result import warn_caller
 from ..._torch import TorchCsr
 
 Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
@@ -22,6 +26,31 @@ Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
 def _is_instance(value: Any, module: str, name: str) -> bool:
     """isinstance, without importing a library that the user has not imported."""
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
+
+
+def _is_labelled(value: Any) -> bool:
+    return _is_instance(value, "pandas", "DataFrame") or _is_instance(value, "pandas", "Series")
+
+
+def _types(frame: Any) -> list[Any]:
+    return list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+
+
+def warn_of_shuffled_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any]) -> None:
+    """Entries are matched by position, which is seldom meant where only their order differs."""
+    for axis, named in (("index", by_row), ("columns", by_column)):
+        labels = {name: value.index for name, value in named.items() if _is_labelled(value)}
+        if _is_labelled(A) and A.ndim == 2:
+            labels = {"A": getattr(A, axis)} | labels
+        for (first, ours), (name, theirs) in itertools.combinations(labels.items(), 2):
+            if not ours.equals(theirs) and Counter(ours) == Counter(theirs):
+                order = f"{first}.{axis if first == 'A' else 'index'}"
+                warn_caller(
+                    f"the index of {name} has the labels of {order} in another order, and entries "
+                    f"are matched by position: pass {name}.loc[{order}] to match them by label, "
+                    f"or {name}.to_numpy() if position is meant"
+                )
+                return
 
 
 def _is_sparse(value: Any) -> bool:
@@ -75,7 +104,7 @@ def _from_python(name: str, value: Any) -> Host:
             f"{name} must be an array or an operator, got a function: pass "
             "scipy.sparse.linalg.LinearOperator((m, n), matvec=function, rmatvec=its_adjoint)"
         )
-    if _is_instance(value, "pandas", "DataFrame") or _is_instance(value, "pandas", "Series"):
+    if _is_labelled(value):
         return _from_frame(name, value)
     if isinstance(value, list | tuple) and value and _is_sparse(value[0]):
         raise TypeError(f"{name} must be one matrix or a dense stack, got a list of sparse ones")
@@ -92,6 +121,7 @@ def _from_objects(name: str, array: Host, titles: Any = None) -> Host:
     if wrong := {kind for kind in kinds if not issubclass(kind, numbers.Number | np.bool_)}:
         place = next(place for place, item in np.ndenumerate(array) if type(item) in wrong)
         where = f" in column {titles[place[1]]!r}" if titles is not None and array.ndim == 2 else ""
+        where += f" at index {', '.join(map(str, place))}" * bool(place)
         raise TypeError(
             f"{name} must hold numbers, got {array[place]!r:.40}{where} (dtype object): "
             "drop or fill missing values, and encode text with pandas.get_dummies"
@@ -102,7 +132,7 @@ def _from_objects(name: str, array: Host, titles: Any = None) -> Host:
 
 def _from_frame(name: str, frame: Any) -> Host:
     """Without the detour through objects, where every column holds numbers and none is missing."""
-    types = list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
+    types = _types(frame)
     if all(kind.kind in "biuf" for kind in types) and not frame.isna().any(axis=None):
         is_single = all(str(kind).lower() in ("float32", "bool", "boolean") for kind in types)
         has_floats = any(kind.kind == "f" for kind in types)
@@ -128,7 +158,11 @@ def inspect(name: str, value: Any) -> Operand:
     home = None
     if isinstance(value, np.ndarray):
         if type(value) is not np.ndarray and np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries: fill them, or leave out their rows")
+            place = ", ".join(map(str, np.argwhere(np.ma.getmaskarray(value))[0]))
+            raise ValueError(
+                f"{name} has masked entries, the first at index {place}: fill them, or leave out "
+                "their rows"
+            )
         kind = "stored" if isinstance(value, np.memmap) and value.ndim == 2 else "dense"
         value, home = np.asarray(value), (np, "cpu")
         if value.dtype == object:
@@ -147,6 +181,11 @@ def inspect(name: str, value: Any) -> Operand:
                 f"sparse matrix, or make the chunks dense with {name}.map_blocks"
             )
         kind, home = "dask", (np, "cpu")
+    elif type(value).__module__.startswith("jax.experimental.sparse"):
+        raise TypeError(
+            f"{name} is a sparse JAX array, which is not supported: pass {name}.todense(), a SciPy "
+            "sparse matrix, or an operator with shape, matvec and rmatvec"
+        )
     elif _is_instance(value, "h5py", "Dataset"):
         kind, home = "stored", (np, "cpu")
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
@@ -197,8 +236,20 @@ def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
     return vector
 
 
-def inspect_side(b: Any, matrix: Operand) -> Operand:
+def _missing_as_nan(b: Any) -> Any:
+    if isinstance(b, np.ma.MaskedArray) and b.dtype.kind in "biufc":
+        return np.ma.filled(b.astype(working_dtype("b", b.dtype)), np.nan)
+    if _is_labelled(b) and all(kind.kind in "biuf" for kind in _types(b)):
+        is_single = all(str(kind).lower() == "float32" for kind in _types(b))
+        if b.isna().any(axis=None):
+            return b.to_numpy("float32" if is_single else "float64", na_value=np.nan)
+    return b
+
+
+def inspect_side(b: Any, matrix: Operand, has_weights: bool = False) -> Operand:
     """b, where one row of length m counts as a vector, since MATLAB files hold them so."""
+    if has_weights or _is_labelled(b):
+        b = _missing_as_nan(b)
     side = inspect_vector("b", b, keep_dask=matrix.kind == "dask")
     if len(matrix.shape) == 2 and side.shape == (1, matrix.shape[0]) and matrix.shape[0] > 1:
         return side._replace(value=side.value[0, :])
@@ -253,9 +304,12 @@ def to_csr(value: Any, dtype: str) -> Any:
     return value.tocsr()
 
 
-def require_finite(name: str, norms: Host) -> None:
-    if not (math.isfinite(norms[0]) if len(norms) == 1 else np.isfinite(norms).all()):
-        where = f" in system {np.argmin(np.isfinite(norms))}" if len(norms) > 1 else ""
-        raise ValueError(
-            f"{name} must be finite, got NaN, infinity or a norm that overflows{where}"
-        )
+def require_finite(name: str, norms: Host, find: Callable[[], str | None] = lambda: None) -> None:
+    """`find` gives the place of the first NaN or infinity, if it can."""
+    if math.isfinite(norms[0]) if len(norms) == 1 else np.isfinite(norms).all():
+        return
+    if place := find():
+        advice = ": to leave a missing value out, give lstsq a weight of 0 for it" * (name == "b")
+        raise ValueError(f"{name} must be finite, got NaN or infinity {place}{advice}")
+    where = f" in system {np.argmin(np.isfinite(norms))}" if len(norms) > 1 else ""
+    raise ValueError(f"{name} must be finite, got NaN, infinity or a norm that overflows{where}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, Host
 from ..._backend import Backend
+from ..._matrices.views import join_parts
 from ..._problems.box import Box
 from .arrays import Operand, inspect_vector, to_backend
 
@@ -19,6 +20,8 @@ class Layout(NamedTuple):
     in_columns: bool
     to_host: bool
     """Whether host input was solved on a device, so that x must come back."""
+    in_parts: bool = False
+    """Whether a complex x is carried as its interleaved real and imaginary parts."""
 
     @classmethod
     def of(cls, matrix: tuple[int, ...], b: tuple[int, ...], to_host: bool) -> "Layout":
@@ -72,7 +75,7 @@ class Layout(NamedTuple):
 
     def restore(self, backend: Backend, x: Array) -> Any:
         """A copy of x in the user's shape."""
-        x = self.unbatch(backend, x)
+        x = self.unbatch(backend, join_parts(backend.as_complex, x) if self.in_parts else x)
         return backend.to_host(x) if self.to_host else backend.xp.asarray(x, copy=True)
 
     def per_system(self, values: Host) -> Any:

@@ -1,6 +1,8 @@
 """What depends on A alone: its engine, its device and its `Matrix`."""
 
+import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +12,14 @@ from ..._backend import Backend, free_device_memory, has_dtype, make_backend, op
 from ..._cupy import begin_sparse_upload, begin_upload
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
+from ..._matrices.operator import Operator
+from ..._matrices.panels import PANEL_BYTES
 from ..._matrices.sparse import check_indices
 from ..._matrices.streamed import Streamed
 from ..._settings import check_count
 from . import arrays
 from .budget import DEVICE_SHARE, LEAST, budget_for
+from .nans import nan_in
 
 ENGINES = ("auto", "portable", "numba", "cuda")
 
@@ -69,6 +74,20 @@ class GivenMatrix:
             raise ValueError(f"{name} must have {wanted}, one for each unknown, got shape {shape}")
         return other
 
+    def for_double(self, budget: int) -> "GivenMatrix | None":
+        """A twin to prepare in double precision: copied if that fits, or else block by block."""
+        twin, operand = copy.copy(self), self.operand
+        is_sparse = operand.kind == "sparse"
+        entries = operand.value.nnz if is_sparse else math.prod(operand.shape)
+        size = entries * np.dtype(arrays.common_dtype(operand.dtype, "float64")).itemsize
+        if operand.kind in ("operator", "stored") or size <= max(budget // 2, PANEL_BYTES):
+            return twin
+        if len(operand.shape) == 3 or (operand.home or (np,))[0] is not np:
+            return None
+        value = arrays.to_csr(operand.value, operand.dtype) if is_sparse else operand.value
+        twin.operand = operand._replace(kind="stored", value=value)
+        return twin
+
     def release(self) -> None:
         for matrix, _ in self._prepared.values():
             matrix.release()
@@ -106,7 +125,9 @@ class GivenMatrix:
             kind = _engine_type(self._engine, backend.is_numpy, backend.is_cupy)
             engine = kind(LEAST, self._engine != "auto")
             matrix = self._matrix(backend, engine)
-            arrays.require_finite(self.operand.name, matrix.frobenius)
+            arrays.require_finite(self.operand.name, matrix.frobenius, lambda: nan_in(matrix))
+            if isinstance(matrix, Operator) and self.operand.name != "preconditioner":
+                matrix.examine()
             engine.budget = budget_for(matrix, self._budget)
             self._prepared.setdefault(key, (matrix, engine))
         return self._prepared[key]
@@ -125,6 +146,8 @@ class GivenMatrix:
             return engine.sparse(backend, arrays.to_csr(value, backend.dtype_name))
 
         def load(part: Any) -> Matrix:
+            if hasattr(part, "nnz"):
+                return engine.sparse(backend, arrays.to_csr(part, backend.dtype_name))
             return engine.dense(backend, arrays.to_backend(backend, part))
 
         if kind == "stored":
@@ -134,7 +157,7 @@ class GivenMatrix:
 
 def _moved(backend: Backend, engine: Engine, kind: str, value: Any) -> Matrix:
     """A host matrix on a CuPy device: whole if it fits, and otherwise streamed."""
-    is_sparse = kind == "sparse"
+    is_sparse = hasattr(value, "nnz")
     size = value.nnz * (backend.itemsize + 4) if is_sparse else value.size * backend.itemsize
     fits = size <= DEVICE_SHARE * (free_device_memory(backend) or 0)
     whole = kind != "stored" and (fits or len(value.shape) == 3)

@@ -5,13 +5,17 @@ import math
 from ..._arrays import Array
 from ..._backend import Backend
 from ..._matrices.base import Matrix
-from ..._matrices.views import RealParts, Weighted, interleave_parts
+from ..._matrices.operator import Linearity, RealForm
+from ..._matrices.pairing import Pairing
+from ..._matrices.views import RealParts, Weighted, interleave, interleave_parts
 from ..._penalties import L1, TV, Tikhonov
 from ..._problems.terms import Damping, Roughness, Sparsity, Term, Variation
 from ..._settings import Block
 from . import arrays
 from .layout import Layout
 from .matrix import GivenMatrix
+from .nans import nan_among
+from .operators import linearity_of
 from .options import Options
 
 
@@ -31,6 +35,8 @@ class GivenObjective:
             if isinstance(penalty, Tikhonov)
         }
         self.matrices = [given.operand for given in self._roughness.values()]
+        self.pairings: list[tuple[str, Pairing]] = []
+        """Of each L, once `terms` has prepared it."""
         self._weights = None
         if options.weights is not None:
             self._weights = arrays.inspect_vector("weights", options.weights)
@@ -79,23 +85,35 @@ class GivenObjective:
             raise ValueError(f"weights must have shape {shapes}, got {weights.shape}")
         values = layout.batch(backend, arrays.to_backend(backend.as_real, weights.value))
         if not backend.to_host(xp.all((values >= 0) & (values < xp.inf), axis=1)).all():
-            raise ValueError("weights must be finite and ≥ 0")
+            place = nan_among(backend, xp.where(values >= 0, values, xp.nan))
+            raise ValueError(f"weights must be finite and ≥ 0, and are not {place}")
         return values
 
-    def terms(self, backend: Backend) -> tuple[Term, ...]:
+    def terms(self, backend: Backend, in_parts: bool) -> tuple[Term, ...]:
         """Those that add something."""
         damp = self._options.damp
         terms: list[Term] = [Damping(None if damp == "auto" else damp)]
         for penalty in self._options.penalty:
             weight = None if penalty.weight == "auto" else penalty.weight
+            if in_parts and penalty.weight and not isinstance(penalty, Tikhonov):
+                raise ValueError(
+                    f"{type(penalty).__name__} cannot serve a complex x with an operator that is "
+                    "linear over the reals only: pass real=True if x is real"
+                )
             if isinstance(penalty, L1):
                 terms.append(Sparsity(weight))
             elif isinstance(penalty, TV) and self._n > 1:
                 terms.append(Variation.on_grid(backend, weight, penalty.sizes))
             elif isinstance(penalty, Tikhonov):
                 given = self._roughness[penalty]
-                matrix = given.prepare(own_backend(given, backend))[0]
-                terms.append(Roughness(weight, for_real_x(matrix, backend)))
+                matrix = given.prepare(
+                    backend.as_complex if in_parts else own_backend(given, backend)
+                )[0]
+                if backend.is_complex and linearity_of(matrix) is not Linearity.FULL:
+                    raise ValueError("L is linear over the reals only: pass real=True if x is real")
+                self.pairings.append(("L", matrix.pairing))
+                matrix = RealForm(matrix) if in_parts else for_real_x(matrix, backend)
+                terms.append(Roughness(weight, matrix))
         return tuple(term for term in terms if term.weight != 0)
 
 
@@ -110,10 +128,13 @@ def for_real_x(matrix: Matrix, backend: Backend) -> Matrix:
 
 
 def weigh(
-    backend: Backend, matrix: Matrix, b: Array, weights: Array | None
+    backend: Backend, matrix: Matrix, b: Array, weights: Array | None, in_parts: bool
 ) -> tuple[Matrix, Array, Array | None]:
     """The rows and the b of the weighted problem, and the imaginary b that real rows cannot fit."""
     xp = backend.xp
+    if in_parts:
+        matrix, b = RealForm(matrix), interleave_parts(backend, b)
+        weights = None if weights is None else interleave(backend, weights, weights)
     if weights is not None:
         # A weight of zero leaves a row out, even if its measurement is missing.
         matrix, b = Weighted(matrix, weights), xp.where(weights > 0, weights * b, 0.0)

@@ -33,6 +33,10 @@ class Options:
     sweeps: int | None = None
     steps_before: int = 0
     """Steps of an earlier run that count toward the sweeps."""
+    is_own_start: bool = False
+    """Whether x0 is the iterate of an earlier run from zero."""
+    in_double: bool = False
+    """Whether this is a second attempt, in double precision whatever the input is."""
     timeout: float | None = None
     bounds: Any = None
     preconditioner: Any = None

@@ -18,6 +18,8 @@ def choose_factor(problem: Problem, engine: Engine) -> Factor:
 
     def build() -> Factor:
         normal, invert = NormalEquations(matrix, problem.damp), engine.gram_inverse
+        if problem.mismatch and whole and not bounded:
+            return BlockFactor(normal, invert)  # The others refine by products with the adjoint.
         skips = buckets and _sample_is_ill_conditioned(normal, engine)
         gram = None if skips else trusted_gram(problem, engine)
         # Products in single precision lose ε·κ, which a dense block in double does not.

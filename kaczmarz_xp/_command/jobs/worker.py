@@ -56,6 +56,7 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
             resumed["maxiter"] = max(
                 0, int(request.maxiter + spent_before[0] - np.max(earlier_steps))
             )
+        resumed["is_own_start"] = request.x0 is None
         resumed["steps_before"] = int(np.max(earlier_steps))
         if request.timeout is not None:
             resumed["timeout"] = max(0.0, request.timeout + spent_before[1] - earlier_seconds)

@@ -28,8 +28,15 @@ _MOST_SPREAD = 1e8
 Solve = Callable[..., Host]
 
 
+def _without(basis: Host, vectors: Host) -> Host:
+    """Their part at right angles to the orthonormal rows of the basis."""
+    for _ in range(2 if len(basis) else 0):
+        vectors = vectors - (vectors @ basis.conj().T) @ basis
+    return vectors
+
+
 class LuCorrector:
-    """Gives A⁻¹r, less its part in the null space of A if there is one.
+    """Gives A⁻¹r. For a singular A it leaves out the null space, and what of r is out of reach.
 
     Args:
         solve: With the factor of A after its rows and columns were multiplied by those given.
@@ -38,13 +45,11 @@ class LuCorrector:
     def __init__(self, matrix: Matrix, rows: Host, columns: Host, solve: Solve, dtype: Any) -> None:
         self._matrix, self._rows, self._columns, self._solve = matrix, rows, columns, solve
         self._dtype, self._null = dtype, np.empty((0, len(rows)), dtype)
-        self.rank = len(rows)
+        self.rank, self._left_null = len(rows), self._null
 
     def __call__(self, residual: Shared) -> Shared:
-        change = self._columns * self._solve((self._rows * residual).astype(self._dtype))
-        for _ in range(2 if len(self._null) else 0):
-            change -= (change @ self._null.conj().T) @ self._null
-        return change
+        reachable = _without(self._left_null, (self._rows * residual).astype(self._dtype))
+        return _without(self._null, self._columns * self._solve(reachable))
 
     def is_sound(self, product: Callable[[Host], Host], may_deflate: bool) -> bool:
         """Inverse iteration finds the least singular value, and the error of the factor."""
@@ -76,6 +81,7 @@ class LuCorrector:
                 continue
             null = right[is_null].conj() @ basis
             self._null, self.rank = np.linalg.qr((null * self._columns).T)[0].T, n - len(null)
+            self._left_null = np.linalg.qr(self._solve(null, True).T)[0].T
             return True
         return False
 

@@ -1,0 +1,123 @@
+"""A second run, where the first has found no x or cannot vouch for it."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Host, every, some
+from .._problems.outliers import Outliers
+from .._problems.penalised import Penalised
+from .._result import Status
+from .gate import System, admit
+from .gate.matrix import GivenMatrix
+from .loop import Run
+from .monitor import CODES, CONVERGED
+from .plan import plan
+from .problem import tolerance_of
+from .search import with_weight
+
+_PRECISION, _STALLED = CODES[Status.PRECISION], CODES[Status.STALLED]
+_UNSEEN = 4
+"""In tolerances: the error that the test for damped least squares lets pass."""
+
+
+def with_double(system: System, A: GivenMatrix, b: Any) -> System:
+    """Penalties, offsets and heavy weights can ask for more than single precision has."""
+    backend = system.matrix.backend
+    if backend.wide is backend or system.method or system.options.sweeps is not None:
+        return system
+
+    @functools.cache
+    def in_double() -> System | None:
+        options = copy.copy(system.options)
+        options.in_double = True
+        options.rtol = tolerance_of(system) / 2  # The other half is for rounding x.
+        if (given := A.for_double(system.engine.budget)) is None:
+            return None
+        try:
+            wide = admit(given, b, options)
+        except Exception:  # An operator may refuse double precision in any way it likes.
+            return None
+        return None if wide.flaws.eps > backend.eps / 100 else wide
+
+    return system._replace(in_double=in_double)
+
+
+def _may_go_on(run: Run) -> bool:
+    """Unless the user's limits have ended it."""
+    return every(np.isin(run.codes, (CONVERGED, _PRECISION, _STALLED, CODES[Status.INCONSISTENT])))
+
+
+def _with_steps_left(run: Run, system: System, x0: Array | None) -> System:
+    options = copy.copy(system.options)
+    if options.maxiter is not None:
+        options.maxiter = max(0, options.maxiter - int(run.taken.max()))
+    return system._replace(options=options, x0=x0)
+
+
+def in_double_precision(run: Run, start: Callable[[System], Run]) -> Iterator[bool]:
+    if every(run.codes == CONVERGED) or not _may_go_on(run) or not run.system.in_double:
+        return
+    is_penalised, is_search = isinstance(run.problem, Penalised), run.weights is not None
+    if not (is_penalised or is_search or run.problem.may_be_in_doubt):
+        return
+    if (system := run.system.in_double()) is None:
+        return
+    wide, own_stages = system.matrix.backend, len(run.stages)
+    # A sum of squares begins again, since the first run may have strayed along null vectors.
+    x0 = wide.cast(run.x) if is_penalised and not is_search else system.x0
+    other = start(_with_steps_left(run, system, x0))
+    yield from run.take_over(other)
+    for number, stage in enumerate(run.stages[own_stages:], own_stages):
+        run.stages[number] = stage._replace(name=f"{stage.name} in double precision")
+    before = other.objective(other.x)
+    rounded = wide.cast(run.x)
+    run.norm, run.values, is_solved = _measured(other, system, rounded, start)
+    if is_penalised:
+        assert before is not None
+        # A minimum of zero, to single precision, has no share that rounding could keep to.
+        terms = wide.norms(rounded * system.matrix.column_norms) + other.problem.scale
+        is_kept = run.values <= before * (1 + other.problem.rtol)
+        is_kept |= is_solved | (before <= (run.backend.eps * terms / 4) ** 2)
+        run.codes[(run.codes == CONVERGED) & ~is_kept] = _PRECISION
+    other.problem.matrix.release()
+    system.matrix.release()
+
+
+def _measured(
+    run: Run, system: System, x: Array, start: Callable[[System], Run]
+) -> tuple[Host, Host, Host]:
+    """The residual norm and objective of x, and where its residual alone meets the tolerance."""
+    at = run.problem.measure(x)
+    if run.weights is None:
+        return at.norm, run.problem.value(x, at.norm), at.solved  # type: ignore[attr-defined]
+    values = np.empty(len(at.norm))
+    for number, weight in enumerate(np.nan_to_num(run.weights).tolist()):
+        problem = start(with_weight(system, weight)).problem
+        values[number] = problem.value(x, at.norm)[number]  # type: ignore[attr-defined]
+    return at.norm, values, np.zeros(len(values), bool)
+
+
+def from_zero(run: Run, start: Callable[[System], Run]) -> Iterator[bool]:
+    """Damping takes from x₀ its part in the null space of A, but a slight one does so unseen."""
+    problem = run.problem
+    if problem.box or isinstance(problem, Penalised) or problem.atol or not _may_go_on(run):
+        return
+    unseen = _UNSEEN * problem.rtol * problem.scale / problem.damp
+    if some((run.codes != CONVERGED) | (unseen > problem.rtol**0.5 * run.backend.norms(run.x))):
+        yield from run.take_over(start(_with_steps_left(run, run.system, None)))
+
+
+def on_plain_rows(run: Run) -> Iterator[bool]:
+    """Giving short rows unit length magnifies their noise, if that is of one size in all of b."""
+    if isinstance(run.problem, Outliers) and _may_go_on(run) and not every(run.codes == CONVERGED):
+        system = _with_steps_left(run, run.system, None)
+        problem = replace(run.problem, on_unit_rows=False)
+        yield from run.take_over(
+            Run(system, problem, problem.measure(run.x), plan(system, problem))
+        )
+        run.problem, run.part, run.at = problem, problem, problem.measure(run.x)
