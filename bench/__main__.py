@@ -6,6 +6,7 @@ import sys
 for name in (
     "paper",
     "greedy",
+    "depth",
     "auto",
     "direct",
     "trust",

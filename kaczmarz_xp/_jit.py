@@ -33,7 +33,7 @@ _SHARED_SOURCES = """
     _jit.py _version.py _engines/kernel_rule.py _engines/cpu/chunk_state.py _engines/cpu/passes.py
     _engines/cpu/primitives.py _engines/cpu/ranking.py _engines/cpu/lanes.py
     _engines/cpu/scan.py _engines/cpu/lane_passes.py _methods/active_set.py _methods/averaged.py
-    _methods/draws.py _methods/stepper.py _engines/cpu/denoising.py
+    _methods/depth.py _methods/draws.py _methods/stepper.py _engines/cpu/denoising.py
 """
 
 

@@ -1,5 +1,6 @@
 """The public settings objects, one per method."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -41,6 +42,8 @@ class Method:
             object.__setattr__(self, name, as_number(value))
         if hasattr(self, "theta"):
             check_number("theta", self.theta, "a number from 0 to 1", lambda v: 0 <= v <= 1)
+        if (candidates := getattr(self, "candidates", None)) is not None:
+            object.__setattr__(self, "candidates", check_count("candidates", candidates, 1))
         if hasattr(self, "relaxation"):
             expected = "a number strictly between 0 and 2"
             check_number("relaxation", self.relaxation, expected, lambda v: 0 < v < 2)
@@ -53,6 +56,7 @@ class Method:
 class _Threshold(Method):
     theta: float = 0.5
     sampling: Sampling = "residual"
+    candidates: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,11 +79,23 @@ class GMIRK(_Threshold):
         theta: Weight of the largest squared distance in the threshold; 1 is the greediest.
         sampling: The draw among the rows that reach it: "residual" (in proportion to |rᵢ|²),
             "uniform", "max", or a function from the array of |rᵢ| to non-negative weights.
+        candidates: The rows among which steps choose between two measurements of all rows, or
+            None for all. A step then costs their number and not m.
+        depth: The earlier rows whose equations a step keeps, or "all", with which a run ends
+            after rank(A) steps. The paper has 1.
 
     Reference: Su, Han, Zeng and Xie, arXiv 2308.00467, Algorithm 1.
     """
 
     name: ClassVar[str] = "gmirk"
+    depth: int | Literal["all"] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.depth, str) and self.depth == "all"):
+            if isinstance(self.depth, str):
+                raise ValueError(f"depth must be a whole number or 'all', got {self.depth!r}")
+            object.__setattr__(self, "depth", check_count("depth", self.depth, 1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,10 +115,11 @@ class GRK(_Threshold):
 
 @dataclass(frozen=True, kw_only=True)
 class Motzkin(Method):
-    """One-row steps onto the row farthest from x."""
+    """One-row steps onto the row farthest from x, of all rows or of `candidates` as in `GMIRK`."""
 
     name: ClassVar[str] = "motzkin"
     relaxation: float = 1.0
+    candidates: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -315,9 +332,13 @@ class Rule:
     theta: float
     sampling: Any
     relaxation: float
+    depth: float
+    """The earlier rows that an inertial step keeps; infinite for all."""
+    candidates: int | None
 
     @classmethod
     def of(cls, method: Method) -> "Rule":
+        depth = getattr(method, "depth", 1)
         return cls(
             method=method,
             greedy=isinstance(method, GREEDY),
@@ -326,4 +347,6 @@ class Rule:
             theta=float(getattr(method, "theta", 1.0)),
             sampling=method.sampling if isinstance(method, _Threshold) else "max",
             relaxation=float(getattr(method, "relaxation", 1.0)),
+            depth=math.inf if depth == "all" else depth,
+            candidates=getattr(method, "candidates", None),
         )

@@ -223,6 +223,41 @@ def test_64_bit_indices(stand_in, monkeypatch):
     by_columns(stand_in, *sparse_system(200, 40, per_row=7))
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("depth", [2, "all"])
+@pytest.mark.parametrize("form", ["tall", "wide", "sparse", "stack"])
+def test_steps_at_depth(stand_in, form, depth, dtype, rng):
+    A = normal(
+        rng, {"tall": (150, 14), "wide": (14, 150), "stack": (3, 20, 15)}.get(form, 1), dtype
+    )
+    A = sparse_system(40, 20, dtype, 5)[0] if form == "sparse" else A
+    b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
+    assert_matches(stand_in, "deep_steps", A, b, kx.GMIRK(depth=depth), 10, history=True)
+
+
+def test_steps_at_depth_grow_their_table_and_refuse_a_dependent_row(stand_in, rng):
+    assert_matches(stand_in, "deep_steps", *system(70, 67), kx.GMIRK(depth="all"), 99)
+    A, b = system(30, 9, rank=5)
+    noisy = b + 1e-3 * rng.standard_normal(30)
+    assert_matches(stand_in, "deep_steps", A, noisy, kx.GMIRK(depth="all", sampling="max"), 9)
+
+
+@pytest.mark.parametrize(
+    ("method", "kernel"),
+    [
+        (kx.GMIRK(candidates=6), "row_steps"),
+        (kx.Motzkin(candidates=6), "row_steps"),
+        (kx.GMIRK(candidates=6, depth="all"), "deep_steps"),
+    ],
+)
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_rounds_of_candidates(stand_in, method, kernel, form):
+    A, b = system(60, 16)
+    assert_matches(
+        stand_in, kernel, form(A), b, method, 15 if kernel == "deep_steps" else 60, rtol=0.05
+    )
+
+
 def run_table(cupy, rng):
     A = normal(rng, (2, 161, 9), "complex128")
     for cupy.meter.shared_limit, method in ((96 << 10, "gmirk"), (1024, "gmirk"), (1024, "mirk")):
@@ -260,7 +295,13 @@ def run_descent(cupy, rng):
     assert_matches(cupy, "descent_move", A, b, "auto", None, kx.lstsq, sweeps=2, rtol=0)
 
 
-RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent
+def run_depth(cupy, rng):
+    A = normal(rng, (2, 9, 140), "complex128")
+    assert_matches(cupy, "deep_steps", A, A.sum(axis=2), kx.GMIRK(depth=2), 5)
+    assert_matches(cupy, "deep_steps", *sparse_system(9, 7), kx.GMIRK(depth=2, sampling="max"), 5)
+
+
+RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_depth
 
 
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])

@@ -57,6 +57,8 @@ def least_objective(B: Any, c: Any, sums: list[tuple[float, Any]], x: Any) -> tu
 
     first = least = objective(d, 0)
     for share in 0.1 ** np.arange(7):
+        if least < 1e-200:
+            break
         smoothing = share * least / len(x) / sum(w for w, _ in sums)
         for _ in range(40):
             # The Newton step as least squares, so that no condition number is squared.

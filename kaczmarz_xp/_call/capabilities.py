@@ -64,6 +64,11 @@ def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: 
         works = ["a row method"] + ["a sampling function"] * callable(
             getattr(method, "sampling", 0)
         )
+        if constrained and getattr(method, "depth", 1) != 1:
+            raise ValueError(
+                "depth keeps x on earlier rows, which bounds would move it off and inequalities "
+                "need not: use depth=1, with or without candidates"
+            )
         if constrained:
             greedy = "a greedy method" if isinstance(method, GREEDY) else "another row method"
             works.append(f"{greedy} with constraints")

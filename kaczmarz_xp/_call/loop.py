@@ -22,6 +22,7 @@ from .plan import plan
 from .plan.stages import Stage
 
 _SLOW_WINDOWS = 2
+_CUT_OFF = [CODES[status] for status in (Status.MAXITER, Status.TIMEOUT, Status.SWEEPS)]
 
 
 class Run:
@@ -233,7 +234,11 @@ class Run:
             steps = max(advance.steps.tolist())
             done += steps
             self._record(before, advance)
+            self.engine = stepper.engine or self.engine
 
+            if stepper.may_run_away and some(active & ~self.at.solved):
+                monitor = monitor or self._monitor(stage, stepper, opening)
+                monitor.note(self.at if advance.best is None else self.part.measure(advance.best))
             if some(active := self._settle(active, ceiling)):
                 monitor = monitor or self._monitor(stage, stepper, opening)
                 leaving, verdicts = monitor.judge(self.at, advance, active)
@@ -253,6 +258,11 @@ class Run:
             elif self._needs_double(active, monitor):
                 self.stop(Status.PRECISION)
             active &= self.codes[own] == RUNNING
+        if monitor and stepper.may_run_away:
+            is_cut_off = np.isin(self.codes[own], _CUT_OFF)
+            self._return_to(
+                monitor.best_x, monitor.best_gap, is_cut_off & monitor.has_run_away(self.at.x)
+            )
         if stage.afresh:
             self._return_to(earlier.x, earlier.gap, ~self.at.solved)
         if stage.tentative:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Host, some
+from .._arrays import Array, Host, some
 from .._methods.corrected import Corrected
 from .._methods.diagnosis import diagnose, is_left_by_factor
 from .._methods.stepper import Advance, Stepper
@@ -18,6 +18,7 @@ CONVERGED = CODES[Status.CONVERGED]
 
 _STAGNATIONS = 5
 """Hopeless windows in a row, each twice as long as the last, that end a run."""
+_RUNAWAY = 30
 _HOPELESS = 10
 """A window is hopeless if its rate would need this many times the default limit on steps."""
 
@@ -48,7 +49,7 @@ class Monitor:
         self._diagnoses = not (counts_sweeps or problem.mismatch) and bool(
             problem.rtol or problem.atol or self._may_give_up
         )
-        self.best_x, self.best_gap = opening.x, opening.gap
+        self.best_x, self.best_gap, self._opening = opening.x, opening.gap, opening
         self._opening_gap, self._elapsed = opening.gap, 0
         self._asked = opening.gap, 0
         self.slow_windows = 0
@@ -56,11 +57,23 @@ class Monitor:
         self._length = stage.patience or stepper.patience
         self._reachable = np.full(len(opening.gap), np.inf)
 
-    def judge(self, at: Measurement, advance: Advance, active: Host) -> tuple[Host, Host]:
-        """The systems that leave this stepper, and the status codes of those that end for good."""
+    def note(self, at: Measurement) -> None:
         better = at.gap < self.best_gap
         self.best_x = self._problem.matrix.backend.where(better, at.x, self.best_x)
         self.best_gap = np.where(better, at.gap, self.best_gap)
+
+    def has_run_away(self, x: Array) -> Host:
+        """Whether x is far from the best one, against the way that led to that."""
+        matrix, opening = self._problem.matrix, self._opening
+        way = np.fmax(
+            matrix.backend.norms(self.best_x - opening.x), opening.misfit / matrix.frobenius
+        )
+        return ~(matrix.backend.norms(x - self.best_x) <= _RUNAWAY * way)
+
+    def judge(self, at: Measurement, advance: Advance, active: Host) -> tuple[Host, Host]:
+        """The systems that leave this stepper, and the status codes of those that end for good."""
+        if not self._stepper.may_run_away:
+            self.note(at)
         self._elapsed += int(advance.steps.max())
         exhausted = ~np.isfinite(at.gap) | (advance.steps == 0)
         exhausted = active & (

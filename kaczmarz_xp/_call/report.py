@@ -11,9 +11,12 @@ from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Result, Status, Step
+from .._settings import GREEDY
 from .loop import Run
 from .monitor import CONVERGED, RUNNING
 
+_TALL = 4
+"""Candidates pay where the rows are this many times more."""
 _STATUSES = np.array([None, *Status], dtype=object)
 
 _ADVICE = {
@@ -72,7 +75,22 @@ def _advice(run: Run, status: Status) -> str:
         )
     if status is Status.STALLED and isinstance(problem, Inequalities):
         return "progress has stalled, and the system may be infeasible"
+    if status in (Status.MAXITER, Status.TIMEOUT) and (setting := _setting_that_helps(run)):
+        return f"{_ADVICE[status]}. {setting}"
     return _ADVICE[status]
+
+
+def _setting_that_helps(run: Run) -> str | None:
+    """For a greedy method as the paper has it."""
+    method, (m, n) = run.system.method, run.problem.matrix.shape
+    if not isinstance(method, GREEDY) or method.candidates or getattr(method, "depth", 1) != 1:
+        return None
+    if m > _TALL * (size := max(4 * n, 256)):
+        name = type(method).__name__
+        return f"With so many rows, kx.{name}(candidates={size}) (--candidates) makes steps cheaper"
+    if run.problem.box or isinstance(run.problem, Inequalities):
+        return None
+    return 'kx.GMIRK(depth="all") (--depth all) needs no more steps than the rank of A'
 
 
 def _message(run: Run, status: Any, steps: Any, norm: Any) -> str:

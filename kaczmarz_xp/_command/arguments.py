@@ -20,6 +20,10 @@ def weight(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
+def depth(text: str) -> int | str:
+    return text if text == "all" else int(text)
+
+
 def number_or_file(text: str) -> float | str:
     try:
         return float(text)

@@ -38,6 +38,8 @@ _OF_LSTSQ = "damp", "weights", "real", "l1", "tv", "tikhonov"
 _METHOD_FIELDS = {
     "theta": "theta",
     "sampling": "sampling",
+    "depth": "depth",
+    "candidates": "candidates",
     "relaxation": "relaxation",
     "block_size": "size",
     "averaged": "averaged",
@@ -79,6 +81,8 @@ class Request:
     method: str = "auto"
     theta: float | None = None
     sampling: str | None = None
+    depth: int | str | None = None
+    candidates: int | None = None
     relaxation: float | None = None
     block_size: int | None = None
     averaged: bool | None = None

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._api import lstsq, solve
 from .._backend import REAL_PART, open_device
-from .._settings import SART, Block, Method
+from .._settings import GMIRK, SART, Block, Method
 from .output import Exit, print_json, print_table
 from .request import one_line
 
@@ -48,6 +48,10 @@ def _cases(engine: str) -> Iterator[Case]:
         every_method = dtype == "float64" or engine == "cuda"
         for method in _GREEDY + _SCHEDULED * every_method + ("block",) * (engine != "cuda"):
             yield Case(f"dense {dtype}", *_system((70, 8), dtype), method)
+        if every_method:
+            for settings in (GMIRK(depth=3), GMIRK(depth="all"), GMIRK(candidates=20)):
+                name = f"depth {settings.depth}, {settings.candidates or 'all'} candidates, {dtype}"
+                yield Case(name, *_system((70, 8), dtype), settings)
     yield Case("wide", *_system((10, 40), "float64"), "gmirk")
     yield Case("three right-hand sides", *_system((300, 10), "float64", (3,)), "gmirk")
     yield Case("stack", *_system((3, 40, 6), "float64"), "gmirk")

@@ -72,6 +72,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--order", choices=("shuffle", "natural"), help="for cyclic and sart")
     method.add_argument("--theta", type=float, help="greediness from 0 to 1 (0.5)")
     method.add_argument("--sampling", help="residual, uniform or max; for rk, norm or uniform")
+    method.add_argument(
+        "--depth", type=arguments.depth, help="for gmirk: earlier rows kept, or all (1)"
+    )
+    method.add_argument(
+        "--candidates", type=int, metavar="ROWS", help="among which a greedy method chooses (all)"
+    )
     method.add_argument("--relaxation", type=float, help="step length of one-row methods (1)")
     method.add_argument("--block-size", type=int, metavar="ROWS", help="rows in a block")
     either = argparse.BooleanOptionalAction

@@ -12,11 +12,11 @@ from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._methods.active_set import ActiveSet
 from .._methods.averaged import Averaged
 from .._methods.cgls import Cgls
+from .._methods.depth import DeepStepper, HeldRows
 from .._methods.gram_inverse import GramInverse
 from .._methods.proximal import ProximalGradient
-from .._methods.rows import GramStepper, SweepStepper
+from .._methods.rows import GramStepper, RowStepper, SweepStepper
 from .._methods.sart import Sart
-from .._methods.stepper import Stepper
 from .._problems.box import Box
 from .._settings import Rule
 
@@ -60,7 +60,19 @@ class Engine:
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
-    ) -> Stepper:
+    ) -> RowStepper:
         if box is None and not one_sided and (rule.greedy or record):
             return GramStepper(matrix, rule, keys, self.budget)
         return SweepStepper(matrix, rule, keys, box, one_sided)
+
+    def deep_stepper(self, matrix: Matrix, rule: Rule, keys: Host, held: HeldRows) -> RowStepper:
+        return DeepStepper(matrix, rule, keys, held)
+
+    def row_subset(self, matrix: Matrix, rows: Array) -> Matrix:
+        """A copy of these rows, (stack, q), for this engine's kernels."""
+        backend = matrix.backend
+        if isinstance(matrix, Sparse):
+            return self.sparse(backend, matrix.row_subset(backend.to_host(rows)[0]).csr)
+        subset = self.dense(backend, matrix.rows(rows))
+        subset.row_norms = backend.pick(matrix.row_norms, rows)
+        return subset

@@ -396,15 +396,17 @@ class Matrix(ABC):
         xp = self.backend.xp
         return xp.sort(xp.argsort(-scores, axis=1)[:, :count], axis=1)
 
-    def worst_rows(self, residual: Residual, count: int, active: Host) -> RowBlock:
-        """The rows farthest from x. Right-hand sides that share A share one block."""
+    def scores(self, distances: Array, active: Host) -> Array:
+        """How far x is from each row, (stack, m). Right-hand sides that share A count alike."""
         backend, xp = self.backend, self.backend.xp
-        distances = residual * self.inverse_norms
         scores = xp.abs(distances)
         if scores.shape[0] > self.stack:
             shares = backend.divide(backend.column(active), xp.max(scores, axis=1, keepdims=True))
             scores = xp.max(scores * shares, axis=0, keepdims=True)
-        if self.has_zero_rows:
-            scores = xp.where(self.inverse_norms > 0, scores, -1.0)
-        indices = self.largest(scores, count)
-        return RowBlock(indices, self.unit_rows(indices), backend.pick(distances, indices))
+        return xp.where(self.inverse_norms > 0, scores, -1.0) if self.has_zero_rows else scores
+
+    def worst_rows(self, residual: Residual, count: int, active: Host) -> RowBlock:
+        """The rows farthest from x. Right-hand sides that share A share one block."""
+        distances = residual * self.inverse_norms
+        indices = self.largest(self.scores(distances, active), count)
+        return RowBlock(indices, self.unit_rows(indices), self.backend.pick(distances, indices))

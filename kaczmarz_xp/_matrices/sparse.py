@@ -128,7 +128,7 @@ class Sparse(Matrix):
         m, n = (self.backend.as_real.zeros(length) + 1 for length in self.shape)
         return (sizes @ n)[None, :], (sizes.T @ m)[None, :]
 
-    def row_subset(self, rows: Host) -> Matrix:
+    def row_subset(self, rows: Host) -> "Sparse":
         # By gathering, since slicing a cupyx matrix waits for the device several times.
         backend, csr = self.backend, self.csr
         starts = self.keep("starts", lambda: backend.to_host(csr.indptr))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, every
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
 from .stepper import Advance, Stepper, reduction
@@ -15,6 +15,7 @@ class _Reduction(Stepper):
         super().__init__(matrix)
         self._inner = inner
         self.engine, self.steps_per_pass = inner.engine, inner.steps_per_pass
+        self.name, self.may_run_away = inner.name, inner.may_run_away
         self.patience, self.most_steps = 4 * inner.patience, 4 * inner.most_steps
 
     def chunk(self, taken: int) -> int:
@@ -39,17 +40,27 @@ class Extended(_Reduction):
         self._adjoint = matrix.keep("adjoint", matrix.adjoint)
         self._columns = start(self._adjoint)
         self._outside: Array | None = None
-        self._columns_next = True
+        self._columns_next, self._in_phase = True, 0
 
     def chunk(self, taken: int) -> int:
         return min(self._inner.chunk(taken), self._columns.chunk(taken), 64 + taken // 4)
 
+    def _count(self, stepper: Stepper, advance: Advance) -> None:
+        """Change sides after each chunk, or once a stepper that holds rows has had its phase."""
+        self._in_phase += int(advance.steps.max())
+        is_spent = advance.exhausted is not None and every(advance.exhausted | (advance.steps == 0))
+        if is_spent or self._in_phase >= stepper.phase:
+            self._change_sides(stepper)
+
+    def _change_sides(self, stepper: Stepper) -> None:
+        stepper.forget()
+        self._columns_next, self._in_phase = stepper is self._inner, 0
+
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend = self.backend
-        on_columns, self._columns_next = self._columns_next, not self._columns_next
         if self._outside is None:
             self._outside = at.residual
-        if on_columns:
+        if self._columns_next:
             size = np.maximum(backend.norms(self._outside), backend.tiny)
             unit = self._outside / backend.column(size)
             inner = self._measurement(unit, self._adjoint.matvec(unit), 0 * size)
@@ -58,10 +69,14 @@ class Extended(_Reduction):
             if (limit * unsettled).any():
                 advance = self._columns.advance(inner, limit * unsettled, False)
                 self._outside = advance.x * backend.column(size)
-                return Advance(at.x, advance.steps)
-            self._columns_next = True
+                if advance.steps.any():
+                    self._count(self._columns, advance)
+                    return Advance(at.x, advance.steps)
+            self._change_sides(self._columns)
         inner = self._measurement(at.x, at.residual - self._outside, reduction(at, backend) / 16)
-        return self._inner.advance(inner, limit, False)
+        advance = self._inner.advance(inner, limit, False)
+        self._count(self._inner, advance)
+        return advance._replace(exhausted=None, best=None)
 
 
 class Augmented(_Reduction):
@@ -81,4 +96,4 @@ class Augmented(_Reduction):
         inner = self._measurement(both, residual, reduction(at, backend) / 16)
         advance = self._inner.advance(inner, limit, False)
         self._slack = advance.x[:, n:]
-        return advance._replace(x=advance.x[:, :n])
+        return advance._replace(x=advance.x[:, :n], best=None)

@@ -5,7 +5,6 @@ greedy choice needs, and forms x once per chunk. `SweepStepper` updates x itself
 when the rows are scheduled and necessary when x is clipped.
 """
 
-from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +53,13 @@ class Chunk(NamedTuple):
     record: bool
 
 
+def default_limits(matrix: Matrix, rule: Rule) -> tuple[int, int, float]:
+    """The `patience`, `most_steps` and `steps_per_pass` of a row method."""
+    m, n = matrix.shape
+    patience = 64 + (8 * min(m, n) if rule.greedy else 4 * m)
+    return patience, 100_000 + 2000 * max(m, n), max(8.0, min(m, n) / 8)
+
+
 class RowStepper(Stepper):
     """What both forms share: the row choice, the previous row and the count of steps."""
 
@@ -72,10 +78,7 @@ class RowStepper(Stepper):
         if not rule.greedy:
             rows = distribution_of(matrix, rule.method, self.distribution)
             self.schedule = Schedule(rule.method, rows, keys)
-        m, n = matrix.shape
-        self.patience = 64 + (8 * min(m, n) if rule.greedy else 4 * m)
-        self.most_steps = 100_000 + 2000 * max(m, n)
-        self.steps_per_pass = max(8.0, min(m, n) / 8)
+        self.patience, self.most_steps, self.steps_per_pass = default_limits(matrix, rule)
 
     def sweep_length(self) -> Host:
         """The rows that are not zero, or those of a given order."""
@@ -84,9 +87,9 @@ class RowStepper(Stepper):
             self.matrix, method if isinstance(method, Cyclic) else Cyclic()
         ).counts
 
-    @abstractmethod
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         """The new x, the steps taken and the trace. This is the part that kernels replace."""
+        raise NotImplementedError
 
     def draw_rows(self, limit: Host) -> tuple[Host, Host]:
         """The scheduled rows and partners of a chunk."""
@@ -102,6 +105,17 @@ class RowStepper(Stepper):
         x, steps, trace = self.take_steps(at, chunk)
         self.taken += steps
         return Advance(x, steps, self.chosen_rows(steps), trace)
+
+    def unit_distances(self, at: Measurement) -> tuple[Array, Array]:
+        """The distances to all rows scaled to unit norm, and that norm."""
+        backend, distances = self.backend, at.residual * self.matrix.inverse_norms
+        scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
+        return distances / scale, scale
+
+    def trace_of(self, totals: list[Array], first: Array) -> Host:
+        """From ‖r‖² after each step, and before the first."""
+        backend = self.backend
+        return np.sqrt(backend.to_host(backend.divide(backend.xp.concat(totals, axis=1), first)))
 
     def lookout(self, chunk: Chunk) -> Lookout:
         return Lookout(self.backend, int(chunk.limit.max()), int(self.taken.max()))
@@ -156,12 +170,6 @@ class GramStepper(RowStepper):
     def chunk(self, taken: int) -> int:
         step_work = 20 * self.matrix.shape[0] + (0 if self._has_table else self.matrix.entries)
         return portable_chunk(self.backend, step_work * len(self.keys))
-
-    def unit_distances(self, at: Measurement) -> tuple[Array, Array]:
-        """The distances to all rows scaled to unit norm, and that norm."""
-        backend, distances = self.backend, at.residual * self.matrix.inverse_norms
-        scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
-        return distances / scale, scale
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         matrix, (u, scale) = self.matrix, self.unit_distances(at)
@@ -218,9 +226,7 @@ class GramStepper(RowStepper):
             active = active & (steps < limit) & (totals[-1] > enough)
             if lookout.should_stop(step + 1, active):
                 break
-        trace = None
-        if chunk.record:
-            trace = np.sqrt(backend.to_host(backend.divide(xp.concat(totals, axis=1), first_total)))
+        trace = self.trace_of(totals, first_total) if chunk.record else None
         return moves, backend.to_host(steps)[:, 0], trace
 
 

@@ -50,6 +50,8 @@ class Advance(NamedTuple):
     """Systems that this stepper can take no further; a new one, begun afresh, may."""
     ranks: Host | None = None
     """The rank of each matrix where a factorization found it, and otherwise −1."""
+    best: Array | None = None
+    """An x within the chunk whose residual was clearly smaller, for the systems that had one."""
 
 
 class Stepper(ABC):
@@ -69,6 +71,10 @@ class Stepper(ABC):
     """The limit on steps when the user gives none."""
     steps_per_pass = 1.0
     """Steps that cost about as much as a pass over A."""
+    may_run_away = False
+    """Whether noise in b can carry x far off, so that a run must not end on just any iterate."""
+    phase = 0
+    """Steps for which it should keep to one right-hand side, since `forget` costs it much."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
@@ -81,6 +87,9 @@ class Stepper(ABC):
     def sweep_length(self) -> Host:
         """The steps that make one sweep, per matrix."""
         return np.ones(1, np.int64)
+
+    def forget(self) -> None:  # noqa: B027
+        """The right-hand side is about to change, so x will no longer lie on any earlier row."""
 
     @abstractmethod
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:

@@ -22,6 +22,7 @@ from ..._settings import Cyclic
 from . import costs
 from .direct import assembler_for, candidates_for, iterate_or_factor, refine_least_squares
 from .factoring import choose_factor, trusted_gram
+from .low_rank import low_rank_route
 from .stages import Stage, Stages
 
 _VERY_TALL = 8
@@ -40,6 +41,8 @@ _BRIEF = 1.0
 _HARDLY_ANY = 8
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
+_FAR_REACH = 3
+"""Once an iteration has failed, a sample this many times larger is worth its cost."""
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 _PASSES_PER_NEWTON_STEP = 20_000
@@ -60,6 +63,8 @@ def for_equations(
     tall_and_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
     if tall_and_large and stages.engine.has_fast_sweeps and isinstance(matrix, Sparse):
         yield stages.rows(Cyclic())._replace(progress=0.01, patience=_VERY_TALL * n)
+    if not early_stop:
+        yield from low_rank_route(stages, matrix, systems)
 
     if not _dense_block_is_best(matrix, budget) and (candidates := candidates_for(stages, matrix)):
         iteration = stages.averaged(unit_rows=True)
@@ -75,6 +80,8 @@ def for_equations(
         passes, whole = costs.block_cost(matrix, size), size == m
         if passes > costs.few_passes(matrix):
             yield stages.averaged(unit_rows=True, most_steps=passes)
+            if not early_stop and size <= 2 * n:
+                yield from low_rank_route(stages, matrix, systems, _FAR_REACH)
         yield stages.exact_blocks(size, patience=2)
 
     scaled, plain = stages.averaged(unit_rows=True), stages.averaged(unit_rows=False)
@@ -137,6 +144,9 @@ def _with_sparse_factors(stages: Stages, problem: Problem, cost: float) -> Itera
 def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
     matrix, engine, few = problem.matrix, stages.engine, costs.few_passes(problem.matrix)
     cost = costs.factor_cost(matrix, engine.budget, len(problem.systems), bool(problem.box))
+    if not (problem.box or problem.early_stop or problem.damp or isinstance(matrix, Stacked)):
+        route = low_rank_route(stages, matrix, len(problem.systems))
+        yield from (stage._replace(tentative=True) for stage in route)
     if not (problem.box or problem.early_stop):
         yield from _with_sparse_factors(stages, problem, cost)
     if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
@@ -166,6 +176,8 @@ def _before_cgls(
 ) -> Generator[Stage, None, Stage]:
     """What is worth trying first; then gives CGLS, equilibrated if that keeps the minimiser."""
     matrix, unique = problem.matrix, False
+    # A slighter damp makes x unique too, but by less than the tolerance can see.
+    is_damped = bool(problem.damp) and problem.damp >= problem.rtol**0.5 * matrix.frobenius.max()
     may_be_consistent = not (problem.damp or problem.early_stop or isinstance(matrix, Stacked))
     if problem.balance is not None and may_be_consistent:
         # If the system is consistent, unit rows solve it however heavy some are. If it is not,
@@ -178,7 +190,7 @@ def _before_cgls(
     elif uneven and matrix.is_local:
         yield stages.cgls()._replace(most_steps=_FIRST_TRY)
         scaled = Scaled(matrix, matrix.inverse_frobenius, column_scales(matrix))
-        unique = bool(problem.damp) or has_full_column_rank(scaled)
+        unique = is_damped or has_full_column_rank(scaled)
     return stages.cgls(equilibrated=unique)
 
 

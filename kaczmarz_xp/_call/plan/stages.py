@@ -9,9 +9,11 @@ from ..._arrays import Host
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import equilibrated
+from ..._methods.candidates import CandidateRounds
 from ..._methods.cgls import Cgls
 from ..._methods.checks import Curvature, FactorCheck, GradientCheck, Refinement
 from ..._methods.corrected import Corrected
+from ..._methods.depth import HeldRows
 from ..._methods.diagnosis import trust_check
 from ..._methods.draws import new_keys
 from ..._methods.equilibrated import Substituted
@@ -23,13 +25,14 @@ from ..._methods.preconditioned import PreconditionedNormal, RightProduct
 from ..._methods.projected import ProjectedDescent
 from ..._methods.quasi_newton import ProjectedQuasiNewton
 from ..._methods.reductions import Augmented, Extended
+from ..._methods.rows import RowStepper
 from ..._methods.stepper import Stepper
 from ..._problems.base import Problem
 from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
 from ..._problems.outliers import Outliers
 from ..._problems.penalised import Penalised
-from ..._settings import RK, SART, Block, Cyclic, Method, Rule
+from ..._settings import GMIRK, RK, SART, Block, Cyclic, Method, Rule
 from ..gate.options import Options
 from . import costs
 from .factoring import choose_factor
@@ -100,16 +103,51 @@ class Stages:
         )
 
     def rows(self, method: Method) -> Stage:
-        has_kernels = self._engine_name == self.engine.name
-        make = (type(self.engine) if has_kernels else Engine).row_stepper
+        return Stage(
+            method.name, partial(self._reduced, partial(self._on_rows, method)), method.name
+        )
 
-        def start(part: Problem, matrix: Matrix) -> Stepper:
-            on_columns = matrix is not part.matrix and matrix.shape == part.matrix.shape[::-1]
-            rule = Rule.of(_for_columns(method) if on_columns else method)
-            one_sided, record = isinstance(part, Inequalities), bool(self.options.history)
-            return make(self.engine, matrix, rule, self._keys_of(part), part.box, one_sided, record)
+    def on_equations(self, method: GMIRK) -> Stage:
+        """Steps on Ax = b whatever the problem is, so that only a small residual ends them."""
+        name = f"{method.name} at full depth, among {method.candidates} candidates"
+        return Stage(name, lambda part: self._on_rows(method, part, part.matrix), method.name)
 
-        return Stage(method.name, partial(self._reduced, start), method.name)
+    def _on_rows(self, method: Method, part: Problem, matrix: Matrix) -> Stepper:
+        on_columns = matrix is not part.matrix and matrix.shape == part.matrix.shape[::-1]
+        rule, keys = Rule.of(_for_columns(method) if on_columns else method), self._keys_of(part)
+        if rule.candidates is not None and rule.candidates >= matrix.shape[0]:
+            rule = replace(rule, candidates=None)
+        one_sided, record = isinstance(part, Inequalities), bool(self.options.history)
+        engine, kernels = self.engine, type(self.engine)
+        if self._engine_name != engine.name:
+            kernels = Engine
+        if rule.candidates is not None:  # Their copy takes the other half.
+            engine = type(engine)(engine.budget // 2, engine.required)
+        held = HeldRows(matrix, rule.depth, len(keys), engine.budget) if rule.depth > 1 else None
+
+        def start(rows: Matrix) -> RowStepper:
+            if held:
+                return kernels.deep_stepper(engine, rows, rule, keys, held)
+            return kernels.row_stepper(engine, rows, rule, keys, part.box, one_sided, record)
+
+        cuts = [f"a depth of {held.most_slots - 1}"] if held and held.is_cut_short else []
+        if rule.candidates is None:
+            stepper: Stepper = start(matrix)
+        else:
+            stepper = rounds = CandidateRounds(
+                matrix,
+                rule,
+                keys,
+                lambda rows: start(engine.row_subset(matrix, rows)),
+                held,
+                engine.budget,
+                one_sided,
+                overshoots=not part.early_stop,
+            )
+            cuts += [f"{rounds.count} candidates"] * (rounds.count < rule.candidates)
+        if cuts and self.options.method:
+            stepper.name = f"{method.name}, with room in gram_budget for {' and '.join(cuts)}"
+        return stepper
 
     def sart(self, method: SART) -> Stage:
         make = self.engine.sart if self._engine_name == self.engine.name else Engine.sart

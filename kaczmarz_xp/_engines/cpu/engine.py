@@ -5,12 +5,14 @@ from typing import Any
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._matrices.base import Matrix
-from ..._methods.stepper import Stepper
+from ..._methods.depth import HeldRows
+from ..._methods.rows import RowStepper
 from ..._problems.box import Box
 from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
+from .depth import deep_stepper
 from .gram import gram_stepper
 from .matrices import KernelDense, KernelMatrix
 from .proximal import KernelProximalGradient
@@ -51,7 +53,7 @@ class CpuEngine(Engine):
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
-    ) -> Stepper:
+    ) -> RowStepper:
         constrained = box is not None or one_sided
         if not rule.greedy and isinstance(matrix, KernelMatrix) and (constrained or not record):
             return KernelSweeps(matrix, rule, keys, box, one_sided)
@@ -62,3 +64,6 @@ class CpuEngine(Engine):
             return GreedySweeps(matrix, rule, keys, box, one_sided)
         self.decline(f"a transposed copy of {matrix.columns_bytes} bytes")
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)
+
+    def deep_stepper(self, matrix: Matrix, rule: Rule, keys: Host, held: HeldRows) -> RowStepper:
+        return deep_stepper(matrix, rule, keys, held, self.budget)

@@ -6,10 +6,12 @@ from ..._arrays import Array, Host
 from ..._backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.sparse import check_indices, without_duplicates
-from ..._methods.stepper import Stepper
+from ..._methods.depth import HeldRows
+from ..._methods.rows import RowStepper
 from ..._problems.box import Box
 from ..._settings import Rule
 from ..portable import Engine
+from .depth import CudaDeepStepper
 from .greedy import CudaColumnStepper, CudaGramStepper, CudaGreedySweeps
 from .matrices import CudaDense, CudaOperator, CudaSparse
 from .recurrences import CudaAveraged
@@ -36,7 +38,7 @@ class CudaEngine(Engine):
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
-    ) -> Stepper:
+    ) -> RowStepper:
         m, constrained = matrix.shape[0], box is not None or one_sided
         table_bytes = matrix.stack * m * m * matrix.backend.itemsize
         has_table, needed = table_bytes <= self.budget and not constrained, "a Gram matrix"
@@ -54,3 +56,10 @@ class CudaEngine(Engine):
             return CudaGramStepper(matrix, rule, keys, self.budget)
         self.decline(f"{needed} of {table_bytes} bytes")
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)
+
+    def deep_stepper(self, matrix: Matrix, rule: Rule, keys: Host, held: HeldRows) -> RowStepper:
+        if isinstance(matrix, CudaDense | CudaSparse):
+            stepper = CudaDeepStepper(matrix, rule, keys, held)
+            if self.required or stepper.pays():
+                return stepper
+        return super().deep_stepper(matrix, rule, keys, held)

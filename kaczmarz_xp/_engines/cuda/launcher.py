@@ -18,7 +18,15 @@ WARP = 32
 MOST_THREADS = 512
 BOARD_BYTES = 512
 
-FILES = "row_steps.cu", "column_steps.cu", "sweeps.cu", "sart.cu", "craig.cu", "descent.cu"
+FILES = (
+    "row_steps.cu",
+    "column_steps.cu",
+    "sweeps.cu",
+    "sart.cu",
+    "craig.cu",
+    "descent.cu",
+    "deep_steps.cu",
+)
 _PLAIN_SHARED_BYTES = 48 << 10
 
 

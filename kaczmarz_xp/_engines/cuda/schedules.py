@@ -59,7 +59,7 @@ class DeviceDraws(RowStepper):
     def schedule_arguments(self, chunk: Chunk) -> dict[str, Any]:
         """Also renews `pairs`, since steps that were handed out keep the old one."""
         if self.pairs is None:
-            self.pairs = self.backend.xp.full((len(self.keys), 2), -1, dtype=np.int64)
+            self.pairs = self.backend.xp.concat([self.previous, self.previous], axis=1)
         self.pairs = self.pairs.copy()
         arguments = self.matrix.keep(("device tables", self.rule.method), self._tables) | {
             "limits": chunk.limit,

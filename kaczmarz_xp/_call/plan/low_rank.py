@@ -1,0 +1,61 @@
+"""When `auto` takes greedy steps at full depth, of which a numerical rank of r needs about r."""
+
+import math
+
+import numpy as np
+
+from ..._matrices.base import Matrix
+from ..._methods.gram_inverse import gram_of
+from ..._methods.stepper import has_time
+from ..._settings import GMIRK
+from . import costs
+from .stages import Stage, Stages
+
+_SAMPLE_WORK = 8
+"""The Gram matrix of a first sample of √(8m) rows costs less than half a pass over A."""
+_FEWEST_ROWS, _MOST_SYSTEMS = 64, 16
+_NEGLIGIBLE = 1e-10
+"""Of an eigenvalue of the Gram matrix of unit rows."""
+_PROBES = 4
+_LOW = 0.6
+"""A sample shows the rank only if that is below this share of its rows."""
+_PER_RANK = 3
+"""Candidates, and the most steps, for each unit of rank. Singular values that the sample
+counts as negligible take some steps too."""
+
+
+def _sample_rank(stages: Stages, matrix: Matrix, count: int) -> float:
+    """Of rows spread evenly over A, as Σ λ/(λ + μ) by random probes; infinite if it is not low."""
+    backend, wide, xp = matrix.backend, matrix.backend.wide, matrix.backend.xp
+    offsets = np.random.default_rng(0).random(count)
+    places = ((np.arange(count) + offsets) * matrix.shape[0] / count).astype(np.int64)
+    rows = wide.cast(matrix.unit_rows(backend.from_host(places[None, :], backend.index)))
+    used = int(wide.to_host(xp.count_nonzero(xp.any(rows != 0, axis=2), axis=1))[0])
+    shift = max(_NEGLIGIBLE, 1000 * wide.eps)
+    gram = gram_of(wide, rows, wide.column(np.array([shift**0.5])))
+    probes = wide.cast(
+        wide.from_host(np.sign(np.random.default_rng(1).standard_normal((_PROBES, count))))
+    )
+    images = stages.engine.gram_inverse(wide, gram).solve(probes)
+    rank = count - shift * float(wide.to_host(wide.real_inner(probes, images)).mean())
+    return max(rank, 1) if rank < _LOW * used else math.inf
+
+
+def low_rank_route(stages: Stages, matrix: Matrix, systems: int, reach: int = 1) -> list[Stage]:
+    """The stage, if a sample of rows shows that it will pay. A larger `reach` sees a higher rank."""
+    (m, n), budget = matrix.shape, stages.engine.budget
+    serves = matrix.has_rows and matrix.is_local and not matrix.is_sparse and matrix.stack == 1
+    if not serves or systems > _MOST_SYSTEMS or min(m, n) < 2 * _FEWEST_ROWS:
+        return []
+    if costs.block_cost(matrix, min(m, 2 * n)) <= costs.few_passes(matrix) * systems:
+        return []
+    room = costs.rows_that_fit(matrix, budget) // (4 * _PER_RANK * systems)
+    count = min(reach * math.isqrt(_SAMPLE_WORK * m), min(m, n) // 2, 2 * room)
+    if count < _FEWEST_ROWS or not has_time(matrix.backend, count * count * n):
+        return []
+    rank = matrix.keep(("sample rank", count), lambda: _sample_rank(stages, matrix, count))
+    if rank == math.inf:
+        return []
+    steps = int(_PER_RANK * rank) + _FEWEST_ROWS
+    stage = stages.on_equations(GMIRK(depth="all", candidates=steps))
+    return [stage._replace(most_steps=steps)]

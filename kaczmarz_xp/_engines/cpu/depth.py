@@ -1,0 +1,149 @@
+"""`DeepStepper` in kernels: the choice between rows and cosines, and the calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Host, Shared
+from ..._matrices.base import Matrix
+from ..._methods.depth import DEPENDENT, DeepChunk, DeepStepper, HeldRows
+from ..._methods.greedy import inverse_gammas
+from ..._methods.rows import Chunk, whole_gram_pays
+from ..._methods.stepper import CHUNK_WORK
+from ..._settings import Rule
+from ..._threads import run_all
+from ..kernel_rule import KernelRule
+from .chunk_state import ChunkState
+from .deep_steps import deep_steps, pivoted_steps
+from .matrices import KernelMatrix
+from .scan import GROUP
+
+_WORTH_THREADS = 1 << 22
+"""Entries from which a product on all threads outweighs the portable loop around it."""
+
+
+class KernelDeepStepper(DeepStepper):
+    engine = "numba"
+    backend: Shared
+    matrix: Shared
+
+    def _reads_rows(self) -> bool:
+        matrix, is_alone = self.matrix, len(self.keys) == 1
+        is_large = is_alone and matrix.entries > _WORTH_THREADS
+        return isinstance(matrix, KernelMatrix) and matrix.reads_rows_fast and not is_large
+
+    def chunk(self, taken: int) -> int:
+        if not self._reads_rows():
+            return super().chunk(taken)
+        allowed = max(16, 2 * CHUNK_WORK / self.step_work() / len(self.keys) ** 0.5)
+        return int(min(allowed, 4 * self.patience, self.held.steps_before_growing()))
+
+    def launch(self, chunk: Chunk, width: int, run: Callable[..., Any]) -> DeepChunk:
+        """Call run(system, its two moves, scores, sums, rule, progress) for each that runs."""
+        systems, m = len(chunk.limit), self.matrix.shape[0]
+        moves, flags = self.backend.zeros(systems, 2, width), np.zeros((systems, 2), bool)
+        state = KernelRule.of(self), (progress := ChunkState.of(self, chunk))
+
+        def serve(system: int) -> None:
+            scores, sums = np.empty(m, self.backend.real), np.empty(-(-m // GROUP))
+            flags[system] = run(system, moves[system], scores, sums, *state)
+
+        run_all(serve, np.flatnonzero(chunk.limit).tolist())
+        trace = progress.trace if chunk.record else None
+        return DeepChunk(moves[:, 0], moves[:, 1], progress.steps, flags[:, 0], flags[:, 1], trace)
+
+    def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> DeepChunk:
+        if not self._reads_rows():
+            return super().iterate(u, scale, chunk)
+        matrix, held, u = self.matrix, self.held, np.ascontiguousarray(u)
+        held.reserve(int(chunk.limit.max()))
+        table: Shared = held.table
+        weights = matrix.inverse_norms, matrix.shares, inverse_gammas(matrix, True)
+
+        def run(system: int, moves: Shared, scores: Shared, sums: Shared, *state: Any) -> Any:
+            own = system % matrix.stack
+            scratch = scores, sums, np.empty_like(table[0, 0]), np.empty(held.slots, u.dtype)
+            given = matrix.rows_of(own), tuple(each[own] for each in weights), table[system]
+            vectors = held.counts[system], u[system], moves, scratch
+            return deep_steps(*given, *vectors, DEPENDENT * self.backend.eps, *state, system)
+
+        return self.launch(chunk, held.n, run)
+
+
+class _Pivoted(KernelDeepStepper):
+    """Steps on the cosines, which cost nothing in n. They square the condition number, so at the
+    first row whose angle they cannot show, the chunk is taken again on the rows themselves.
+    """
+
+    _factor: tuple[Shared, Shared, Shared] | None = None
+    _has_cosines = True
+
+    def chunk(self, taken: int) -> int:
+        if not self._has_cosines:
+            return super().chunk(taken)
+        m, slots = self.matrix.shape[0], self.held.most_slots
+        return int(min(slots, max(16, 4 * CHUNK_WORK / (m * slots * len(self.keys) ** 0.5))))
+
+    def forget(self) -> None:
+        super().forget()
+        self._factor = None
+
+    def _hold_rows(self, order: Shared) -> None:
+        held, most = self.held, int(self.held.counts.max())
+        counts, held.counts = held.counts, 0 * held.counts
+        held.reserve(most)
+        for count in range(most):
+            normal = self.backend.conj(self.matrix.unit_rows(order[:, count, None])[:, 0])
+            slot: Shared = (count < counts)[:, None] & (np.arange(held.slots) == count)
+            held.enter(normal, slot)
+        held.counts = counts
+
+    def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> DeepChunk:
+        if not self._has_cosines:
+            return super().iterate(u, scale, chunk)
+        matrix, backend, (systems, m), slots = (
+            self.matrix,
+            self.backend,
+            u.shape,
+            self.held.most_slots,
+        )
+        cosines = np.ascontiguousarray(matrix.keep("cosines", matrix.cosines))
+        if self._factor is None:
+            order = np.tile(np.arange(m, dtype=np.uint32), (systems, 1))
+            self._factor = np.empty((systems, slots - 1, m), u.dtype), order, order.copy()
+        factor, previous, own_u = self._factor, self.previous, np.array(u, order="C")
+        weights = matrix.shares, inverse_gammas(matrix, True)
+
+        def run(system: int, moves: Shared, scores: Shared, sums: Shared, *state: Any) -> Any:
+            own, scratch = system % matrix.stack, (scores, sums, *np.zeros((2, slots), u.dtype))
+            given = tuple(each[own] for each in weights), tuple(each[system] for each in factor)
+            vectors = self.held.counts[system], own_u[system], moves, scratch
+            return pivoted_steps(cosines[own], *given, *vectors, backend.eps**0.5, *state, system)
+
+        done = self.launch(chunk, m, run)
+        if done.refused.any():
+            order, self._factor, self._has_cosines, self.previous = factor[1], None, False, previous
+            del factor
+            self._hold_rows(order.astype(np.int64))
+            return super().iterate(
+                u, scale, chunk._replace(limit=np.minimum(chunk.limit, self.chunk(0)))
+            )
+        move = matrix.rmatvec(done.move * matrix.inverse_norms)
+        best = (
+            matrix.rmatvec(done.best_move * matrix.inverse_norms) if done.is_worse.any() else move
+        )
+        return done._replace(move=move, best_move=best)
+
+
+def deep_stepper(
+    matrix: Matrix, rule: Rule, keys: Host, held: HeldRows, budget: int
+) -> DeepStepper:
+    """On the cosines if all rows of this matrix stay held, and that is the lesser work."""
+    (m, n), rank = matrix.shape, min(matrix.shape)
+    size = (matrix.stack * m + len(keys) * rank) * m * matrix.backend.itemsize
+    if not (held.holds_all and rule.candidates is None and size <= 2 * budget / 3):
+        return KernelDeepStepper(matrix, rule, keys, held)
+    table = m * (m if matrix.is_sparse else matrix.entries / 16) / rank
+    pays = rank * m / 4 + table < rank * n + matrix.entries and whole_gram_pays(matrix, budget)
+    return (_Pivoted if pays else KernelDeepStepper)(matrix, rule, keys, held)
