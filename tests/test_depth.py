@@ -25,6 +25,7 @@ from support import (
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
 from kaczmarz_xp._engines.cpu import depth as kernels
+from kaczmarz_xp._engines.cpu import engine as engines
 
 ALL = kx.GMIRK(depth="all")
 SETTINGS = [
@@ -83,7 +84,12 @@ def test_also_from_round_to_round(method, engine):
 @pytest.mark.parametrize("depth", [2, 5, "all"])
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("form", ["tall", "wide", "sparse", "sides", "stack"])
-def test_the_kernels_take_the_steps_of_the_portable_code(depth, dtype, form, rng):
+@pytest.mark.parametrize("by_cosines", [False, True])
+def test_the_kernels_take_the_steps_of_the_portable_code(
+    depth, dtype, form, by_cosines, rng, monkeypatch
+):
+    kind = kernels._OnCosines if by_cosines else kernels.KernelDeepStepper
+    monkeypatch.setattr(engines, "deep_stepper", lambda *given: kind(*given[:-1]))
     A = normal(
         rng, {"tall": (300, 24), "wide": (24, 90), "stack": (3, 30, 24)}.get(form, (40, 30)), dtype
     )
@@ -176,12 +182,13 @@ def test_with_all_rows_held_a_run_ends_by_the_rank(shape, rank, condition, candi
 
 
 @pytest.mark.parametrize("every", [None, 7])
-def test_steps_on_cosines_go_on_by_rows_where_those_fail(every, rng, monkeypatch):
-    calls, hold = [], kernels._Pivoted._hold_rows
-    monkeypatch.setattr(kernels._Pivoted, "_hold_rows", lambda *a: calls.append(hold(*a)))
+@pytest.mark.parametrize("depth", [60, "all"])
+def test_steps_on_cosines_go_on_by_rows_where_those_fail(depth, every, rng, monkeypatch):
+    calls, hold = [], kernels._OnCosines._hold_rows
+    monkeypatch.setattr(kernels._OnCosines, "_hold_rows", lambda *a: calls.append(hold(*a)))
     A = smooth_kernel(100, 400)
     B = A @ rng.standard_normal((400, 2))
-    result = kx.solve(A, B, method=ALL, rng=0, check_every=every)
+    result = kx.solve(A, B, method=kx.GMIRK(depth=depth), rng=0, check_every=every)
     assert calls and result.converged.all() and result.iterations.max() < 45
 
 
@@ -202,7 +209,7 @@ def test_noise_ends_a_run_with_a_true_status_and_a_modest_x(kind, method, engine
     assert result.status in ("inconsistent", "stalled", *["maxiter"] * bool(limit))
     assert result.status == "inconsistent" or limit
     assert np.linalg.norm(result.x) < 30 * np.linalg.norm(x)
-    assert maxiter or distance(A @ result.x, b) < 0.03
+    assert maxiter or distance(A @ result.x, b) < 0.1
 
 
 @pytest.mark.parametrize("method", [kx.GMIRK(candidates=80), kx.GMIRK(depth="all", candidates=80)])

@@ -247,7 +247,7 @@ class Run:
                 if not expired():  # Work that the clock cut short proves nothing.
                     self.codes[own] = np.where(verdicts, verdicts, self.codes[own])
                 leaving |= active & (done >= most and not stage.last)
-                self._return_to(monitor.best_x, monitor.best_gap, leaving)
+                self._return_to(monitor.best_x, monitor.gap_to_beat(self.at.x), leaving)
                 active &= ~leaving
             self._count(steps)
             yield True
@@ -259,10 +259,8 @@ class Run:
                 self.stop(Status.PRECISION)
             active &= self.codes[own] == RUNNING
         if monitor and stepper.may_run_away:
-            is_cut_off = np.isin(self.codes[own], _CUT_OFF)
-            self._return_to(
-                monitor.best_x, monitor.best_gap, is_cut_off & monitor.has_run_away(self.at.x)
-            )
+            strayed = np.isin(self.codes[own], _CUT_OFF) & (monitor.runaway(self.at.x) > 1)
+            self._return_to(monitor.best_x, monitor.gap_to_beat(self.at.x), strayed)
         if stage.afresh:
             self._return_to(earlier.x, earlier.gap, ~self.at.solved)
         if stage.tentative:

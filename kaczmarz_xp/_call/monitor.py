@@ -58,17 +58,21 @@ class Monitor:
         self._reachable = np.full(len(opening.gap), np.inf)
 
     def note(self, at: Measurement) -> None:
-        better = at.gap < self.best_gap
+        better = at.gap < self.gap_to_beat(at.x)
         self.best_x = self._problem.matrix.backend.where(better, at.x, self.best_x)
         self.best_gap = np.where(better, at.gap, self.best_gap)
 
-    def has_run_away(self, x: Array) -> Host:
-        """Whether x is far from the best one, against the way that led to that."""
-        matrix, opening = self._problem.matrix, self._opening
-        way = np.fmax(
-            matrix.backend.norms(self.best_x - opening.x), opening.misfit / matrix.frobenius
-        )
-        return ~(matrix.backend.norms(x - self.best_x) <= _RUNAWAY * way)
+    def runaway(self, x: Array) -> Host:
+        """Above 1 where x is far from the best one, against the way that led to that."""
+        matrix, opening, norms = self._problem.matrix, self._opening, self._stepper.backend.norms
+        way = np.fmax(norms(self.best_x - opening.x), opening.misfit / matrix.frobenius)
+        return np.nan_to_num(norms(x - self.best_x) / (_RUNAWAY * way), nan=np.inf)
+
+    def gap_to_beat(self, x: Array) -> Host:
+        """An x that has run away along small singular values must gain much to count as better."""
+        if not self._stepper.may_run_away:
+            return self.best_gap
+        return self.best_gap / np.sqrt(np.maximum(self.runaway(x), 1))
 
     def judge(self, at: Measurement, advance: Advance, active: Host) -> tuple[Host, Host]:
         """The systems that leave this stepper, and the status codes of those that end for good."""

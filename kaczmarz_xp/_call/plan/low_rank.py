@@ -20,8 +20,7 @@ _PROBES = 4
 _LOW = 0.6
 """A sample shows the rank only if that is below this share of its rows."""
 _PER_RANK = 3
-"""Candidates, and the most steps, for each unit of rank. Singular values that the sample
-counts as negligible take some steps too."""
+"""Candidates, and the most steps, for each unit of rank. Negligible values take some steps too."""
 
 
 def _sample_rank(stages: Stages, matrix: Matrix, count: int) -> float:
@@ -42,7 +41,7 @@ def _sample_rank(stages: Stages, matrix: Matrix, count: int) -> float:
 
 
 def low_rank_route(stages: Stages, matrix: Matrix, systems: int, reach: int = 1) -> list[Stage]:
-    """The stage, if a sample of rows shows that it will pay. A larger `reach` sees a higher rank."""
+    """The stage, if a sample of rows shows that it will pay. More `reach` sees a higher rank."""
     (m, n), budget = matrix.shape, stages.engine.budget
     serves = matrix.has_rows and matrix.is_local and not matrix.is_sparse and matrix.stack == 1
     if not serves or systems > _MOST_SYSTEMS or min(m, n) < 2 * _FEWEST_ROWS:

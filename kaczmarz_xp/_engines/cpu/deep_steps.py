@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import helper, kernel
+from ..._jit import helper, inlined, kernel
 from ..._methods.depth import CLEARLY_BETTER
 from ..kernel_rule import KernelRule
 from .chunk_state import ChunkState
@@ -25,6 +25,15 @@ def _add(vector: Any, factor: Any, other: Any) -> None:
     weight = vector.dtype.type(factor)
     for place in range(vector.size):
         vector[place] += weight * other[place]
+
+
+@inlined
+def _is_done(progress: ChunkState, system: int, step: int, row: int, share: float) -> bool:
+    """Note a step, after which ‖r‖² is this share of what it was before the chunk."""
+    progress.previous[system], progress.steps[system] = row, step + 1
+    if progress.trace.shape[1]:
+        progress.trace[system, step] = np.sqrt(share)
+    return not share > progress.reduction[system] * progress.reduction[system]
 
 
 @helper
@@ -80,7 +89,6 @@ def deep_steps(
     slots, n, move = len(table), moves.shape[1], moves[0]
     largest, total = survey(u, shares, scores)
     first_total = best_total = total
-    enough = first_total * progress.reduction[system] * progress.reduction[system]
     for step in range(progress.limit[system]):
         row = choose(scores, shares, sums, largest, total, gammas, rule, progress, system, step)[0]
         slot = (count + step) % slots
@@ -102,10 +110,7 @@ def deep_steps(
         if total < CLEARLY_BETTER * best_total:
             best_total, moves[1, :] = total, 0
             _add(moves[1], 1, move)
-        progress.previous[system], progress.steps[system] = row, step + 1
-        if progress.trace.shape[1]:
-            progress.trace[system, step] = np.sqrt(total / first_total)
-        if not total > enough:
+        if _is_done(progress, system, step, row, total / first_total):
             break
     return not total <= best_total, False
 
@@ -159,7 +164,6 @@ def pivoted_steps(
     scores, sums, lengths, work = scratch
     largest, total = survey(u, shares, scores)
     first_total = best_total = total
-    enough = first_total * progress.reduction[system] * progress.reduction[system]
     count = best_count = first
     for step in range(progress.limit[system]):
         row = choose(scores, shares, sums, largest, total, gammas, rule, progress, system, step)[0]
@@ -187,12 +191,98 @@ def pivoted_steps(
         largest, total = survey(u, shares, scores)
         if total < CLEARLY_BETTER * best_total:
             best_total, best_count = total, count
-        progress.previous[system], progress.steps[system] = row, step + 1
-        if progress.trace.shape[1]:
-            progress.trace[system, step] = np.sqrt(total / first_total)
-        if not total > enough:
+        if _is_done(progress, system, step, row, total / first_total):
             break
     _expand(images, order, lengths, count, work, moves[0])
     if not total <= best_total:
         _expand(images, order, lengths, best_count, work, moves[1])
+    return not total <= best_total, False
+
+
+@helper
+def _drop_oldest(factor: Any, held: Any, count: int) -> None:
+    """Take the first line from a Cholesky factor, and make it triangular again by rotations."""
+    for line in range(count - 1):
+        held[line] = held[line + 1]
+        for place in range(line + 2):
+            factor[line, place] = factor[line + 1, place]
+    for column in range(count - 1):
+        left, right = factor[column, column], factor[column, column + 1]
+        inverse = 1 / np.sqrt(abs2(left) + abs2(right))
+        left, right = left * inverse, right * inverse
+        for line in range(column, count - 1):
+            one, other = factor[line, column], factor[line, column + 1]
+            factor[line, column] = one * np.conj(left) + other * np.conj(right)
+            factor[line, column + 1] = other * left - one * right
+
+
+@helper
+def _subtract_lines(u: Any, cosines: Any, rows: Any, weights: Any) -> None:
+    """u −= Σ weights[k]·cosines[rows[k]], four lines at a time."""
+    done = 0
+    while done + 4 <= rows.size:
+        p, q, r, s = (
+            cosines[rows[done]],
+            cosines[rows[done + 1]],
+            cosines[rows[done + 2]],
+            cosines[rows[done + 3]],
+        )
+        a, b, c, d = weights[done], weights[done + 1], weights[done + 2], weights[done + 3]
+        if a != 0 or b != 0 or c != 0 or d != 0:
+            for place in range(u.size):
+                u[place] -= a * p[place] + b * q[place] + c * r[place] + d * s[place]
+        done += 4
+    for line in range(done, rows.size):
+        _add(u, -weights[line], cosines[rows[line]])
+
+
+@kernel
+def window_steps(
+    cosines: Any,
+    weights: Any,
+    state: Any,
+    first: int,
+    u: Any,
+    moves: Any,
+    scratch: Any,
+    least_square: float,
+    rule: KernelRule,
+    progress: ChunkState,
+    system: int,
+) -> tuple[bool, bool]:
+    """The same for the last few rows, by the Cholesky factor of their cosines, oldest first."""
+    (shares, gammas), (factor, held), (scores, sums, along, _) = weights, state, scratch
+    largest, total = survey(u, shares, scores)
+    first_total = best_total = total
+    for step in range(progress.limit[system]):
+        row = choose(scores, shares, sums, largest, total, gammas, rule, progress, system, step)[0]
+        count = min(first + step, len(factor) - 1)
+        new, square = factor[count], cosines[row, row].real
+        for line in range(count):
+            lower, value = factor[line], np.conj(cosines[row, held[line]])
+            for place in range(line):
+                value -= np.conj(lower[place]) * new[place]
+            new[line] = value * (1 / lower[line].real)
+            square -= abs2(new[line])
+        if not square > least_square:
+            return False, True
+        new[count], held[count] = np.sqrt(square), row
+
+        # The moves along the rows solve Lᴴy = (0, …, 0, uᵢ/sine).
+        along[:count], along[count] = 0, u[row] * (1 / new[count].real)
+        for line in range(count, -1, -1):
+            lower = factor[line]
+            value = along[line] = along[line] * (1 / lower[line].real)
+            moves[0, held[line]] += along[line]
+            for place in range(line):
+                along[place] -= np.conj(lower[place]) * value
+        _subtract_lines(u, cosines, held[: count + 1], along)
+        if count + 1 == len(factor):
+            _drop_oldest(factor, held, count + 1)
+        largest, total = survey(u, shares, scores)
+        if total < CLEARLY_BETTER * best_total:
+            best_total, moves[1, :] = total, 0
+            _add(moves[1], 1, moves[0])
+        if _is_done(progress, system, step, row, total / first_total):
+            break
     return not total <= best_total, False

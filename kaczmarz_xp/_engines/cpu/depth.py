@@ -15,7 +15,7 @@ from ..._settings import Rule
 from ..._threads import run_all
 from ..kernel_rule import KernelRule
 from .chunk_state import ChunkState
-from .deep_steps import deep_steps, pivoted_steps
+from .deep_steps import deep_steps, pivoted_steps, window_steps
 from .matrices import KernelMatrix
 from .scan import GROUP
 
@@ -71,30 +71,44 @@ class KernelDeepStepper(DeepStepper):
         return self.launch(chunk, held.n, run)
 
 
-class _Pivoted(KernelDeepStepper):
-    """Steps on the cosines, which cost nothing in n. They square the condition number, so at the
-    first row whose angle they cannot show, the chunk is taken again on the rows themselves.
+class _OnCosines(KernelDeepStepper):
+    """Steps that cost nothing in n. Cosines square the condition number, so at the first row whose
+    angle they cannot show, the chunk is taken again on the rows themselves.
     """
 
-    _factor: tuple[Shared, Shared, Shared] | None = None
+    _factor: tuple[Shared, ...] | None = None
+    """A Cholesky factor for each system, and then its held rows, oldest first."""
     _has_cosines = True
 
     def chunk(self, taken: int) -> int:
         if not self._has_cosines:
             return super().chunk(taken)
         m, slots = self.matrix.shape[0], self.held.most_slots
-        return int(min(slots, max(16, 4 * CHUNK_WORK / (m * slots * len(self.keys) ** 0.5))))
+        allowed = max(16, 4 * CHUNK_WORK / ((m + slots) * slots * len(self.keys) ** 0.5))
+        return int(min(allowed, slots if self.held.holds_all else max(4 * self.patience, taken)))
 
     def forget(self) -> None:
         super().forget()
         self._factor = None
 
-    def _hold_rows(self, order: Shared) -> None:
-        held, most = self.held, int(self.held.counts.max())
-        counts, held.counts = held.counts, 0 * held.counts
-        held.reserve(most)
+    def _new_factor(self) -> tuple[Shared, ...]:
+        systems, m, slots, dtype = (
+            len(self.keys),
+            self.matrix.shape[0],
+            self.held.most_slots,
+            self.backend.dtype,
+        )
+        if not self.held.holds_all:
+            return np.zeros((systems, slots, slots), dtype), np.zeros((systems, slots), np.uint32)
+        order = np.tile(np.arange(m, dtype=np.uint32), (systems, 1))
+        return np.empty((systems, slots - 1, m), dtype), order, order.copy()
+
+    def _hold_rows(self, rows: Shared) -> None:
+        held, self._factor, self._has_cosines = self.held, None, False
+        counts, held.counts = np.minimum(held.counts, held.most_slots - 1), 0 * held.counts
+        held.reserve(most := int(counts.max()))
         for count in range(most):
-            normal = self.backend.conj(self.matrix.unit_rows(order[:, count, None])[:, 0])
+            normal = self.backend.conj(self.matrix.unit_rows(rows[:, count, None])[:, 0])
             slot: Shared = (count < counts)[:, None] & (np.arange(held.slots) == count)
             held.enter(normal, slot)
         held.counts = counts
@@ -102,48 +116,44 @@ class _Pivoted(KernelDeepStepper):
     def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> DeepChunk:
         if not self._has_cosines:
             return super().iterate(u, scale, chunk)
-        matrix, backend, (systems, m), slots = (
-            self.matrix,
-            self.backend,
-            u.shape,
-            self.held.most_slots,
-        )
+        matrix, held, least_square = self.matrix, self.held, self.backend.eps**0.5
         cosines = np.ascontiguousarray(matrix.keep("cosines", matrix.cosines))
-        if self._factor is None:
-            order = np.tile(np.arange(m, dtype=np.uint32), (systems, 1))
-            self._factor = np.empty((systems, slots - 1, m), u.dtype), order, order.copy()
-        factor, previous, own_u = self._factor, self.previous, np.array(u, order="C")
-        weights = matrix.shares, inverse_gammas(matrix, True)
+        factor = self._factor = self._factor or self._new_factor()
+        rows, previous = factor[1][:, : held.most_slots].astype(np.int64), self.previous
+        weights, own_u = (matrix.shares, inverse_gammas(matrix, True)), np.array(u, order="C")
+        steps = pivoted_steps if held.holds_all else window_steps
 
         def run(system: int, moves: Shared, scores: Shared, sums: Shared, *state: Any) -> Any:
-            own, scratch = system % matrix.stack, (scores, sums, *np.zeros((2, slots), u.dtype))
+            own, work = system % matrix.stack, np.zeros((2, held.most_slots), u.dtype)
             given = tuple(each[own] for each in weights), tuple(each[system] for each in factor)
-            vectors = self.held.counts[system], own_u[system], moves, scratch
-            return pivoted_steps(cosines[own], *given, *vectors, backend.eps**0.5, *state, system)
+            vectors = held.counts[system], own_u[system], moves, (scores, sums, *work)
+            return steps(cosines[own], *given, *vectors, least_square, *state, system)
 
-        done = self.launch(chunk, m, run)
+        done = self.launch(chunk, u.shape[1], run)
         if done.refused.any():
-            order, self._factor, self._has_cosines, self.previous = factor[1], None, False, previous
-            del factor
-            self._hold_rows(order.astype(np.int64))
+            self.previous, factor = previous, ()
+            self._hold_rows(rows)
             return super().iterate(
                 u, scale, chunk._replace(limit=np.minimum(chunk.limit, self.chunk(0)))
             )
-        move = matrix.rmatvec(done.move * matrix.inverse_norms)
-        best = (
-            matrix.rmatvec(done.best_move * matrix.inverse_norms) if done.is_worse.any() else move
-        )
+        move = best = matrix.rmatvec(done.move * matrix.inverse_norms)
+        if done.is_worse.any():
+            best = matrix.rmatvec(done.best_move * matrix.inverse_norms)
         return done._replace(move=move, best_move=best)
 
 
 def deep_stepper(
     matrix: Matrix, rule: Rule, keys: Host, held: HeldRows, budget: int
 ) -> DeepStepper:
-    """On the cosines if all rows of this matrix stay held, and that is the lesser work."""
-    (m, n), rank = matrix.shape, min(matrix.shape)
-    size = (matrix.stack * m + len(keys) * rank) * m * matrix.backend.itemsize
-    if not (held.holds_all and rule.candidates is None and size <= 2 * budget / 3):
+    """On the cosines if they fit and are the lesser work. Held rows outlast a round's cosines."""
+    (m, n), slots = matrix.shape, held.most_slots
+    size = (
+        matrix.stack * m * m + len(keys) * slots * (m if held.holds_all else slots)
+    ) * matrix.backend.itemsize
+    if rule.candidates is not None or size > 2 * budget / 3 or not whole_gram_pays(matrix, budget):
         return KernelDeepStepper(matrix, rule, keys, held)
-    table = m * (m if matrix.is_sparse else matrix.entries / 16) / rank
-    pays = rank * m / 4 + table < rank * n + matrix.entries and whole_gram_pays(matrix, budget)
-    return (_Pivoted if pays else KernelDeepStepper)(matrix, rule, keys, held)
+    # The work of a step, with its share of the table.
+    table = m * (m if matrix.is_sparse else matrix.entries / 16) / min(m, n)
+    by_cosines = slots * m / 4 + table if held.holds_all else slots * m + table / 8
+    by_rows = matrix.entries + slots * n * (1 if held.holds_all else 5)
+    return (_OnCosines if by_cosines < by_rows else KernelDeepStepper)(matrix, rule, keys, held)
