@@ -123,7 +123,7 @@ def low_rank() -> None:
         b, x = consistent_side(A), np.ones(A.shape[1])
         (ours, result), (product, _) = common.race(lambda: kx.solve(A, b, rng=0), lambda: A @ x)
         assert common.relative_residual(A, result.x, b) <= 1e-8
-        settings = {"atol": 0, "btol": 1e-8, "conlim": 0, "iter_lim": int(3 * _PATIENCE / product)}
+        settings = {"atol": 0, "btol": 1e-8, "conlim": 0, "iter_lim": int(_PATIENCE / product)}
         peers = []
         for solve in (lambda: lsqr(A, b, **settings)[0], lambda: np.linalg.lstsq(A, b)[0]):
             seconds, found = once(solve)
