@@ -139,13 +139,13 @@ def low_rank() -> None:
 
 def full_rank() -> None:
     """What the look at a sample costs where it leads to nothing."""
-    plans = sys.modules["kaczmarz_xp._call.plan.auto"]
+    plans = sys.modules["kaczmarz_xp._call.plan.low_rank"]
 
     def row(m: int, n: int) -> list[object]:
         b = consistent_side(A := np.random.default_rng(0).standard_normal((m, n)))
 
         def without() -> Any:
-            with mock.patch.object(plans, "low_rank_route", lambda *_: []):
+            with mock.patch.object(plans, "_may_pay", lambda *_: False):
                 return kx.solve(A, b)
 
         usual, blind = common.times_of(lambda: kx.solve(A, b), without, seconds=4)

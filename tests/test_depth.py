@@ -323,3 +323,21 @@ def test_auto_does_not_at_full_rank_and_gives_it_up_on_noise(rng):
     result = kx.lstsq(A, b := A @ np.ones(1000) + noise)
     assert "gmirk" in result.stages[0].name and result.stages[0].steps <= 13
     assert_solves(result, result.x, nearest_solution(A, b))
+
+
+@pytest.mark.parametrize("budget", [None, 2**26], ids=["a block fits", "none does"])
+def test_a_higher_rank_is_found_once_the_iteration_is_slow(budget, rng):
+    A = smooth_kernel(3000, 1400, width=0.02)
+    result = kx.solve(A, A @ rng.standard_normal(1400), gram_budget=budget)
+    assert result.converged and result.method == "gmirk"
+    assert len(result.stages) == 2 and result.stages[0].steps < 100
+
+
+@ENGINES
+@pytest.mark.parametrize("candidates", [None, 200])
+def test_a_given_noise_is_met_by_a_modest_x(candidates, engine, rng):
+    A, x = smooth_kernel(1000, 300, width=0.05), np.cos(np.linspace(0, 5, 300))
+    noise = 1e-3 * rng.standard_normal(1000)
+    method, level = kx.GMIRK(depth="all", candidates=candidates), 3 * np.linalg.norm(noise)
+    result = kx.solve(A, A @ x + noise, method=method, noise=level, rng=0, engine=engine)
+    assert result.converged and distance(result.x, x) < 1

@@ -16,13 +16,14 @@ from .._settings import Rule
 from .rows import Chunk, RowStepper
 from .stepper import Advance, portable_chunk, reduction
 
-DEPENDENT = 8
+_DEPENDENT = 8
 """A row depends on the held ones if less than this many roundings of its terms are left of it."""
 CLEARLY_BETTER = 0.5
 """A new best x must have this share of the last one's ‖r‖². Noise sets smaller records by luck."""
 _COPIES = 3
 """An update of the held rows takes this many times their memory."""
 _FIRST_SLOTS = 64
+_NOISE_GAIN = 8
 
 
 class HeldRows:
@@ -33,13 +34,18 @@ class HeldRows:
             in the unit rows. The k-th row taken has slot k % slots.
         counts: The rows taken so far.
         most_slots: One more than the rows that a step keeps.
+        least_sine: For a row to enter, relative to its coefficients. With `noise`, as a share of
+            ‖b‖, a row of smaller angle would magnify that into the size of x.
     """
 
-    def __init__(self, matrix: Matrix, depth: float, systems: int, budget: int) -> None:
+    def __init__(
+        self, matrix: Matrix, depth: float, systems: int, budget: int, noise: float
+    ) -> None:
         self._backend, self.n = matrix.backend, matrix.shape[1]
         wanted = int(min(depth, *matrix.shape)) + 1
         room = budget / (_COPIES * systems * self._backend.itemsize)
         self.most_slots = max(2, min(wanted, int(math.sqrt(room + self.n**2 / 4) - self.n / 2)))
+        self.least_sine = max(_DEPENDENT * self._backend.eps, noise / _NOISE_GAIN)
         self.is_cut_short = self.most_slots < wanted
         self.holds_all = self.most_slots > min(matrix.shape)
         self.counts = np.zeros(systems, np.int64)
@@ -97,7 +103,7 @@ class HeldRows:
             padded = xp.concat([backend.conj(line[:, :n]), 0 * line[:, n:]], axis=1)
             line = line - self._combine(backend.conj(backend.times(self.table, padded)))
         sine, terms = (xp.sqrt(backend.square(part)) for part in (line[:, :n], line[:, n:]))
-        enters = (sine > DEPENDENT * backend.eps * terms) & xp.any(slot, axis=1, keepdims=True)
+        enters = (sine > self.least_sine * terms) & xp.any(slot, axis=1, keepdims=True)
         line = xp.where(enters, backend.divide(line, sine), 0.0)
         self.table = xp.where(slot[:, :, None], line[:, None, :], self.table)
         return line[:, :n], sine, enters

@@ -5,7 +5,7 @@ An iteration gets as long as a factorization would take, so a wrong guess at mos
 
 import functools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ..._settings import Cyclic
 from . import costs
 from .direct import assembler_for, candidates_for, iterate_or_factor, refine_least_squares
 from .factoring import choose_factor, trusted_gram
-from .low_rank import low_rank_route
+from .low_rank import low_rank_route, until_low_rank
 from .stages import Stage, Stages
 
 _VERY_TALL = 8
@@ -41,8 +41,6 @@ _BRIEF = 1.0
 _HARDLY_ANY = 8
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
-_FAR_REACH = 3
-"""Once an iteration has failed, a sample this many times larger is worth its cost."""
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 _PASSES_PER_NEWTON_STEP = 20_000
@@ -72,6 +70,13 @@ def for_equations(
             stages, candidates, iteration, matrix, systems, stages.corrected
         )
 
+    has_looked = False
+
+    def iterate(iteration: Stage) -> Iterable[Stage]:
+        nonlocal has_looked
+        is_first, has_looked = not has_looked, True
+        return until_low_rank(stages, iteration, matrix, systems) if is_first else [iteration]
+
     whole, fitting = False, costs.rows_that_fit(matrix, budget) * matrix.has_rows
     skips_choice = m * n * matrix.stack <= _TINY and costs.whole_fits(matrix, budget)
     for size in (m,) if m <= 2 * n or skips_choice else (2 * n, m):
@@ -79,15 +84,13 @@ def for_equations(
             break
         passes, whole = costs.block_cost(matrix, size), size == m
         if passes > costs.few_passes(matrix):
-            yield stages.averaged(unit_rows=True, most_steps=passes)
-            if not early_stop and size <= 2 * n:
-                yield from low_rank_route(stages, matrix, systems, _FAR_REACH)
+            yield from iterate(stages.averaged(unit_rows=True, most_steps=passes))
         yield stages.exact_blocks(size, patience=2)
 
     scaled, plain = stages.averaged(unit_rows=True), stages.averaged(unit_rows=False)
     if (cost := costs.factor_cost(matrix, budget)) < math.inf:
         if not whole:
-            yield scaled._replace(most_steps=int(_HARDLY_ANY * (cost + 1)))
+            yield from iterate(scaled._replace(most_steps=int(_HARDLY_ANY * (cost + 1))))
         yield stages.factored()._replace(block_rows=min(m, 2 * n))
     elif matrix.is_local:
 
@@ -105,7 +108,7 @@ def for_equations(
         # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can
         # lead x far astray, so the unscaled iteration gets its own try from the start.
         steps = 100 + 4 * min(m, n)
-        yield scaled._replace(most_steps=steps)
+        yield from iterate(scaled._replace(most_steps=steps))
         yield plain._replace(most_steps=12 * steps, progress=1.0, afresh=True)
         yield scaled._replace(most_steps=12 * steps)
     yield (scaled if balanced else plain)._replace(last=True)

@@ -1,6 +1,8 @@
 """When `auto` takes greedy steps at full depth, of which a numerical rank of r needs about r."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +15,10 @@ from .stages import Stage, Stages
 
 _SAMPLE_WORK = 8
 """The Gram matrix of a first sample of √(8m) rows costs less than half a pass over A."""
-_FEWEST_ROWS, _MOST_SYSTEMS = 64, 16
+_FEWEST_ROWS = 64
+_FAR_REACH = 4
+_FIRST_LOOK, _LONG_WAY = 24, 200
+"""Steps of an iteration after which its rate shows, and beside which a larger sample is cheap."""
 _NEGLIGIBLE = 1e-10
 """Of an eigenvalue of the Gram matrix of unit rows."""
 _PROBES = 4
@@ -40,13 +45,19 @@ def _sample_rank(stages: Stages, matrix: Matrix, count: int) -> float:
     return max(rank, 1) if rank < _LOW * used else math.inf
 
 
+def _may_pay(matrix: Matrix, systems: int) -> bool:
+    """Each system takes its own steps, for some passes, where one factor would serve them all."""
+    m, n = matrix.shape
+    if min(m, n) < 2 * _FEWEST_ROWS or matrix.is_sparse or matrix.stack > 1:
+        return False
+    is_dear = costs.block_cost(matrix, min(m, 2 * n)) > max(costs.few_passes(matrix), 2 * systems)
+    return is_dear and matrix.has_rows and matrix.is_local
+
+
 def low_rank_route(stages: Stages, matrix: Matrix, systems: int, reach: int = 1) -> list[Stage]:
     """The stage, if a sample of rows shows that it will pay. More `reach` sees a higher rank."""
     (m, n), budget = matrix.shape, stages.engine.budget
-    serves = matrix.has_rows and matrix.is_local and not matrix.is_sparse and matrix.stack == 1
-    if not serves or systems > _MOST_SYSTEMS or min(m, n) < 2 * _FEWEST_ROWS:
-        return []
-    if costs.block_cost(matrix, min(m, 2 * n)) <= costs.few_passes(matrix) * systems:
+    if not _may_pay(matrix, systems):
         return []
     room = costs.rows_that_fit(matrix, budget) // (4 * _PER_RANK * systems)
     count = min(reach * math.isqrt(_SAMPLE_WORK * m), min(m, n) // 2, 2 * room)
@@ -58,3 +69,22 @@ def low_rank_route(stages: Stages, matrix: Matrix, systems: int, reach: int = 1)
     steps = int(_PER_RANK * rank) + _FEWEST_ROWS
     stage = stages.on_equations(GMIRK(depth="all", candidates=steps))
     return [stage._replace(most_steps=steps)]
+
+
+def until_low_rank(
+    stages: Stages, iteration: Stage, matrix: Matrix, systems: int
+) -> Iterator[Stage]:
+    """The iteration, and if that has far to go, the route that a larger sample shows."""
+    route, limit = (
+        partial(low_rank_route, stages, matrix, systems, _FAR_REACH),
+        iteration.most_steps,
+    )
+    if not _may_pay(matrix, systems) or stages.options.noise or limit is None:
+        yield iteration
+        return
+
+    def more_steps(done: int, needed: float) -> int:
+        return 0 if needed > _LONG_WAY and route() else min(done, limit - done)
+
+    yield iteration._replace(most_steps=min(_FIRST_LOOK, limit), more_steps=more_steps)
+    yield from route()

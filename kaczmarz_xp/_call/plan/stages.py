@@ -123,7 +123,10 @@ class Stages:
             kernels = Engine
         if rule.candidates is not None:  # Their copy takes the other half.
             engine = type(engine)(engine.budget // 2, engine.required)
-        held = HeldRows(matrix, rule.depth, len(keys), engine.budget) if rule.depth > 1 else None
+        held = None
+        if rule.depth > 1:
+            noise = min(1, part.atol / part.scale.max()) if part.early_stop else 0
+            held = HeldRows(matrix, rule.depth, len(keys), engine.budget, noise)
 
         def start(rows: Matrix) -> RowStepper:
             if held:

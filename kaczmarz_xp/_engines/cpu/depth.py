@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._arrays import Host, Shared
 from ..._matrices.base import Matrix
-from ..._methods.depth import DEPENDENT, DeepChunk, DeepStepper, HeldRows
+from ..._methods.depth import DeepChunk, DeepStepper, HeldRows
 from ..._methods.greedy import inverse_gammas
 from ..._methods.rows import Chunk, whole_gram_pays
 from ..._methods.stepper import CHUNK_WORK
@@ -66,7 +66,7 @@ class KernelDeepStepper(DeepStepper):
             scratch = scores, sums, np.empty_like(table[0, 0]), np.empty(held.slots, u.dtype)
             given = matrix.rows_of(own), tuple(each[own] for each in weights), table[system]
             vectors = held.counts[system], u[system], moves, scratch
-            return deep_steps(*given, *vectors, DEPENDENT * self.backend.eps, *state, system)
+            return deep_steps(*given, *vectors, held.least_sine, *state, system)
 
         return self.launch(chunk, held.n, run)
 
@@ -151,6 +151,8 @@ def deep_stepper(
         matrix.stack * m * m + len(keys) * slots * (m if held.holds_all else slots)
     ) * matrix.backend.itemsize
     if rule.candidates is not None or size > 2 * budget / 3 or not whole_gram_pays(matrix, budget):
+        return KernelDeepStepper(matrix, rule, keys, held)
+    if held.least_sine > 100 * matrix.backend.eps:  # The cosines do not show the coefficients.
         return KernelDeepStepper(matrix, rule, keys, held)
     # The work of a step, with its share of the table.
     table = m * (m if matrix.is_sparse else matrix.entries / 16) / min(m, n)

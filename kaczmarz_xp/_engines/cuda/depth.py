@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._arrays import Shared
-from ..._methods.depth import CLEARLY_BETTER, DEPENDENT, DeepChunk, DeepStepper
+from ..._methods.depth import CLEARLY_BETTER, DeepChunk, DeepStepper
 from ..._methods.greedy import inverse_gammas
 from ..._methods.rows import Chunk
 from ..kernel_rule import KernelRule
@@ -60,7 +60,7 @@ class CudaDeepStepper(DeepStepper):
             "outcomes": outcomes,
             "trace": trace,
             "traced": traced,
-            "least_sine": DEPENDENT * backend.eps,
+            "least_sine": held.least_sine,
             "clearly_better": CLEARLY_BETTER,
             **KernelRule.of(self)._asdict(),
         }
