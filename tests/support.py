@@ -154,7 +154,6 @@ def assert_solves(result, x, expected):
     assert distance(x, expected) < (3e-3 if is_single(x.dtype) else 1e-6)
 
 
-def command(*arguments, **keywords):
-    return subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **keywords
-    )
+def command(*arguments, under=(), **keywords):
+    words = [*under, *COMMAND, *map(str, arguments)]
+    return subprocess.run(words, capture_output=True, text=True, timeout=300, **keywords)

@@ -21,7 +21,10 @@ def files(tmp_path, monkeypatch):
 
 
 def files_up_to(size):
-    return lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    """Words that run the rest under the limit. `preexec_fn` would fork beside JAX's threads."""
+    limit = f"import os, resource, sys; resource.setrlimit(resource.RLIMIT_FSIZE, {size, size})"
+    no_cache = "os.environ['PYTHONDONTWRITEBYTECODE'] = '1'"
+    return [sys.executable, "-c", f"{limit}; {no_cache}; os.execv(sys.argv[1], sys.argv[1:])"]
 
 
 @pytest.mark.parametrize("name", ["x.npy", "x.csv", "x.mtx", "x.mat"])
@@ -30,7 +33,7 @@ def test_a_write_that_fails_in_its_last_bytes_keeps_the_old_file(tmp_path, name)
     assert command(*words).returncode == 0
     size = (tmp_path / name).stat().st_size
     (tmp_path / name).write_bytes(b"an earlier result")
-    run = command(*words, preexec_fn=files_up_to(size - 40))
+    run = command(*words, under=files_up_to(size - 40))
     assert run.returncode == 2 and "cannot write" in run.stderr and "saved" not in run.stdout
     assert (tmp_path / name).read_bytes() == b"an earlier result"
     assert {path.name for path in tmp_path.iterdir()} == {"A.npy", "b.npy", name}
@@ -38,13 +41,13 @@ def test_a_write_that_fails_in_its_last_bytes_keeps_the_old_file(tmp_path, name)
 
 @pytest.mark.parametrize("unbuffered", ["", "1"])
 def test_standard_output_that_is_cut_short_is_an_error(tmp_path, unbuffered):
+    words = "solve", "A.npy", "b.npy", "-o", "-", "--engine", "portable"
     with (tmp_path / "x.csv").open("wb") as output:
         run = subprocess.run(
-            [*COMMAND, "solve", "A.npy", "b.npy", "-o", "-", "--engine", "portable"],
+            [*files_up_to(1024), *COMMAND, *words],
             stdout=output,
             stderr=subprocess.PIPE,
             env=os.environ | {"PYTHONUNBUFFERED": unbuffered},
-            preexec_fn=files_up_to(1024),
         )
     assert run.returncode != 0 and b"too large" in run.stderr
 
@@ -56,7 +59,7 @@ def test_a_batch_result_that_cannot_be_written_keeps_the_old_one(tmp_path):
     assert command(*words).returncode == 0
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
     (tmp_path / "jobs.toml").write_text(job + "rtol = 1e-6")
-    run = command(*words, preexec_fn=files_up_to(2048))
+    run = command(*words, under=files_up_to(2048))
     assert (run.returncode, json.loads(run.stdout)["status"]) == (2, "error")
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
