@@ -146,3 +146,20 @@ def test_a_limit_on_the_address_space_neither_kills_nor_hangs_a_run(room):
     kx.solve(grid(300), np.ones(300**2))  # Compiling takes memory, so it is done here.
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr
+
+
+def test_a_large_graph_is_ordered_alike_in_a_process_that_can_be_stopped(interruption, monkeypatch):
+    from kaczmarz_xp._engines.cpu.direct import dissection, fill
+
+    pytest.importorskip("pymetis", reason="pymetis has no wheel here")
+    here = fill._dissect(graph := grid(40))
+    monkeypatch.setattr(dissection, "_WORTH_A_PROCESS", 0)
+    monkeypatch.setattr(fill, "_BRIEF_ENTRIES", 0)
+    assert (fill._dissect(graph) == here).all()
+    assert kx.solve(grid(60), np.ones(3600)).converged
+    monkeypatch.setattr(dissection, "_PROGRAM", "import time; time.sleep(1000)")
+    interruption.set()
+    with pytest.raises(_deadline.NoTimeError):
+        fill._dissect(graph)
+    while _deadline.has_abandoned_work():
+        time.sleep(0.01)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,11 +13,15 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ...._arrays import Host
+from ...._deadline import interruptibly
 from ...._jit import kernel
 from ...._memory import free_address_space
+from . import dissection
 
 MOST_FLOPS = 1e12
 """Counting stops here, since it takes a step for each entry of the factor."""
+_BRIEF_ENTRIES = 1 << 20
+"""A smaller pattern is analysed before a timeout or Ctrl-C would notice."""
 _HELD_BACK = 128 << 20
 _BANDED_ENTRIES = 1e6
 """SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
@@ -51,9 +55,15 @@ def _count(starts: Any, neighbours: Any, order: Any, scratch: Any, most_entries:
     return entries + order.size, flops
 
 
+def _unless_brief(work: Callable[[], Any], entries: int) -> Any:
+    return interruptibly(work) if entries > _BRIEF_ENTRIES else work()
+
+
 def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> Fill:
     integers = (part.astype(np.int64) for part in (starts, neighbours, order))
-    return Fill(order, *_count(*integers, np.empty((3, len(order)), np.int64), float(most_entries)))
+    scratch = np.empty((3, len(order)), np.int64)
+    count = functools.partial(_count, *integers, scratch, float(most_entries))
+    return Fill(order, *_unless_brief(count, len(neighbours)))
 
 
 def _positions(order: Host) -> Host:
@@ -95,7 +105,8 @@ def _superlu_order(pattern: Any, name: str) -> Host:
     """
     columns = np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
     parts = np.where(pattern.indices == columns, 1.0, 1e-9), pattern.indices, pattern.indptr
-    factor = spilu(
+    drop_all = functools.partial(
+        spilu,
         scipy.sparse.csc_array(parts, shape=pattern.shape),
         drop_tol=1,
         drop_rule="basic",
@@ -106,7 +117,8 @@ def _superlu_order(pattern: Any, name: str) -> Host:
         panel_size=1,
         options={"Equil": False, "RowPerm": "NOROWPERM"},
     )
-    return _positions(factor.perm_c)
+    # The factor is made and freed in one thread, as SciPy needs.
+    return _positions(_unless_brief(lambda: drop_all().perm_c.copy(), pattern.nnz))
 
 
 @functools.cache
@@ -119,15 +131,12 @@ def _metis() -> ModuleType | None:
 
 
 def _dissect(graph: Any) -> Host:
-    metis, size = _metis(), graph.shape[0]
-    if metis is None:
+    if (metis := _metis()) is None:
         return _superlu_order(graph, "COLAMD")
+    size = graph.shape[0]
     rows = np.repeat(np.arange(size), np.diff(graph.indptr))
-    adjacency = graph.indptr - np.arange(size + 1), graph.indices[graph.indices != rows]
-    try:
-        return np.asarray(metis.nested_dissection(metis.CSRAdjacency(*adjacency))[0])
-    except RuntimeError as error:  # The graph is sound, so nothing else can have failed.
-        raise MemoryError(f"METIS: {error}") from error
+    starts, neighbours = graph.indptr - np.arange(size + 1), graph.indices[graph.indices != rows]
+    return dissection.order(metis, starts, neighbours)
 
 
 def order_symmetric(graph: Any, most_entries: float) -> Fill:
