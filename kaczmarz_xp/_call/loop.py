@@ -67,7 +67,9 @@ class Run:
         taken, stages, history = self.taken.copy(), self.stages, self.history
         self.codes[:], going = RUNNING, True
         while going:
-            going = not some(self.codes) and other.take_chunk()
+            if is_stopped := some(self.codes):
+                other.stop(Status.CALLBACK)
+            going = other.take_chunk(to_the_end=is_stopped)
             self._others = self.backend.cast(other.x)
             self.part, self.advance = other.part, other.advance
             self.at = replace(other.at, x=self.backend.cast(other.at.x))
@@ -75,8 +77,7 @@ class Run:
             self.method, self.engine, self.weights = other.method, other.engine, other.weights
             if going:
                 yield True
-        self.codes = np.where(other.codes == RUNNING, self.codes, other.codes)
-        self.stages = stages + other.stages
+        self.codes, self.stages = other.codes, stages + other.stages
         self.history = [a + b[1:] for a, b in zip(history, other.history, strict=True)]
 
     @property
@@ -86,9 +87,11 @@ class Run:
         return self.backend.merge(self._others, self.part.systems, self.at.x)
 
     def objective(self, x: Array) -> Host | None:
-        if self.values is not None:
-            return self.values
-        return self.problem.value(x, self.norm) if isinstance(self.problem, LeastSquares) else None
+        """At the run's own x."""
+        return self.objective_at(x, self.norm) if self.values is None else self.values
+
+    def objective_at(self, x: Array, norm: Host) -> Host | None:
+        return self.problem.value(x, norm) if isinstance(self.problem, LeastSquares) else None
 
     def take_chunk(self, to_the_end: bool = False) -> bool:
         """False once the run has ended."""

@@ -47,7 +47,7 @@ def _advice(run: Run, status: Status) -> str:
             "no x fits the trusted rows and is determined by them. If they carry noise, give its "
             "norm as noise; if many rows are wrong, lower the quantile"
         )
-    if status in (Status.STALLED, Status.PRECISION) and problem.mismatch > problem.rtol / 30:
+    if status in (Status.STALLED, Status.PRECISION) and problem.lacks_adjoint:
         return "without the adjoint this run can go no further, nor tell that x is a minimiser"
     if status is Status.INCONSISTENT and run.weights is not None:
         return (

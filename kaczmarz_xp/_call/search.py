@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import Array, Host
 from .._deadline import NoTimeError, expired
 from .._matrices.base import RightSide
 from .._methods.spectrum import Spectrum
 from .._problems.box import Box
+from .._problems.least_squares import LeastSquares
 from .._problems.terms import Damping, Roughness, SumOfNorms, Term, Variation, lengths
 from .._result import StageReport, Status
 from .gate import System
@@ -115,6 +117,17 @@ class Search(Run):
         self._begin, self._chunks, self.method = start, self._search_all(), "block"
         self._weights = self.weights = np.full(len(self.codes), np.nan)
         self._values = self.values = self.norm**2
+
+    def objective_at(self, x: Array, norm: Host) -> Host:
+        values = np.empty(len(norm))
+        for number, weight in enumerate(np.nan_to_num(self._weights).tolist()):
+            problem, own = (
+                pose(with_weight(_alone(self.system, number), weight))[0],
+                np.array([number]),
+            )
+            assert isinstance(problem, LeastSquares)
+            values[number] = problem.value(self.backend.select(x, own), norm[own])[0]
+        return values
 
     def _search_all(self) -> Iterator[bool]:
         for number in range(len(self.codes)):

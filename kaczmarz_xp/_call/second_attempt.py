@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Host, every, some
+from .._arrays import Array, every, some
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Status
@@ -18,7 +18,6 @@ from .loop import Run
 from .monitor import CODES, CONVERGED
 from .plan import plan
 from .problem import tolerance_of
-from .search import with_weight
 
 _PRECISION, _STALLED = CODES[Status.PRECISION], CODES[Status.STALLED]
 _UNSEEN = 4
@@ -28,7 +27,8 @@ _UNSEEN = 4
 def with_double(system: System, A: GivenMatrix, b: Any) -> System:
     """Penalties, offsets and heavy weights can ask for more than single precision has."""
     backend = system.matrix.backend
-    if backend.wide is backend or system.method or system.options.sweeps is not None:
+    counts_steps = system.options.sweeps is not None or not tolerance_of(system)
+    if backend.wide is backend or system.method or counts_steps:
         return system
 
     @functools.cache
@@ -74,32 +74,18 @@ def in_double_precision(run: Run, start: Callable[[System], Run]) -> Iterator[bo
     yield from run.take_over(other)
     for number, stage in enumerate(run.stages[own_stages:], own_stages):
         run.stages[number] = stage._replace(name=f"{stage.name} in double precision")
-    before = other.objective(other.x)
-    rounded = wide.cast(run.x)
-    run.norm, run.values, is_solved = _measured(other, system, rounded, start)
+    before, rounded = other.objective(other.x), wide.cast(run.x)
+    at = other.problem.measure(rounded)
+    run.norm, run.values = at.norm, other.objective_at(rounded, at.norm)
     if is_penalised:
-        assert before is not None
+        assert before is not None and run.values is not None
         # A minimum of zero, to single precision, has no share that rounding could keep to.
         terms = wide.norms(rounded * system.matrix.column_norms) + other.problem.scale
         is_kept = run.values <= before * (1 + other.problem.rtol)
-        is_kept |= is_solved | (before <= (run.backend.eps * terms / 4) ** 2)
+        is_kept |= (at.solved & (not is_search)) | (before <= (run.backend.eps * terms / 4) ** 2)
         run.codes[(run.codes == CONVERGED) & ~is_kept] = _PRECISION
     other.problem.matrix.release()
     system.matrix.release()
-
-
-def _measured(
-    run: Run, system: System, x: Array, start: Callable[[System], Run]
-) -> tuple[Host, Host, Host]:
-    """The residual norm and objective of x, and where its residual alone meets the tolerance."""
-    at = run.problem.measure(x)
-    if run.weights is None:
-        return at.norm, run.problem.value(x, at.norm), at.solved  # type: ignore[attr-defined]
-    values = np.empty(len(at.norm))
-    for number, weight in enumerate(np.nan_to_num(run.weights).tolist()):
-        problem = start(with_weight(system, weight)).problem
-        values[number] = problem.value(x, at.norm)[number]  # type: ignore[attr-defined]
-    return at.norm, values, np.zeros(len(values), bool)
 
 
 def from_zero(run: Run, start: Callable[[System], Run]) -> Iterator[bool]:

@@ -11,6 +11,8 @@ from .._matrices.base import Matrix, Residual
 from .._result import Status
 from .box import Box
 
+_HARMLESS = 1 / 30
+
 
 @dataclass(slots=True)
 class Measurement:
@@ -113,6 +115,11 @@ class Problem(ABC):
     def converged(self, at: Measurement) -> Host:
         """Of the solved systems, those that a zero row does not make unsolvable."""
         return at.norm <= self.tolerance
+
+    @property
+    def lacks_adjoint(self) -> bool:
+        """Whether a mismatch of `rmatvec` can matter at this tolerance."""
+        return self.mismatch > self.rtol * _HARMLESS
 
     @property
     def may_be_in_doubt(self) -> bool:

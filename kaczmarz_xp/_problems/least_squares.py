@@ -12,8 +12,6 @@ from .base import Measurement, Objective, Problem
 
 _STIFFEST = 1e-4
 """Beyond this share of the data rows, the rounding in the rows of L hides them."""
-_HARMLESS = 1 / 30
-"""A mismatch of the adjoint up to this share of rtol does no more than rounding."""
 
 
 @dataclass(kw_only=True)
@@ -50,12 +48,8 @@ class LeastSquares(Problem):
     @cached_property
     def _is_too_coarse(self) -> Host:
         is_inexact = self.eps > max(self.rtol, self.matrix.backend.eps)
-        is_unmatched = self.mismatch > self.rtol * _HARMLESS
-        return (
-            (self.eps * self.stiffness > _STIFFEST) & bool(self.roughness)
-            | is_inexact
-            | is_unmatched
-        )
+        is_stiff = (self.eps * self.stiffness > _STIFFEST) & bool(self.roughness)
+        return is_stiff | is_inexact | self.lacks_adjoint
 
     @property
     def may_be_in_doubt(self) -> bool:
