@@ -193,7 +193,7 @@ def figure() -> None:
             by_time.loglog(np.maximum.accumulate(times), errors, ".-")
         by_steps.set(title=title, xlabel="steps", ylabel="relative error in x")
         by_time.set(xlabel="time in ms, with set-up")
-        by_steps.legend()
+        by_steps.legend(loc="lower left")
     drawing.savefig(common.OUT / "depth.png", dpi=90)
 
 
