@@ -21,10 +21,9 @@ def tracked_inputs(A: Any, b: Any, options: Options) -> dict[str, Any]:
     """The tensors of a call that require a gradient, by name. Other derivatives are refused."""
     if (torch := sys.modules.get("torch")) is None:
         return {}
-    sides = options.bounds if isinstance(options.bounds, tuple | list) else ()
     named = [
         *zip(_DIFFERENTIABLE, (A, b, options.weights, options.x0), strict=True),
-        *(("bounds", side) for side in sides),
+        *(("bounds", side) for side in options.given_bounds.values()),
         *(("L", getattr(penalty, "L", None)) for penalty in options.penalty),
         ("preconditioner", options.preconditioner),
         ("damp", options.given_damp),

@@ -133,8 +133,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
 
 
 def _check_labels(A: GivenMatrix, b: Any, options: Options) -> None:
-    sides = options.bounds if isinstance(options.bounds, tuple | list) else ()
-    by_column = {"x0": options.x0, **dict(zip(("lower", "upper"), sides, strict=False))}
+    by_column = {"x0": options.x0, **options.given_bounds}
     arrays.warn_of_shuffled_labels(A.source, {"b": b, "weights": options.weights}, by_column)
 
 

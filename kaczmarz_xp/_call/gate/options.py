@@ -82,5 +82,11 @@ class Options:
             self.deadline = time.monotonic() + self.timeout
 
     @property
+    def given_bounds(self) -> dict[str, Any]:
+        """By name, as the user gave them. `inspect_bounds` refuses what is not a pair."""
+        sides = self.bounds if isinstance(self.bounds, tuple | list) else ()
+        return dict(zip(("lower", "upper"), sides, strict=False))
+
+    @property
     def has_plain_objective(self) -> bool:
         return self.weights is None and not (self.real or self.penalty or self.damp == "auto")
