@@ -159,3 +159,12 @@ def test_cross_validation_leaves_out_the_zero_rows_of_an_operator(shape, real, r
     with warnings.catch_warnings(action="ignore"):
         ours, dense = (kx.lstsq(M, b, damp="auto", real=real) for M in (aslinearoperator(A), A))
     assert_allclose(ours.weight, dense.weight, rtol=0.02)
+
+
+def test_a_true_pair_is_tested_by_one_product(rng):
+    A, pulls = rng.standard_normal((30, 10)), []
+    operator = LinearOperator(
+        A.shape, A.__matmul__, lambda y: pulls.append(y) or y @ A, dtype=float
+    )
+    quietly(kx.solve, operator, np.ones(30), maxiter=0)
+    assert len(pulls) == 1

@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._backend import Backend
 from .._deadline import while_time_lasts
 from .base import Matrix
-from .pairing import complex_probes, dot_test
+from .pairing import complex_probes, dot_test, is_exact_pair
 from .panels import PANEL_BYTES, panels
 from .views import Adjoint, interleave_parts, join_parts
 
@@ -34,6 +34,8 @@ class Operator(Matrix):
     kind = "linear operator"
     has_rows = False
     linearity = Linearity.FULL
+    _sample: tuple[Array, Array] | None = None
+    """Probes and their images, from measuring the rows until `examine`."""
 
     def __init__(self, backend: Backend, operator: Any) -> None:
         m, n = operator.shape
@@ -47,7 +49,9 @@ class Operator(Matrix):
 
     def examine(self) -> None:
         """Before any use of `rmatvec`, whose missing factor is supplied from then on."""
-        self.pairing = dot_test(self, over_reals=self.linearity is not Linearity.FULL)
+        over_reals, sample, self._sample = self.linearity is not Linearity.FULL, self._sample, None
+        if over_reals or sample is None or not is_exact_pair(self, *sample):
+            self.pairing = dot_test(self, over_reals)
 
     def _find_linearity(self) -> None:
         backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
@@ -146,14 +150,14 @@ class Operator(Matrix):
             )
         return super().absolute_sums()
 
-    def _images(self, product: Any, length: int, scales: Array | float) -> Array:
-        """Of random vectors of the norm √length."""
-        backend, rng = self.backend, np.random.default_rng(0)
+    def _probes(self, length: int, are_complex: bool = False) -> Array:
+        """Random vectors of the norm √length."""
+        rng = np.random.default_rng(0)
         samples: Any = rng.standard_normal((_PROBES, length))
-        if self.linearity is not Linearity.FULL and product == self.rmatvec:
+        if are_complex:
             samples = samples + 1j * rng.standard_normal((_PROBES, length))
         samples *= np.sqrt(length) / np.linalg.norm(samples, axis=1, keepdims=True)
-        return product(backend.from_host(samples, backend.dtype) * scales)
+        return self.backend.from_host(samples, self.backend.dtype)
 
     def _sizes(self, images: Array) -> Array:
         """For random v, the root mean square of an entry of Av is about the norm of its row."""
@@ -168,11 +172,13 @@ class Operator(Matrix):
         typical = backend.divide(backend.scaled_norms(xp.where(apart, 0.0, norms)), xp.sqrt(count))
         return xp.where(apart, norms, typical[:, None])
 
-    def measure_scaled_rows(self, scales: Array | float) -> Array:
-        return self._evened(self._sizes(self._images(self.matvec, self.shape[1], scales)))
+    def measure_scaled_rows(self, scales: Array) -> Array:
+        return self._evened(self._sizes(self.matvec(self._probes(self.shape[1]) * scales)))
 
     def measure_rows(self) -> Array:
-        return self.measure_scaled_rows(1.0)
+        images = self.matvec(probes := self._probes(self.shape[1]))
+        self._sample = probes[:3, :] * 1, images[:3, :] * 1
+        return self._evened(self._sizes(images))
 
     def measure_parts(self) -> tuple[Array, Array]:
         """Both parts of a row are taken for equal, unless one is zero."""
@@ -189,9 +195,8 @@ class Operator(Matrix):
     def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         backend, xp = self.backend, self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
-        norms = self._sizes(
-            self._images(self.rmatvec, self.shape[0], 1.0 if weights is None else weights)
-        )
+        probes = self._probes(self.shape[0], self.linearity is not Linearity.FULL)
+        norms = self._sizes(self.rmatvec(probes if weights is None else probes * weights))
         if weights is not None:
             return xp.where(self.column_norms > 0, norms, 0.0)
         faint = (norms > 0) & (norms < 1000 * backend.eps * xp.max(norms))

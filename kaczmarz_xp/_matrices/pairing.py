@@ -73,3 +73,14 @@ def dot_test(operator: Any, over_reals: bool) -> Pairing:
     if defect(scale) <= _MARGIN * rounding and defect(1) > 1000 * _MARGIN * rounding:
         return Pairing(eps, 0.0, scale)
     return Pairing(eps, min(defect(1), 1.0))
+
+
+def is_exact_pair(operator: Any, v: Array, images: Array) -> bool:
+    """The same test by one more product, given Av. Any flaw, rounding included, fails it."""
+    backend = operator.backend
+    u, size = complex_probes(backend, 1, operator.shape[0], 2), backend.norms(images).max()
+    if not backend.tiny**0.4 < size < backend.huge**0.4:
+        return False
+    forward = _products(backend, images, u, False)
+    defects = forward - _products(backend, v, operator.rmatvec(u), False)
+    return bool(np.abs(defects).max() <= _MARGIN / 2 * backend.eps * size)
