@@ -326,3 +326,15 @@ def test_other_refusals():
     with pytest.raises(TypeError, match="real=True"):
         kx.lstsq(A * 1j, b, bounds=(0, None))
     assert kx.solve(A, A[:, 0]).objective is None
+
+
+@pytest.mark.parametrize("faint", [0, 1e-5])
+@pytest.mark.parametrize("start", ["none", "zeros", "the data"])
+def test_total_variation_crosses_gaps_at_any_level_from_any_start(start, faint, rng):
+    levels, weights = np.repeat([1e3, -2e4], 1000), np.ones(2000)
+    weights[300:600] = weights[1400:1700] = faint
+    y = levels + 0.1 * rng.standard_normal(2000)
+    x0 = {"none": None, "zeros": 0 * y, "the data": y * weights}[start]
+    keywords = {"weights": weights, "penalty": kx.TV(1, 2000), "rtol": 1e-6, "maxiter": 1500}
+    result = kx.lstsq(scipy.sparse.eye_array(2000), y, x0=x0, **keywords)
+    assert result.converged and abs(result.x - levels).max() < 1

@@ -6,17 +6,19 @@ it points uphill (O'Donoghue and Candès).
 """
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Host, every
+from .._arrays import Array, Host, every, some
 from .._deadline import expired
 from .._matrices.scaled import spread
 from .._problems.base import Measurement
 from .._problems.penalised import Penalised
 from .._problems.terms import Field
 from .composite import Composite, DualPoint, within_ball
+from .conjugate_gradients import ConjugateGradients
 from .stepper import Advance, Stepper, portable_chunk
 
 _LENGTHEN, _SHORTEN = 0.93, 1.3
@@ -28,6 +30,8 @@ _EVEN = 25
 """Estimates of squared column norms that differ by no more than this may differ by chance."""
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
 _UNDONE = 0.5
+_UNSEEN = 0.03
+"""Of the median column norm."""
 _LEAST_HISTORY = 32
 """Fewer steps say nothing of the way that y has still to go."""
 
@@ -45,6 +49,7 @@ class ProximalGradient(Stepper):
         self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
         self.check, self._taken = self._judge, 0
         self._earlier: list[tuple[int, Array]] = []
+        self._next_interpolation: float = _LEAST_HISTORY
 
         metric = composite.diagonal
         if not self.matrix.has_rows and spread(backend, metric).max() <= _EVEN:
@@ -122,7 +127,37 @@ class ProximalGradient(Stepper):
         if self.fields:
             self._adapt_rounds(y, progress / done, limit > 0)
             self._remember(start, done)
+            if self._taken >= self._next_interpolation:
+                y = self._interpolate(y, limit > 0)
         return Advance(composite.to_x(y), np.minimum(limit, done))
+
+    def _interpolate(self, y: Array, active: Host) -> Array:
+        """Entries that the data hardly see move only by the weak pull of the variation. So they
+        are interpolated harmonically from the others, for as long as that helps.
+        """
+        backend, composite, matrix = self.backend, self.composite, self.matrix
+        self._next_interpolation = math.inf
+        unseen = backend.cast_real(
+            matrix.column_norms < _UNSEEN * backend.median(matrix.column_norms)
+        )
+        if not backend.norms(unseen).any():
+            return y
+
+        def laplacian(v: Array) -> Array:
+            return unseen * composite.pull([t.apply(backend, v) for t, _ in composite.variations])
+
+        def value(v: Array) -> Host:
+            at = composite.problem.measure(composite.to_x(v))
+            return composite.problem.value(at.x, at.norm)
+
+        descent = ConjugateGradients(backend, laplacian(y), laplacian)
+        descent.run(active * 16 * self._taken, np.zeros(len(active)))
+        trial = y + descent.change
+        trial = composite.box.clip(backend, trial) if composite.box else trial
+        if some(helps := active & (value(trial) < value(y))):
+            self._next_interpolation = 2 * self._taken
+            self.move, self.bent = (backend.where(helps, 0 * v, v) for v in (self.move, self.bent))
+        return backend.where(helps, trial, y)
 
     def trial_point(self, y: Array, gradient: Array, inertia: Array, curvature: Array) -> Array:
         """The proximal gradient step from y + inertia·(the last step)."""
