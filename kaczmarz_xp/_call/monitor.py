@@ -19,6 +19,9 @@ CONVERGED = CODES[Status.CONVERGED]
 _STAGNATIONS = 5
 """Hopeless windows in a row, each twice as long as the last, that end a run."""
 _RUNAWAY = 30
+_CONDITION = 100
+"""No x of a consistent system counts as run away if its singular values reach 2/this of their
+root mean square."""
 _HOPELESS = 10
 """A window is hopeless if its rate would need this many times the default limit on steps."""
 
@@ -50,6 +53,7 @@ class Monitor:
             problem.rtol or problem.atol or self._may_give_up
         )
         self.best_x, self.best_gap, self._opening = opening.x, opening.gap, opening
+        self._best_misfit = opening.misfit
         self._opening_gap, self._elapsed = opening.gap, 0
         self._asked = opening.gap, 0
         self.slow_windows = 0
@@ -61,12 +65,15 @@ class Monitor:
         better = at.gap < self.gap_to_beat(at.x)
         self.best_x = self._problem.matrix.backend.where(better, at.x, self.best_x)
         self.best_gap = np.where(better, at.gap, self.best_gap)
+        self._best_misfit = np.where(better, at.misfit, self._best_misfit)
 
     def runaway(self, x: Array) -> Host:
         """Above 1 where x is far from the best one, against the way that led to that."""
         matrix, opening, norms = self._problem.matrix, self._opening, self._stepper.backend.norms
         way = np.fmax(norms(self.best_x - opening.x), opening.misfit / matrix.frobenius)
-        return np.nan_to_num(norms(x - self.best_x) / (_RUNAWAY * way), nan=np.inf)
+        ahead = self._best_misfit * min(matrix.shape) ** 0.5 / matrix.frobenius
+        far = np.fmax(_RUNAWAY * way, _CONDITION * ahead)
+        return np.nan_to_num(norms(x - self.best_x) / far, nan=np.inf)
 
     def gap_to_beat(self, x: Array) -> Host:
         """An x that has run away along small singular values must gain much to count as better."""
