@@ -159,6 +159,24 @@ def test_the_error_never_rises(shape, deficit, method, unit, engine, seed):
     assert (np.diff(errors) < 1e-12 * np.linalg.norm(expected)).all()
 
 
+@pytest.mark.parametrize("least", [0.5, 0.9])
+def test_nor_does_it_for_runs_that_are_cut_off(least):
+    A, x = kx.gallery.coherent(5000, 200, least), np.random.default_rng(0).standard_normal(200)
+    method, counts = kx.GMIRK(candidates=100), (3, 10, 15, 25, 39, 63)
+    found = (quietly(kx.solve, A, A @ x, method=method, rng=0, maxiter=k).x for k in counts)
+    assert (np.diff([distance(each, x) for each in found]) < 0).all()
+
+
+@pytest.mark.parametrize("damp", [0.01, 100])
+@pytest.mark.parametrize("depth", [1, "all"])
+def test_damping_takes_no_step_for_each_row_of_a_tall_matrix(depth, damp, rng):
+    A = kx.gallery.coherent(20_000, 20, 0.5)
+    b = A @ rng.standard_normal(20) + 0.1 * rng.standard_normal(20_000)
+    method = kx.GMIRK(depth=depth, candidates=60)
+    result = kx.lstsq(A, b, damp=damp, method=method, rng=0, maxiter=15_000)
+    assert_solves(result, result.x, np.linalg.solve(A.T @ A + damp**2 * np.eye(20), A.T @ b))
+
+
 def graded(m, n, rank, condition, rng):
     left, right = (np.linalg.qr(rng.standard_normal((side, rank)))[0] for side in (m, n))
     return (left * np.geomspace(1, 1 / condition, rank)) @ right.T

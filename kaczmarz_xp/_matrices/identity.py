@@ -1,8 +1,11 @@
 """The identity, never formed."""
 
+import numpy as np
+
 from .._arrays import Array
 from .._backend import Backend
 from .base import Matrix
+from .views import Weighted
 
 
 class Identity(Matrix):
@@ -32,3 +35,7 @@ class Identity(Matrix):
 
     def adjoint(self) -> Matrix:
         return self
+
+
+def multiple_of_identity(backend: Backend, order: int, factor: float) -> Matrix:
+    return Weighted(Identity(backend, order), backend.column(np.array([factor])))

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._arrays import Array, Host, every
 from .._matrices.base import Matrix
+from .._matrices.identity import multiple_of_identity
+from .._matrices.views import Stacked
 from .._problems.base import Measurement
 from .stepper import Advance, Stepper, reduction
 
@@ -32,11 +34,15 @@ class _Reduction(Stepper):
 class Extended(_Reduction):
     """Extended Kaczmarz: steps on Aᴴz = 0 alternate with steps on Ax − b = z.
 
-    z starts as the residual and tends to its part outside the range of A.
+    z starts as the residual and tends to its part outside the range of A (Zouzias and Freris,
+    SIAM J. Matrix Anal. Appl. 34, 2013). With `damp`, A has the rows damp·I below it.
     """
 
-    def __init__(self, matrix: Matrix, start: Callable[[Matrix], Stepper]) -> None:
+    def __init__(self, matrix: Matrix, start: Callable[[Matrix], Stepper], damp: float) -> None:
+        if damp:
+            matrix = Stacked([matrix, multiple_of_identity(matrix.backend, matrix.shape[1], damp)])
         super().__init__(matrix, start(matrix))
+        self._damp = damp
         self._adjoint = matrix.keep("adjoint", matrix.adjoint)
         self._columns = start(self._adjoint)
         self._outside: Array | None = None
@@ -57,9 +63,11 @@ class Extended(_Reduction):
         self._columns_next, self._in_phase = stepper is self._inner, 0
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        backend = self.backend
+        backend, residual = self.backend, at.residual
+        if self._damp:
+            residual = backend.xp.concat([residual, self._damp * at.x], axis=1)
         if self._outside is None:
-            self._outside = at.residual
+            self._outside = residual
         if self._columns_next:
             size = np.maximum(backend.norms(self._outside), backend.tiny)
             unit = self._outside / backend.column(size)
@@ -73,7 +81,7 @@ class Extended(_Reduction):
                     self._count(self._columns, advance)
                     return Advance(at.x, advance.steps)
             self._change_sides(self._columns)
-        inner = self._measurement(at.x, at.residual - self._outside, reduction(at, backend) / 16)
+        inner = self._measurement(at.x, residual - self._outside, reduction(at, backend) / 16)
         advance = self._inner.advance(inner, limit, False)
         self._count(self._inner, advance)
         return advance._replace(exhausted=None, best=None)

@@ -33,6 +33,7 @@ from ..._problems.least_squares import LeastSquares
 from ..._problems.outliers import Outliers
 from ..._problems.penalised import Penalised
 from ..._settings import GMIRK, RK, SART, Block, Cyclic, Method, Rule
+from ..capabilities import serves
 from ..gate.options import Options
 from . import costs
 from .factoring import choose_factor
@@ -281,8 +282,12 @@ class Stages:
         matrix, damp = part.matrix, part.damp
         if not isinstance(part, LeastSquares):
             return start(part, matrix)
-        if not damp:
-            return Extended(matrix, partial(start, part))
+        method, (m, n) = self.options.method, matrix.shape
+        # A slack for each row needs a step for each, which depth and candidates are there to avoid.
+        spares_rows = getattr(method, "candidates", None) or getattr(method, "depth", 1) != 1
+        has_columns = serves("lstsq by rows or blocks of them", matrix.kind)
+        if not damp or (spares_rows and m > n and has_columns):
+            return Extended(matrix, partial(start, part), damp)
         damped = matrix.keep(("damped", damp), lambda: self.engine.damped(matrix, damp))
         return Augmented(matrix, damp, start(part, damped))
 
