@@ -10,6 +10,7 @@ from unittest import mock
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from scipy.sparse.linalg import lsqr
 
 import kaczmarz_xp as kx
@@ -148,8 +149,10 @@ def full_rank() -> None:
             with mock.patch.object(plans, "_may_pay", lambda *_: False):
                 return kx.solve(A, b)
 
-        usual, blind = common.times_of(lambda: kx.solve(A, b), without, seconds=4)
-        return [f"{m}×{n}", show_time(blind), show_time(usual), f"{usual / blind - 1:+.1%}"]
+        # Call by call in turn, since the machine drifts by more than the difference.
+        pairs = np.array([[once(lambda: kx.solve(A, b))[0], once(without)[0]] for _ in range(25)])
+        (usual, blind), change = np.median(pairs, axis=0), np.median(np.divide(*pairs.T)) - 1
+        return [f"{m}×{n}", show_time(blind), show_time(usual), f"{change:+.1%}"]
 
     rows = (row(*shape) for shape in ((20_000, 4000), (3000, 3000), (1500, 6000), (4000, 1000)))
     table("depth-full-rank", ["Gaussian", "auto without the route", "auto", "change"], rows)
@@ -193,7 +196,8 @@ def figure() -> None:
             by_time.loglog(np.maximum.accumulate(times), errors, ".-")
         by_steps.set(title=title, xlabel="steps", ylabel="relative error in x")
         by_time.set(xlabel="time in ms, with set-up")
-        by_steps.legend(loc="lower left")
+        by_time.xaxis.set_minor_formatter(NullFormatter())
+        by_steps.legend(loc="lower left", fontsize="small")
     drawing.savefig(common.OUT / "depth.png", dpi=90)
 
 

@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from ..._arrays import Array
+from ..._backend import Backend
 from ..._matrices.base import Matrix
 from ..._methods.gram_inverse import gram_of
 from ..._methods.stepper import has_time
@@ -17,8 +19,8 @@ _SAMPLE_WORK = 8
 """The Gram matrix of a first sample of √(8m) rows costs less than half a pass over A."""
 _FEWEST_ROWS = 64
 _FAR_REACH = 4
-_FIRST_LOOK, _LONG_WAY = 24, 200
-"""Steps of an iteration after which its rate shows, and beside which a larger sample is cheap."""
+_FIRST_LOOK, _LONG_WAY = 48, 200
+"""Steps of an iteration beside which a look at its rate is cheap, and a larger sample."""
 _NEGLIGIBLE = 1e-10
 """Of an eigenvalue of the Gram matrix of unit rows."""
 _PROBES = 4
@@ -28,21 +30,32 @@ _PER_RANK = 3
 """Candidates, and the most steps, for each unit of rank. Negligible values take some steps too."""
 
 
-def _sample_rank(stages: Stages, matrix: Matrix, count: int) -> float:
-    """Of rows spread evenly over A, as Σ λ/(λ + μ) by random probes; infinite if it is not low."""
-    backend, wide, xp = matrix.backend, matrix.backend.wide, matrix.backend.xp
-    offsets = np.random.default_rng(0).random(count)
-    places = ((np.arange(count) + offsets) * matrix.shape[0] / count).astype(np.int64)
-    rows = wide.cast(matrix.unit_rows(backend.from_host(places[None, :], backend.index)))
+def _spread_evenly(backend: Backend, count: int, among: int) -> Array:
+    places = (np.arange(count) + np.random.default_rng(0).random(count)) * among / count
+    return backend.from_host(places.astype(np.int64), backend.index)
+
+
+def _rank_if_low(stages: Stages, wide: Backend, rows: Array) -> float:
+    """Of rows of about unit length, as Σ λ/(λ + μ) by random probes; infinite if it is not low."""
+    xp, count, shift = wide.xp, rows.shape[1], max(_NEGLIGIBLE, 1000 * wide.eps)
     used = int(wide.to_host(xp.count_nonzero(xp.any(rows != 0, axis=2), axis=1))[0])
-    shift = max(_NEGLIGIBLE, 1000 * wide.eps)
     gram = gram_of(wide, rows, wide.column(np.array([shift**0.5])))
-    probes = wide.cast(
-        wide.from_host(np.sign(np.random.default_rng(1).standard_normal((_PROBES, count))))
-    )
+    signs = np.sign(np.random.default_rng(1).standard_normal((_PROBES, count)))
+    probes = wide.cast(wide.from_host(signs))
     images = stages.engine.gram_inverse(wide, gram).solve(probes)
     rank = count - shift * float(wide.to_host(wide.real_inner(probes, images)).mean())
     return max(rank, 1) if rank < _LOW * used else math.inf
+
+
+def _sample_rank(stages: Stages, matrix: Matrix, count: int) -> float:
+    """Of rows spread evenly over A. A few of their columns mostly show that it is not low."""
+    backend, wide, (m, n) = matrix.backend, matrix.backend.wide, matrix.shape
+    rows = matrix.unit_rows(_spread_evenly(backend, count, m)[None, :])
+    square = backend.xp.take(rows, _spread_evenly(backend, count, n), axis=2)
+    with matrix.making_passes(1):  # BLAS threads would spin on through the passes that follow.
+        if _rank_if_low(stages, wide, wide.cast(square)) == math.inf:
+            return math.inf
+    return _rank_if_low(stages, wide, wide.cast(rows))
 
 
 def _may_pay(matrix: Matrix, systems: int) -> bool:
