@@ -8,8 +8,8 @@ import numpy as np
 from ._call.gate.matrix import GivenMatrix
 from ._matrices.base import Matrix
 from ._matrices.panels import PANEL_BYTES, panels
-from ._methods.greedy import inverse_gammas
-from ._methods.rows import PARALLEL
+from ._methods.rows.greedy import inverse_gammas
+from ._methods.rows.steps import PARALLEL
 
 
 class Coherence(NamedTuple):

@@ -2,8 +2,11 @@
 
 import contextlib
 import functools
+import inspect
 import logging
+import numbers
 import pickle
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +17,8 @@ import numpy as np
 from numba.core import event
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
+
+from ._version import __version__
 
 ENABLED = not numba.config.DISABLE_JIT
 """False under NUMBA_DISABLE_JIT=1. Kernels cannot run uncompiled, so portable code takes over."""
@@ -28,19 +33,21 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-# Numba notices a change only in a kernel's own file, so cache files are named after these too.
-_SHARED_SOURCES = """
-    _jit.py _version.py _engines/kernel_rule.py _engines/cpu/chunk_state.py _engines/cpu/passes.py
-    _engines/cpu/primitives.py _engines/cpu/ranking.py _engines/cpu/lanes.py
-    _engines/cpu/scan.py _engines/cpu/lane_passes.py _methods/active_set.py _methods/averaged.py
-    _methods/depth.py _methods/draws.py _methods/stepper.py _engines/cpu/denoising.py
-"""
-
-
 @functools.cache
-def _shared_digest() -> int:
-    paths = (Path(__file__).parent / name for name in _SHARED_SOURCES.split())
-    return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
+def _digest(module: str) -> int:
+    """Of a module, and of the constants and functions that it imports. Numba notices a change
+    only in a kernel's own file, so cache files are named after this.
+    """
+    path = Path(sys.modules[module].__file__ or "")
+    source = path.read_bytes() if path.is_file() else b""
+    parts: list[Any] = [__version__, source]
+    for value in list(vars(sys.modules[module]).values()) if b"_jit import" in source else ():
+        owner = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
+        if isinstance(value, numbers.Number):
+            parts.append(value)
+        elif owner.startswith(f"{__package__}.") and owner != module and not inspect.isclass(value):
+            parts.append(_digest(owner))
+    return zlib.crc32(repr(parts).encode())
 
 
 def _with_lenient_cache(dispatcher: Any) -> Any:
@@ -86,7 +93,7 @@ event.register("numba:compile", _CompileNotice())
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, keep the result on disk, and run without the GIL."""
-    function.__qualname__ += f"_{_shared_digest():08x}"
+    function.__qualname__ += f"_{_digest(function.__module__):08x}"
     try:
         return _with_lenient_cache(numba.njit(function, cache=True, nogil=True, **OPTIONS))
     except (RuntimeError, OSError):  # No folder for the cache is writable.

@@ -24,8 +24,8 @@ from support import (
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
-from kaczmarz_xp._engines.cpu import depth as kernels
 from kaczmarz_xp._engines.cpu import engine as engines
+from kaczmarz_xp._engines.cpu.rows import depth as kernels
 
 ALL = kx.GMIRK(depth="all")
 SETTINGS = [
@@ -241,7 +241,7 @@ def test_a_direction_that_three_rows_carry_is_found(method, rng):
 @pytest.mark.parametrize("depth", [1, "all"])
 def test_a_matrix_on_disk_is_read_once_a_round(depth, tmp_path, rng, monkeypatch):
     from kaczmarz_xp._matrices.streamed import Streamed
-    from kaczmarz_xp._methods.candidates import CandidateRounds
+    from kaczmarz_xp._methods.rows.candidates import CandidateRounds
 
     np.save(tmp_path / "A.npy", A := rng.standard_normal((3000, 60)))
     counts = {"_parts": 0, "_begin_round": 0}

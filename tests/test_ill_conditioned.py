@@ -12,8 +12,8 @@ from support import distance, normal, quietly, sparse_system
 import kaczmarz_xp as kx
 from bench import nist
 from kaczmarz_xp._backend import numpy_backend
-from kaczmarz_xp._engines.cpu.matrices import KernelDense
-from kaczmarz_xp._engines.cpu.sparse_matrix import KernelSparse
+from kaczmarz_xp._engines.cpu.matrices.dense import KernelDense
+from kaczmarz_xp._engines.cpu.matrices.sparse import KernelSparse
 from kaczmarz_xp._matrices.dense import Dense
 from kaczmarz_xp._matrices.sparse import Sparse
 

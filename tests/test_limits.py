@@ -49,7 +49,7 @@ def test_a_solver_keeps_the_factors_of_several_damps_that_fit(rng, monkeypatch):
 @pytest.mark.parametrize("engine", ["numba", "portable"])
 def test_gmirk_begins_no_gram_matrix_that_would_outlast_its_timeout(engine, rng, monkeypatch):
     monkeypatch.setattr(base.Matrix, "cosines", None)
-    monkeypatch.setattr("kaczmarz_xp._methods.stepper._FLOPS_A_SECOND", 1e6)
+    monkeypatch.setattr("kaczmarz_xp._algebra.limits._FLOPS_A_SECOND", 1e6)
     A = rng.standard_normal((2000, 1100))
     result = quietly(kx.solve, A, A[:, 0], method="gmirk", timeout=99, maxiter=5, engine=engine)
     assert result.iterations == 5
@@ -119,8 +119,8 @@ def test_so_does_a_dense_one(call, method, monkeypatch):
 
 
 def test_no_factor_is_offered_beyond_the_32_bits_of_superlu():
-    from kaczmarz_xp._engines.cpu.direct.fill import Fill
-    from kaczmarz_xp._engines.cpu.direct.quote import sparse_quote
+    from kaczmarz_xp._factors.host.fill import Fill
+    from kaczmarz_xp._factors.host.quote import sparse_quote
 
     def size(entries):
         matrix = types.SimpleNamespace(nnz=entries, dtype=np.dtype(float))
@@ -149,7 +149,7 @@ def test_a_limit_on_the_address_space_neither_kills_nor_hangs_a_run(room):
 
 
 def test_a_large_graph_is_ordered_alike_in_a_process_that_can_be_stopped(interruption, monkeypatch):
-    from kaczmarz_xp._engines.cpu.direct import dissection, fill
+    from kaczmarz_xp._factors.host import dissection, fill
 
     pytest.importorskip("pymetis", reason="pymetis has no wheel here")
     here = fill._dissect(graph := grid(40))

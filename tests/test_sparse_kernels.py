@@ -15,7 +15,9 @@ from support import DTYPES, distance, is_single, normal, quietly, sparse_system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp import _jit
-from kaczmarz_xp._engines.cpu import gram, lane_passes, lanes, shared_sweeps, sparse_matrix, sweeps
+from kaczmarz_xp._engines.cpu.matrices import lane_passes, lanes
+from kaczmarz_xp._engines.cpu.matrices import sparse as sparse_matrix
+from kaczmarz_xp._engines.cpu.rows import gram, shared_sweeps, sweeps
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._arrays import Array, Host, some
+from .._checks.diagnosis import diagnose, is_left_by_factor
 from .._methods.corrected import Corrected
-from .._methods.diagnosis import diagnose, is_left_by_factor
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._methods.rows import PARALLEL, RowStepper
+from .._methods.rows.steps import PARALLEL, RowStepper
 
 RESIDUAL, UNIFORM, FARTHEST, SCHEDULED = range(4)
 _SAMPLING_CODES = {"residual": RESIDUAL, "uniform": UNIFORM, "max": FARTHEST}

@@ -2,21 +2,21 @@
 
 from typing import Any
 
+from .._algebra.gram_inverse import GramInverse
 from .._arrays import Array, Host
 from .._backend import Backend
+from .._factors.active_set import ActiveSet
 from .._matrices.base import Matrix
 from .._matrices.damped import Damped
 from .._matrices.dense import Dense
 from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
-from .._methods.active_set import ActiveSet
-from .._methods.averaged import Averaged
-from .._methods.cgls import Cgls
-from .._methods.depth import DeepStepper, HeldRows
-from .._methods.gram_inverse import GramInverse
-from .._methods.proximal import ProximalGradient
-from .._methods.rows import GramStepper, RowStepper, SweepStepper
-from .._methods.sart import Sart
+from .._methods.krylov.averaged import Averaged
+from .._methods.krylov.cgls import Cgls
+from .._methods.penalised.proximal import ProximalGradient
+from .._methods.rows.depth import DeepStepper, HeldRows
+from .._methods.rows.sart import Sart
+from .._methods.rows.steps import GramStepper, RowStepper, SweepStepper
 from .._problems.box import Box
 from .._settings import Rule
 

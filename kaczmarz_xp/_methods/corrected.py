@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._algebra.normal_equations import NormalEquations
 from .._arrays import Array, Host
+from .._factors.dense import Estimate, Factor
 from .._matrices.base import Matrix
 from .._problems.base import Measurement, Problem
-from .factors import Estimate, Factor
-from .normal_equations import NormalEquations
 from .stepper import Advance, Stepper
 
 MEMORY = 8

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._algebra.limits import require_time
 from .._arrays import Array, Host
 from .._deadline import while_time_lasts
 from .._matrices.base import Matrix
-from .stepper import require_time
 
 _POINTS_A_DECADE = 20
 

@@ -6,27 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._algebra.limits import DEVICE_SPEEDUP, DRIFT
 from .._arrays import Array, Host
 from .._backend import Backend
-from .._deadline import NoTimeError, seconds_left
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
-from .._threads import thread_count
 
 CHUNK_WORK = 2e8
 """Entries that a chunk may touch: a fraction of a second, so Ctrl-C and timeouts are answered.
 
 Chunks are sized by work and never by the clock, which would make seeded runs differ.
 """
-
-DEVICE_SPEEDUP = 30
-"""How many times more of them a chunk may touch on a device."""
-
-_FLOPS_A_SECOND = 15e9
-_BRIEF_FLOPS = 2e9
-
-DRIFT = 128
-"""An updated residual is trusted until it has fallen to this many roundings of its first size."""
 
 
 def reduction(at: Measurement, backend: Backend) -> Host:
@@ -99,17 +89,3 @@ class Stepper(ABC):
 def portable_chunk(backend: Backend, step_work: float) -> int:
     work = CHUNK_WORK if backend.on_host else DEVICE_SPEEDUP * CHUNK_WORK
     return max(1, min(512, int(work / step_work)))
-
-
-def has_time(backend: Backend, flops: float) -> bool:
-    """For so many operations of a matrix-matrix product."""
-    if flops <= _BRIEF_FLOPS:
-        return True
-    speedup = min(thread_count(), 8) if backend.on_host else DEVICE_SPEEDUP
-    return flops * (1 + 3 * backend.is_complex) <= seconds_left() * _FLOPS_A_SECOND * speedup
-
-
-def require_time(backend: Backend, flops: float) -> None:
-    """Before set-up that is of no use unless it is finished."""
-    if not has_time(backend, flops):
-        raise NoTimeError

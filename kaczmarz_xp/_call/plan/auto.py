@@ -13,7 +13,7 @@ from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled, column_scales, equilibrate, equilibrated, has_uneven_columns
 from ..._matrices.sparse import Sparse
 from ..._matrices.views import Stacked
-from ..._methods.equilibrated import has_full_column_rank
+from ..._methods.krylov.substituted import has_full_column_rank
 from ..._problems.base import Problem
 from ..._problems.equations import Equations
 from ..._problems.least_squares import LeastSquares

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._algebra.normal_equations import NormalEquations
 from ..._deadline import seconds_left
+from ..._factors.dense import Factor, NormalFactor
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.sparse import Sparse
 from ..._matrices.views import View
 from ..._methods.corrected import ProvenCorrector
-from ..._methods.factors import Factor, NormalFactor
-from ..._methods.normal_equations import NormalEquations
 from ..._problems.base import Problem
 from . import costs
 from .stages import Stage, Stages
 
 if TYPE_CHECKING:
-    from ..._engines.cpu.direct.candidates import Candidates
+    from ..._factors.host.candidates import Candidates
 
 _FIRST_LOOK = 12
 """Steps that show a rate."""
@@ -40,7 +40,7 @@ def candidates_for(
         engine.has_direct_solvers and engine.budget and (is_square or isinstance(matrix, Sparse))
     ):
         return None
-    from ..._engines.cpu.direct.candidates import Candidates
+    from ..._factors.host.candidates import Candidates
 
     key = "candidates", least_squares, damp
     return matrix.keep(key, lambda: Candidates(matrix, engine.budget, least_squares, damp))
@@ -51,7 +51,7 @@ def assembler_for(stages: Stages, matrix: Matrix) -> Callable[[], Matrix] | None
     has_room = matrix.entries * (matrix.backend.itemsize + 4) * 5 <= stages.engine.budget
     if not (isinstance(matrix, View) and stages.engine.has_direct_solvers and has_room):
         return None
-    from ..._engines.cpu.direct.assembly import assemble, can_assemble
+    from ..._factors.host.assembly import assemble, can_assemble
 
     return partial(assemble, matrix) if can_assemble(matrix) else None
 

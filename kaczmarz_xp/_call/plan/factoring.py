@@ -1,9 +1,9 @@
 """Which factor of all of A serves: Cholesky's where that is provably enough, and otherwise QR."""
 
+from ..._algebra.normal_equations import NormalEquations
 from ..._backend import default_rtol
 from ..._engines.portable import Engine
-from ..._methods.factors import BlockFactor, Factor, GramFactor, SketchFactor
-from ..._methods.normal_equations import NormalEquations
+from ..._factors.dense import BlockFactor, Factor, GramFactor, SketchFactor
 from ..._problems.base import Problem
 from . import costs
 

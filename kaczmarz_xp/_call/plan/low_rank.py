@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from ..._algebra.gram_inverse import gram_of
+from ..._algebra.limits import has_time
 from ..._arrays import Array
 from ..._backend import Backend
 from ..._matrices.base import Matrix
-from ..._methods.gram_inverse import gram_of
-from ..._methods.stepper import has_time
 from ..._settings import GMIRK
 from . import costs
 from .stages import Stage, Stages

@@ -5,27 +5,27 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+from ..._algebra.normal_equations import NormalEquations
 from ..._arrays import Host
+from ..._checks.diagnosis import trust_check
+from ..._checks.least_squares import Curvature, FactorCheck, GradientCheck, Refinement
 from ..._engines.portable import Engine
+from ..._factors.dense import Factor
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import equilibrated
-from ..._methods.candidates import CandidateRounds
-from ..._methods.cgls import Cgls
-from ..._methods.checks import Curvature, FactorCheck, GradientCheck, Refinement
+from ..._methods.bounded.projected import ProjectedDescent
+from ..._methods.bounded.quasi_newton import ProjectedQuasiNewton
 from ..._methods.corrected import Corrected
-from ..._methods.depth import HeldRows
-from ..._methods.diagnosis import trust_check
-from ..._methods.draws import new_keys
-from ..._methods.equilibrated import Substituted
-from ..._methods.exact import ExactBlock
-from ..._methods.factors import Factor
-from ..._methods.interior_point import InteriorPoint
-from ..._methods.normal_equations import NormalEquations
-from ..._methods.preconditioned import PreconditionedNormal, RightProduct
-from ..._methods.projected import ProjectedDescent
-from ..._methods.quasi_newton import ProjectedQuasiNewton
+from ..._methods.krylov.cgls import Cgls
+from ..._methods.krylov.preconditioned import PreconditionedNormal, RightProduct
+from ..._methods.krylov.substituted import Substituted
+from ..._methods.penalised.interior_point import InteriorPoint
 from ..._methods.reductions import Augmented, Extended
-from ..._methods.rows import RowStepper
+from ..._methods.rows.candidates import CandidateRounds
+from ..._methods.rows.depth import HeldRows
+from ..._methods.rows.draws import new_keys
+from ..._methods.rows.exact import ExactBlock
+from ..._methods.rows.steps import RowStepper
 from ..._methods.stepper import Stepper
 from ..._problems.base import Problem
 from ..._problems.inequalities import Inequalities

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Host, Shared
+from ..._factors.active_set import NOISE, TRIALS, ActiveSet, most_changes
+from ..._factors.dense import Estimate
 from ..._jit import frozen, helper, kernel
 from ..._matrices.panels import panels
-from ..._methods.active_set import NOISE, TRIALS, ActiveSet, most_changes
-from ..._methods.factors import Estimate
 from ..._problems.base import Measurement, Problem
 from ..._problems.box import Box
 from ..._threads import run_all, single_threaded_blas
@@ -33,10 +33,10 @@ def _rise(gram: Any, gradient: Any, d: Any, trial: Any, linear: float) -> float:
     total = 0.0
     for row in range(d.size):
         if trial[row] != d[row]:
-            bent = 0.0
+            hessian_image = 0.0
             for column in range(d.size):
-                bent += gram[row, column] * (trial[column] - d[column])
-            total += (trial[row] - d[row]) * (linear * gradient[row] + bent / 2)
+                hessian_image += gram[row, column] * (trial[column] - d[column])
+            total += (trial[row] - d[row]) * (linear * gradient[row] + hessian_image / 2)
     return total
 
 

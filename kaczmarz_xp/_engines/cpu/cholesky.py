@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._algebra.gram_inverse import GramInverse, gram_of
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._jit import helper, kernel
 from ..._matrices.panels import panels
-from ..._methods.gram_inverse import GramInverse, gram_of
 from ..._threads import run_all, single_threaded_blas
 from .primitives import abs2
 

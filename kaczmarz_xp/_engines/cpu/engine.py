@@ -5,21 +5,21 @@ from typing import Any
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._matrices.base import Matrix
-from ..._methods.depth import HeldRows
-from ..._methods.rows import RowStepper
+from ..._methods.rows.depth import HeldRows
+from ..._methods.rows.steps import RowStepper
 from ..._problems.box import Box
 from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
-from .depth import deep_stepper
-from .gram import gram_stepper
-from .matrices import KernelDense, KernelMatrix
+from .matrices.dense import KernelDense, KernelMatrix
+from .matrices.sparse import KernelSparse
 from .proximal import KernelProximalGradient
 from .recurrences import KernelAveraged, KernelCgls
-from .shared_sweeps import KernelSart
-from .sparse_matrix import KernelSparse
-from .sweeps import GreedySweeps, KernelSweeps
+from .rows.depth import deep_stepper
+from .rows.gram import gram_stepper
+from .rows.shared_sweeps import KernelSart
+from .rows.sweeps import GreedySweeps, KernelSweeps
 
 
 class CpuEngine(Engine):

@@ -13,7 +13,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, overload
 
 from ..._jit import OPTIONS, inlined
-from ..._methods import draws
+from ..._methods.rows import draws
 
 
 def by_type(

@@ -7,10 +7,10 @@ import numpy as np
 from ..._arrays import Shared
 from ..._jit import kernel
 from ..._matrices.base import cached_property
-from ..._methods.proximal import ProximalGradient
+from ..._methods.penalised.proximal import ProximalGradient
 from ..._threads import run_all
 from .denoising import RUN, clip, denoise
-from .matrices import THREADED_ENTRIES
+from .matrices.dense import THREADED_ENTRIES
 
 
 @kernel
@@ -18,12 +18,12 @@ def _threshold(trials: Any, vectors: Any, metrics: Any, numbers: Any, sides: Any
     for system in range(len(trials)):
         trial, metric = trials[system], metrics[system % len(metrics)]
         y, gradient = vectors[0][system], vectors[1][system]
-        move, bent = vectors[2][system], vectors[3][system]
+        move, hessian_image = vectors[2][system], vectors[3][system]
         inertia, curvature = numbers[0][system, 0], numbers[1][system, 0]
         sparsity, one = numbers[2][system, 0], trial.dtype.type(1)
         for place in range(trial.size):
             step = one / (curvature * metric[place])
-            slope, cut = gradient[place] + inertia * bent[place], step * sparsity
+            slope, cut = gradient[place] + inertia * hessian_image[place], step * sparsity
             point = y[place] + inertia * move[place] - step * slope
             trial[place] = point - min(max(point, -cut), cut)
         if sides.size:
@@ -35,13 +35,13 @@ def _threshold(trials: Any, vectors: Any, metrics: Any, numbers: Any, sides: Any
 def _measure(sums: Any, vectors: Any, metrics: Any, inertias: Any) -> None:
     for system in range(len(inertias)):
         metric, inertia = metrics[system % len(metrics)], inertias[system, 0]
-        move, bent = vectors[0][system], vectors[1][system]
-        last_move, last_bent = vectors[2][system], vectors[3][system]
+        move, hessian_image = vectors[0][system], vectors[1][system]
+        last_move, last_image = vectors[2][system], vectors[3][system]
         size = image = alignment = 0.0
         for place in range(move.size):
             step = move[place] - inertia * last_move[place]
             size += step * metric[place] * step
-            image += step * (bent[place] - inertia * last_bent[place])
+            image += step * (hessian_image[place] - inertia * last_image[place])
             alignment += step * metric[place] * move[place]
         sums[0, system, 0], sums[1, system, 0], sums[2, system, 0] = size, image, alignment
 
@@ -70,16 +70,21 @@ class KernelProximalGradient(ProximalGradient):
         if self.fields or self.backend.is_complex:
             return super().trial_point(y, gradient, inertia, curvature)
         trial = np.empty(y.shape, y.dtype)
-        vectors = _contiguous(y, gradient, self.move, self.bent)
+        vectors = _contiguous(y, gradient, self.move, self.hessian_image)
         numbers = _contiguous(inertia, curvature, self.composite.sparsity)
         _threshold(trial, vectors, self._metric, numbers, self._sides)
         return trial
 
-    def measure_step(self, move: Shared, bent: Shared, inertia: Shared) -> Shared:
+    def measure_step(self, move: Shared, hessian_image: Shared, inertia: Shared) -> Shared:
         if self.backend.is_complex:
-            return super().measure_step(move, bent, inertia)
+            return super().measure_step(move, hessian_image, inertia)
         sums = np.empty((3, len(move), 1), move.dtype)
-        _measure(sums, _contiguous(move, bent, self.move, self.bent), self._metric, inertia)
+        _measure(
+            sums,
+            _contiguous(move, hessian_image, self.move, self.hessian_image),
+            self._metric,
+            inertia,
+        )
         return sums
 
     def _denoises_in_kernel(self) -> bool:

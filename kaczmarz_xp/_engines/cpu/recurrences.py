@@ -4,23 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra.conjugate_gradients import ConjugateGradients
+from ..._algebra.limits import DRIFT
+from ..._algebra.normal_equations import NormalEquations
 from ..._arrays import Host, Shared
 from ..._jit import helper, kernel
 from ..._matrices.base import Matrix
-from ..._methods.averaged import RUNAWAY, Averaged, AveragedState
-from ..._methods.cgls import Cgls
-from ..._methods.conjugate_gradients import ConjugateGradients
-from ..._methods.normal_equations import NormalEquations
-from ..._methods.stepper import CHUNK_WORK, DRIFT
+from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
+from ..._methods.krylov.cgls import Cgls
+from ..._methods.stepper import CHUNK_WORK
 from ..._threads import run_all
-from . import lanes
-from .lane_passes import group_pass
-from .lanes import slot, unweave, weave
-from .matrices import KernelMatrix
-from .passes import fused_pass
+from .matrices import lanes
+from .matrices.dense import KernelMatrix
+from .matrices.lane_passes import group_pass
+from .matrices.lanes import slot, unweave, weave
+from .matrices.passes import fused_pass
+from .matrices.sparse import KernelSparse
 from .primitives import abs2, scaled
-from .shared_sweeps import group_passes
-from .sparse_matrix import KernelSparse
+from .rows.shared_sweeps import group_passes
 
 
 @helper
@@ -162,18 +163,18 @@ def averaged_group_steps(
 @helper
 def _descend(vectors: Any, system: int, square: Any, eps: float) -> Any:
     """The part of a step after its product. Gives the new ‖gradient‖², or −1 at a breakdown."""
-    gradient, heading = vectors[0][system], vectors[1][system]
+    gradient, search_direction = vectors[0][system], vectors[1][system]
     change, negated = vectors[2][system], vectors[3][system]
-    curvature = -_inner(heading, negated).real
+    curvature = -_inner(search_direction, negated).real
     if not curvature > eps * eps * square:
         return type(square)(-1)
     length = square / curvature
-    for place in range(heading.size):
-        change[place] -= scaled(heading[place], length)
+    for place in range(search_direction.size):
+        change[place] -= scaled(search_direction[place], length)
         gradient[place] += scaled(negated[place], length)
     before, square = square, _inner(gradient, gradient).real
-    for place in range(heading.size):
-        heading[place] = gradient[place] + scaled(heading[place], square / before)
+    for place in range(search_direction.size):
+        search_direction[place] = gradient[place] + scaled(search_direction[place], square / before)
     return square
 
 
@@ -182,12 +183,25 @@ def descent_steps(
     matrix: Any, weights: Any, penalty: Any, vectors: Any, system: int, progress: Any, eps: float
 ) -> None:
     """`ConjugateGradients.iterate` for one system, with H = (WA)ᴴ(WA) + penalty."""
-    (limit, enough, steps), heading, negated = progress, vectors[1][system], vectors[3][system]
+    (limit, enough, steps), search_direction, negated = (
+        progress,
+        vectors[1][system],
+        vectors[3][system],
+    )
     square = _inner(vectors[0][system], vectors[0][system]).real
     for _ in range(limit[system]):
-        for place in range(heading.size):
-            negated[place] = scaled(heading[place], -penalty)
-        fused_pass(matrix, weights, weights, heading[:0], heading, negated, 0, weights.size)
+        for place in range(search_direction.size):
+            negated[place] = scaled(search_direction[place], -penalty)
+        fused_pass(
+            matrix,
+            weights,
+            weights,
+            search_direction[:0],
+            search_direction,
+            negated,
+            0,
+            weights.size,
+        )
         square = _descend(vectors, system, square, eps)
         steps[system] += not square < 0
         if not square > enough[system]:
@@ -199,14 +213,14 @@ def descent_group_steps(
     matrix: Any, weights: Any, penalty: Any, vectors: Any, group: Any, progress: Any, eps: float
 ) -> None:
     (limit, enough, steps), members = progress, group[0]
-    gradient, heading, _, negated = vectors
+    gradient, search_direction, _, negated = vectors
     running = True
     while running:
         running = False
         for system in members:
-            for place in range(heading.shape[1]):
-                negated[system, place] = scaled(heading[system, place], -penalty)
-        _pass_in_group(matrix, weights, group, heading, negated)
+            for place in range(search_direction.shape[1]):
+                negated[system, place] = scaled(search_direction[system, place], -penalty)
+        _pass_in_group(matrix, weights, group, search_direction, negated)
         for system in members:
             if steps[system] < limit[system]:
                 square = _inner(gradient[system], gradient[system]).real
@@ -301,7 +315,12 @@ class _KernelConjugateGradients(ConjugateGradients):
 
     def iterate(self, limit: Host, enough: Host) -> Host:
         weights, steps = self._matrix.pass_weights(False)[0][0], np.zeros(len(limit), np.int64)
-        vectors = self.gradient, self.heading, self.unit_change, np.empty_like(self.gradient)
+        vectors = (
+            self.gradient,
+            self.search_direction,
+            self.unit_change,
+            np.empty_like(self.gradient),
+        )
 
         matrix, eps = self._matrix, self.backend.eps
         common = matrix.rows_of(0), weights, self.backend.real(self._penalty), vectors

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._arrays import Shared
-from ..._methods.depth import CLEARLY_BETTER, DeepChunk, DeepStepper
-from ..._methods.greedy import inverse_gammas
-from ..._methods.rows import Chunk
+from ..._methods.rows.depth import CLEARLY_BETTER, DeepChunk, DeepStepper
+from ..._methods.rows.greedy import inverse_gammas
+from ..._methods.rows.steps import Chunk
 from ..kernel_rule import KernelRule
 from . import model
 from .launcher import BOARD_BYTES, Launch, whole_warps

@@ -6,8 +6,8 @@ from ..._arrays import Array, Host
 from ..._backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.sparse import check_indices, without_duplicates
-from ..._methods.depth import HeldRows
-from ..._methods.rows import RowStepper
+from ..._methods.rows.depth import HeldRows
+from ..._methods.rows.steps import RowStepper
 from ..._problems.box import Box
 from ..._settings import Rule
 from ..portable import Engine

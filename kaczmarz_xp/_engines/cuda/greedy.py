@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Host, Shared
-from ..._methods.greedy import inverse_gammas
-from ..._methods.rows import Chunk, GramStepper, RowStepper, SweepStepper
+from ..._methods.rows.greedy import inverse_gammas
+from ..._methods.rows.steps import Chunk, GramStepper, RowStepper, SweepStepper
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..kernel_rule import KernelRule
@@ -102,11 +102,11 @@ class _ThroughColumns(RowStepper):
     ) -> tuple[Array, Host, Shared]:
         """The change of x, the steps, and if recorded, ‖r‖² before each of them."""
         backend, xp, matrix, systems = self.backend, self.backend.xp, self.matrix, len(chunk.limit)
-        parts, most_moves, lookout = self.parts(), 2 * matrix.longest_row, self.lookout(chunk)
+        parts, most_moves, stop_check = self.parts(), 2 * matrix.longest_row, self.stop_check(chunk)
         zeros = 0 * chunk.limit
         counts = backend.from_host(np.stack([zeros, chunk.limit > 0, zeros, zeros], 1), np.int32)
         counts[:, _ROW:] = self.previous
-        changes, traced = backend.zeros(systems, matrix.shape[1]), lookout.most * chunk.record
+        changes, traced = backend.zeros(systems, matrix.shape[1]), stop_check.most * chunk.record
         trace, adjoint = xp.zeros((systems, max(traced, 1)), dtype=backend.real), matrix.adjoint_csr
         entries = matrix.kernel_arguments
         scratch = {"largest": backend.real, "total": backend.real, "weight": backend.real}
@@ -144,11 +144,11 @@ class _ThroughColumns(RowStepper):
         grid = systems * parts, threads, BOARD_BYTES + threads * backend.itemsize
         launch = Launch(backend, ("column_steps.cu", "column_steps"), *grid, arguments)
         if parts == 1:
-            launch(first_phase=0, last_phase=_PHASES * lookout.most)
-        for done in range(1, lookout.most + 1) if parts > 1 else ():
+            launch(first_phase=0, last_phase=_PHASES * stop_check.most)
+        for done in range(1, stop_check.most + 1) if parts > 1 else ():
             for phase in range(_PHASES):
                 launch(first_phase=phase, last_phase=phase + 1)
-            if lookout.should_stop(done, counts[:, _ACTIVE]):
+            if stop_check.should_stop(done, counts[:, _ACTIVE]):
                 break
         self.previous = counts[:, _ROW:]
         return changes, backend.to_host(counts[:, _STEPS]).astype(np.int64), trace

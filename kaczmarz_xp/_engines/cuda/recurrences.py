@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra.conjugate_gradients import ConjugateGradients
+from ..._algebra.hessian import Hessian
+from ..._algebra.limits import DRIFT
+from ..._algebra.stop_check import StopCheck
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._matrices.streamed import Streamed
-from ..._methods.averaged import RUNAWAY, Averaged, AveragedState
-from ..._methods.conjugate_gradients import ConjugateGradients
-from ..._methods.hessian import Hessian
-from ..._methods.lookout import Lookout
-from ..._methods.stepper import DRIFT
+from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
 from . import model
 from .launcher import Launch, whole_warps
 
@@ -54,10 +54,10 @@ class _Recurrence:
         grid = self._blocks, self._threads, self._threads * self._backend.itemsize
         return [Launch(self._backend, (file, name), *grid, self.arguments) for name in names]
 
-    def read_if_over(self, lookout: Lookout, done: int) -> Host | None:
+    def read_if_over(self, stop_check: StopCheck, done: int) -> Host | None:
         """The look that finds the loop over also brings its outcome."""
-        is_over = lookout.should_stop(done)
-        if not (is_over or lookout.is_due(done)):
+        is_over = stop_check.should_stop(done)
+        if not (is_over or stop_check.is_due(done)):
             return None
         numbers = self._backend.to_host(self.numbers)
         return numbers if is_over or not numbers[:, _ACTIVE].any() else None
@@ -89,9 +89,9 @@ class CudaAveraged(Averaged):
         begin, turn, move, smooth = loop.bind(
             "craig.cu", "craig_begin", "craig_turn", "craig_move", "craig_smooth"
         )
-        lookout, done = Lookout(backend, int(limit.max()), self.taken), 0
+        stop_check, done = StopCheck(backend, int(limit.max()), self.taken), 0
         begin()
-        while (outcome := loop.read_if_over(lookout, done) if done else None) is None:
+        while (outcome := loop.read_if_over(stop_check, done) if done else None) is None:
             turn(direction=state.direction)
             move(image=matrix.matvec(state.previous))
             state.direction = xp.ascontiguousarray(matrix.rmatvec(weighted))
@@ -103,14 +103,21 @@ class CudaAveraged(Averaged):
         return outcome[:, _STEPS].astype(np.int64), outcome[:, _BROKEN] > 0
 
 
-def descent_steps(descent: ConjugateGradients, limit: Host, enough: Host, lookout: Lookout) -> Host:
+def descent_steps(
+    descent: ConjugateGradients, limit: Host, enough: Host, stop_check: StopCheck
+) -> Host:
     """`ConjugateGradients.iterate`."""
     backend, xp, hessian = descent.backend, descent.backend.xp, descent.product
     assert isinstance(hessian, Hessian)
     matrix, weights = hessian.matrix, hessian.weights
-    descent.gradient, descent.heading, descent.unit_change, scaled = map(
+    descent.gradient, descent.search_direction, descent.unit_change, scaled = map(
         xp.ascontiguousarray,
-        (descent.gradient, descent.heading, descent.unit_change, hessian.scales * descent.heading),
+        (
+            descent.gradient,
+            descent.search_direction,
+            descent.unit_change,
+            hessian.scales * descent.search_direction,
+        ),
     )
     square = backend.square(descent.gradient)
     loop = _Recurrence(backend, matrix.shape, limit, enough, square, square, square)
@@ -121,18 +128,18 @@ def descent_steps(descent: ConjugateGradients, limit: Host, enough: Host, lookou
         **_broadcast(backend, "scales", hessian.scales),
         **_broadcast(backend, "shrink", 0.0 if hessian.shrink is None else hessian.shrink),
         "gradient": descent.gradient,
-        "heading": descent.heading,
+        "search_direction": descent.search_direction,
         "change": descent.unit_change,
         "scaled": scaled,
     }
-    weigh, bend, move, turn = loop.bind(
-        "descent.cu", "descent_weigh", "descent_bend", "descent_move", "descent_turn"
+    weigh, finish, move, turn = loop.bind(
+        "descent.cu", "descent_weigh", "descent_hessian", "descent_move", "descent_turn"
     )
-    for done in range(1, lookout.most + 1):
+    for done in range(1, stop_check.most + 1):
         weigh(image=(image := xp.ascontiguousarray(matrix.matvec(scaled))))
-        bend(bent=(bent := xp.ascontiguousarray(matrix.rmatvec(image))))
-        move(bent=bent)
+        finish(hessian_image=(hessian_image := xp.ascontiguousarray(matrix.rmatvec(image))))
+        move(hessian_image=hessian_image)
         turn()
-        if (outcome := loop.read_if_over(lookout, done)) is not None:
+        if (outcome := loop.read_if_over(stop_check, done)) is not None:
             return outcome[:, _STEPS].astype(np.int64)
     return 0 * limit

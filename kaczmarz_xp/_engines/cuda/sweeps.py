@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._algebra.limits import DEVICE_SPEEDUP
 from ..._arrays import Array, Host, Shared
 from ..._backend import Backend
 from ..._matrices.panels import panels
-from ..._methods.rows import Chunk, SweepStepper
-from ..._methods.sart import Sart
-from ..._methods.stepper import DEVICE_SPEEDUP
+from ..._methods.rows.sart import Sart
+from ..._methods.rows.steps import Chunk, SweepStepper
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._settings import Cyclic

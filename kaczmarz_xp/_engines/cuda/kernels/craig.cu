@@ -26,7 +26,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_begin(
     align(previous, direction, n, part_of(parts), alignments, previous_squares);
 }
 
-// `previous` becomes the heading.
+// `previous` becomes the search direction.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_turn(
     const Real* __restrict__ numbers, Scalar* __restrict__ previous,
     const Scalar* __restrict__ direction, Long n, int parts, const Scalar* __restrict__ alignments,
@@ -37,14 +37,14 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_turn(
     const Scalar inertia = alignment * divide(1, collect_sum(previous_squares, part));
     Real length = 0;
     for (Long entry = part.system * n + part.first; entry < (part.system + 1) * n; entry += part.gap) {
-        const Scalar heading = direction[entry] - inertia * previous[entry];
-        previous[entry] = heading;
-        length += abs2(heading);
+        const Scalar search_direction = direction[entry] - inertia * previous[entry];
+        previous[entry] = search_direction;
+        length += abs2(search_direction);
     }
     leave_sum(length, lengths);
 }
 
-// `image` is A times the heading.
+// `image` is A times the search direction.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_move(
     Real* __restrict__ numbers, const Scalar* __restrict__ previous, Scalar* __restrict__ change,
     Long n, const Scalar* __restrict__ image, Scalar* __restrict__ u, Scalar* __restrict__ weighted,

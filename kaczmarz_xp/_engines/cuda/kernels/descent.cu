@@ -1,5 +1,5 @@
 // The vector work of `ConjugateGradients.iterate` on a `Hessian`. A step is the product with A,
-// weigh, the product with its adjoint, bend, move and turn. No kernel writes a number that its own
+// weigh, the product with its adjoint, hessian, move and turn. No kernel writes a number that its own
 // blocks read.
 #include "vectors.cuh"
 
@@ -18,9 +18,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_weigh(
     }
 }
 
-// `bent` comes from the adjoint, and becomes the Hessian times the heading.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_bend(
-    Scalar* __restrict__ bent, const Scalar* __restrict__ heading, Long n,
+// `hessian_image` comes from the adjoint, and becomes the Hessian times the search direction.
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_hessian(
+    Scalar* __restrict__ hessian_image, const Scalar* __restrict__ search_direction, Long n,
     const Real* __restrict__ scales, Long scales_stride, Long scales_step,
     const Real* __restrict__ shrink, Long shrink_stride, Long shrink_step, int parts,
     Real* __restrict__ curvatures) {
@@ -30,15 +30,15 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_bend(
         const Long entry = part.system * n + column;
         const Real damp = shrink[part.system * shrink_stride + column * shrink_step];
         const Real scale = scales[part.system * scales_stride + column * scales_step];
-        const Scalar product = bent[entry] * scale + heading[entry] * damp * damp;
-        bent[entry] = product;
-        curvature += real_part(conjugate(heading[entry]) * product);
+        const Scalar product = hessian_image[entry] * scale + search_direction[entry] * damp * damp;
+        hessian_image[entry] = product;
+        curvature += real_part(conjugate(search_direction[entry]) * product);
     }
     leave_sum(curvature, curvatures);
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
-    Real* __restrict__ numbers, const Scalar* __restrict__ bent, const Scalar* __restrict__ heading,
+    Real* __restrict__ numbers, const Scalar* __restrict__ hessian_image, const Scalar* __restrict__ search_direction,
     Scalar* __restrict__ change, Scalar* __restrict__ gradient, Long n, int parts,
     const Real* __restrict__ curvatures, Real* __restrict__ squares) {
     const Part part = part_of(parts);
@@ -53,8 +53,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
     const Real length = divide(own[SQUARE], curvature);
     Real square = 0;
     for (Long entry = part.system * n + part.first; entry < (part.system + 1) * n; entry += part.gap) {
-        change[entry] = change[entry] - heading[entry] * length;
-        const Scalar after = gradient[entry] - bent[entry] * length;
+        change[entry] = change[entry] - search_direction[entry] * length;
+        const Scalar after = gradient[entry] - hessian_image[entry] * length;
         gradient[entry] = after;
         square += abs2(after);
     }
@@ -63,7 +63,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
 
 // `scaled` is the next operand of A.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_turn(
-    Real* __restrict__ numbers, Scalar* __restrict__ heading, const Scalar* __restrict__ gradient,
+    Real* __restrict__ numbers, Scalar* __restrict__ search_direction, const Scalar* __restrict__ gradient,
     Scalar* __restrict__ scaled, Long n, const Real* __restrict__ scales, Long scales_stride,
     Long scales_step, int parts, const Real* __restrict__ squares) {
     const Part part = part_of(parts);
@@ -75,8 +75,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_turn(
     const Real square = collect_sum(squares, part), inertia = divide(square, own[SQUARE_BEFORE]);
     for (Long column = part.first; column < n; column += part.gap) {
         const Long entry = part.system * n + column;
-        const Scalar turned = gradient[entry] + heading[entry] * inertia;
-        heading[entry] = turned;
+        const Scalar turned = gradient[entry] + search_direction[entry] * inertia;
+        search_direction[entry] = turned;
         scaled[entry] = turned * scales[part.system * scales_stride + column * scales_step];
     }
     if (part.leads) {

@@ -1,0 +1,1 @@
+"""The linear algebra that factors, methods and checks share."""

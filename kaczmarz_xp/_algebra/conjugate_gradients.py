@@ -1,0 +1,82 @@
+"""Conjugate gradients, for a Hessian that is known by its products."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._arrays import Array, Host
+from .._backend import Backend
+from .hessian import Hessian
+from .limits import DRIFT
+from .stop_check import StopCheck
+
+
+class ConjugateGradients:
+    """Minimises ½⟨d, Hd⟩ + Re⟨gradient, d⟩ from d = 0, for H given by its product.
+
+    Args:
+        expected: The steps that the first `run` is likely to need, if that is known.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        gradient: Array,
+        product: Callable[[Array], Array],
+        expected: int | None = None,
+    ) -> None:
+        self.backend, self.product = backend, product
+        self._taken, self._expected = 0, expected
+        self._size = np.maximum(backend.norms(gradient), backend.tiny)
+        self._scale = backend.column(self._size)
+        self._first = gradient / self._scale
+        self.gradient, self.search_direction = self._first * 1, self._first * 1
+        self.unit_change = backend.xp.zeros_like(self.gradient)
+        self.remaining = np.ones(gradient.shape[0])
+        """The norm of the gradient relative to the first."""
+
+    @property
+    def change(self) -> Array:
+        return self._scale * self.unit_change
+
+    @property
+    def gain(self) -> Host:
+        """The root of ⟨d, Hd⟩, which grows toward the error that d = 0 has."""
+        backend = self.backend
+        square = backend.to_host(backend.real_inner(self._first, self.unit_change))[:, 0]
+        return self._size * np.sqrt(np.abs(square))
+
+    def has_reached(self, remaining: Host) -> Host:
+        return self.remaining <= 1.001 * np.maximum(remaining, DRIFT * self.backend.eps)
+
+    def run(self, limit: Host, remaining: Host) -> Host:
+        """Step until the gradient has fallen to `remaining`; give the steps taken."""
+        enough = np.maximum(remaining, DRIFT * self.backend.eps) ** 2
+        steps = self.iterate(limit, enough)
+        self._taken, self._expected = self._taken + max(steps.tolist()), None
+        self.remaining = self.backend.norms(self.gradient)
+        return steps
+
+    def iterate(self, limit: Host, enough: Host) -> Host:
+        backend, xp = self.backend, self.backend.xp
+        stop_check = StopCheck(backend, int(limit.max()), self._taken, self._expected)
+        if isinstance(self.product, Hessian) and self.product.matrix.descent_kernel:
+            return self.product.matrix.descent_kernel(self, limit, enough, stop_check)
+        allowed, target = backend.from_host(limit[:, None], backend.index), backend.column(enough)
+        steps, active = xp.zeros_like(allowed), allowed > 0
+        square = backend.square(self.gradient)
+        for done in range(1, stop_check.most + 1):
+            hessian_image = self.product(self.search_direction)
+            curvature = backend.real_inner(self.search_direction, hessian_image)
+            active = active & (curvature > backend.eps**2 * square)
+            length = xp.where(active, backend.divide(square, curvature), 0.0)
+            self.unit_change = self.unit_change - length * self.search_direction
+            self.gradient = self.gradient - length * hessian_image
+            before, square = square, backend.square(self.gradient)
+            turned = self.gradient + backend.divide(square, before) * self.search_direction
+            self.search_direction = xp.where(active, turned, self.search_direction)
+            steps = steps + xp.astype(active, backend.index)
+            active = active & (steps < allowed) & (square > target)
+            if stop_check.should_stop(done, active):
+                break
+        return backend.to_host(steps)[:, 0]

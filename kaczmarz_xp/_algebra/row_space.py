@@ -1,0 +1,117 @@
+"""The rank of a block, decided on equilibrated columns, and its row space in the user's units."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Host
+from .._backend import Backend, numpy_backend
+from .._matrices.base import HEAVY
+from .._matrices.scaled import UNEVEN, spread
+from .limits import require_time
+
+MARGIN = 8
+"""Singular values count as zero up to this many times what rounding leaves of a zero one."""
+_BALANCING_ROUNDS = 16
+
+
+class RowSpace(NamedTuple):
+    basis: Array
+    """(stack, n, r), with zero columns past each block's rank."""
+    ranks: Host
+    doubtful: Host
+    """Where a singular value was dropped that is too large to be surely rounding."""
+
+
+def rounding_noise(backend: Backend, eps: float, rows: int) -> float:
+    """What is left of a zero singular value, relative to the largest, by entries of precision
+    `eps` and a factorization in the precision of `backend`.
+    """
+    return max(2 * eps, backend.eps * (4 + math.sqrt(rows)))
+
+
+def column_norms(backend: Backend, blocks: Array) -> Array:
+    return backend.scaled_norms(backend.transpose(blocks))
+
+
+def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array | None:
+    """The blocks with such rows cut down as would hide the rank of the others, or None.
+
+    Norms cannot tell a heavy row from one that meets a huge column. The least-squares fit of
+    log|aᵢⱼ| by a term per row and a term per column can (the scaling of Curtis and Reid).
+    """
+    xp, sizes = backend.xp, backend.xp.abs(blocks)
+    beside = xp.minimum(xp.max(sizes, axis=1, keepdims=True), xp.max(sizes, axis=2, keepdims=True))
+    counted = sizes > MARGIN * eps * beside
+    logs, pattern = xp.log(xp.where(counted, sizes, 1.0)), backend.cast_real(counted)
+    row_sums, row_counts = (xp.sum(part, axis=2, keepdims=True) for part in (logs, pattern))
+    column_sums, column_counts = (xp.sum(part, axis=1)[..., None] for part in (logs, pattern))
+    rows = xp.zeros_like(row_sums)
+    for _ in range(_BALANCING_ROUNDS):
+        columns = backend.divide(column_sums - xp.matrix_transpose(pattern) @ rows, column_counts)
+        rows = backend.divide(row_sums - pattern @ columns, row_counts)
+    norms = xp.where(row_counts > 0, xp.exp(rows), 0.0)[..., 0]
+    median = backend.median(norms)
+    if not backend.to_host(xp.any(norms > HEAVY * median, axis=1)).any():
+        return None
+    return blocks * xp.where(norms > median, backend.divide(median, norms), 1.0)[..., None]
+
+
+def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
+    xp, sizes = backend.xp, column_norms(backend, blocks)
+    require_time(backend, 40 * math.prod(blocks.shape) * min(blocks.shape[1:]))
+    uneven = spread(backend, sizes) > UNEVEN
+    # One scale for all columns keeps the singular vectors in the user's units.
+    scales = backend.where(uneven, sizes, xp.max(sizes, axis=1, keepdims=True))
+    _, values, right = backend.svd(backend.divide(blocks, scales[:, None, :]))
+    values = backend.to_host(backend.divide(values, values[:, :1]))
+    kept = values > MARGIN * noise
+    ranks = np.count_nonzero(kept, axis=1)
+    width = max(1, int(ranks.max()))
+    used = backend.from_host(kept[:, :width, None], xp.bool) & (sizes[:, None, :] > 0)
+    rows = xp.where(used, right[:, :width, :], 0.0)
+    # Where the rank is that of all non-zero columns, any basis of those will do.
+    complete = ranks == backend.to_host(xp.count_nonzero(sizes, axis=1))
+    rows = backend.divide(rows, backend.where(uneven & complete, sizes, sizes * 0 + 1)[:, None, :])
+    if (uneven & ~complete).any():
+        rows, lengths = np.array(backend.to_host(rows)), backend.to_host(sizes)
+        for block in np.flatnonzero(uneven & ~complete):
+            rank, own = ranks[block], values[block]
+            # The first dropped value shows how much rounding there is in fact.
+            seen = max(np.append(own, 0)[rank], rounding_noise(backend, 0, max(blocks.shape[1:])))
+            negligible = min(MARGIN * seen, own[rank - 1] / (2 * math.sqrt(rows.shape[2])))
+            reduced = own[:rank, None] * rows[block, :rank]
+            rows[block, :rank] = _echelon(reduced, lengths[block], negligible)
+        rows = backend.from_host(rows)
+    return RowSpace(backend.adjoint(rows), ranks, np.count_nonzero(values > noise, axis=1) > ranks)
+
+
+def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:
+    """The row space of unit·diag(sizes) as [I, F], pivoting on the columns at their true sizes.
+
+    The entries of F are then modest. Once what is left of a unit column is negligible, that rest
+    is dropped: it is rounding, and would tie a tiny column to a dependence among huge ones.
+    """
+    import scipy.linalg
+
+    pivoted_qr = functools.partial(scipy.linalg.qr, mode="r", pivoting=True)
+    (rank, n), done = unit.shape, 0
+    triangle, order, sizes = unit.copy(), np.arange(n), np.where(sizes > 0, sizes / sizes.max(), 1)
+    while done < rank:
+        weighed: Any = triangle[done:, done:] * sizes[order[done:]]
+        rest, pivots = numpy_backend(unit.dtype.name).cubic(pivoted_qr, weighed)
+        order[done:], triangle[:done, done:] = (
+            order[done:][pivots],
+            triangle[:done, done:][:, pivots],
+        )
+        rest /= sizes[order[done:]]
+        rest[np.cumsum(np.abs(rest[::-1]) ** 2, axis=0)[::-1] < negligible**2] = 0
+        triangle[done:, done:] = rest
+        # A pivot that was only the rounding of a huge column is gone now; go on from there.
+        done += int(np.argmin(np.append(rest.diagonal() != 0, False))) if rest.any() else rank
+    echelon = np.zeros_like(unit)
+    echelon[:, order] = scipy.linalg.solve_triangular(triangle[:, :rank], triangle)
+    echelon[:, order[:rank]] = np.eye(rank)
+    return echelon * (sizes / sizes[order[:rank], None])

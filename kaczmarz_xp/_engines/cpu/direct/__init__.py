@@ -1,1 +1,0 @@
-"""Factorizations of sparse and square matrices, each priced before it is begun."""

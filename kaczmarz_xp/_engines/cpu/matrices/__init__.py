@@ -1,0 +1,1 @@
+"""Kernels for passes over a matrix."""

@@ -1,0 +1,66 @@
+"""`GramStepper.iterate` on dense rows of cosines. A step costs two vectorized passes over u."""
+
+from typing import Any
+
+import numpy as np
+
+from ...._jit import kernel
+from ...kernel_rule import KernelRule
+from ..primitives import project
+from .chunk_state import ChunkState
+from .scan import choose, survey, update
+
+
+@kernel
+def dense_steps(
+    tables: Any,
+    slots: Any,
+    all_shares: Any,
+    all_gammas: Any,
+    distances: Any,
+    all_moves: Any,
+    scores: Any,
+    sums: Any,
+    rule: KernelRule,
+    progress: ChunkState,
+    first: int,
+    last: int,
+) -> tuple[int, int, int]:
+    """Advance systems first to last. `slots` says where each row of cosines lies in its table.
+
+    Gives (last, 0, 0), or (system, row, partner) on meeting a row with a negative slot. Called
+    again from that system, it goes on where it stopped.
+    """
+    for system in range(first, last):
+        if progress.steps[system] >= progress.limit[system]:
+            continue
+        table = tables[(system - first) % len(tables)]
+        shares, gammas = all_shares[system % len(all_shares)], all_gammas[system % len(all_gammas)]
+        u, moves = distances[system], all_moves[system]
+        largest, total = survey(u, shares, scores)
+        if progress.steps[system] == 0:
+            progress.first_total[system] = total
+        enough = (
+            progress.first_total[system] * progress.reduction[system] * progress.reduction[system]
+        )
+        for step in range(progress.steps[system], progress.limit[system]):
+            row, partner = choose(
+                scores, shares, sums, largest, total, gammas, rule, progress, system, step
+            )
+            if slots[row] < 0 or slots[partner] < 0:
+                return system, row, partner
+
+            by_row, by_partner = table[slots[row]], table[slots[partner]]
+            along = project(
+                u[row], u[partner], by_partner[row], row != partner, rule.relaxation, rule.parallel
+            )
+            along_row, along_partner = u.dtype.type(along[0]), u.dtype.type(along[1])
+            largest, total = update(u, along_row, by_row, along_partner, by_partner, shares, scores)
+            moves[row] += along_row
+            moves[partner] += along_partner
+            progress.previous[system], progress.steps[system] = row, step + 1
+            if progress.trace.shape[1]:
+                progress.trace[system, step] = np.sqrt(total / progress.first_total[system])
+            if not total > enough:
+                break
+    return last, 0, 0

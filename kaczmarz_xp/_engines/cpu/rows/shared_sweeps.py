@@ -1,0 +1,182 @@
+"""Cyclic sweeps and SART on x itself, for one system or for a group that shares its rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...._arrays import Host, Shared
+from ...._jit import frozen, inlined, kernel
+from ...._matrices.panels import panels
+from ...._methods.rows.sart import Sart
+from ...._problems.base import Measurement
+from ...._problems.box import Box
+from ...._threads import run_all
+from ..matrices import lanes
+from ..matrices.dense import KernelMatrix
+from ..matrices.lanes import add, clip, dot, load, look_ahead, store, times, zero
+from ..primitives import column_at, row_span, scaled, value_at
+
+
+@kernel
+def cyclic_steps(
+    matrix: Any,
+    b: Any,
+    x: Any,
+    box: Any,
+    inverse_norms: Any,
+    rows: Any,
+    relaxation: float,
+    ceiling: Any,
+) -> None:
+    """`SweepStepper.iterate` for one-row steps. `ceiling` is empty, or for inequalities (−∞, 0)."""
+    for row in rows:
+        step = times(load(b, row) - dot(x, matrix, row), relaxation * inverse_norms[row])
+        step = times(clip(step, ceiling, 0) if ceiling[0].size else step, inverse_norms[row])
+        if not box[0].size:
+            add(x, matrix, row, step)
+            continue
+        start, end = row_span(matrix, row)
+        for place in range(np.uint64(start), np.uint64(end)):
+            column, move = (
+                column_at(matrix, place),
+                times(step, np.conj(value_at(matrix, row, place))),
+            )
+            store(x, column, clip(load(x, column) + move, box, column))
+
+
+@inlined
+def _clipped_dot(x: Any, box: Any, matrix: Any, row: int) -> Any:
+    (start, end), image = row_span(matrix, row), zero(x)
+    for place in range(np.uint64(start), np.uint64(end)):
+        column = column_at(matrix, place)
+        look_ahead(x, matrix, place)
+        value = clip(load(x, column), box, column)
+        store(x, column, value)
+        image = image + times(value, value_at(matrix, row, place))
+    return image
+
+
+@kernel
+def sart_steps(
+    matrix: Any,
+    b: Any,
+    x: Any,
+    box: Any,
+    steps: Any,
+    sums: Any,
+    blocks: Any,
+    order: Any,
+    relaxation: float,
+) -> None:
+    """`Sart.iterate`, except that an entry of x is clipped when next read, which saves a pass.
+
+    The sums of |B| cost little beside the products, so none is kept.
+    """
+    (all_rows, starts), real, tiny = blocks, sums.dtype.type, np.finfo(sums.dtype).tiny
+    for block in order:
+        rows, entries = all_rows[starts[block] : starts[block + 1]], 0
+        for own, row in enumerate(rows):
+            (start, end), total = row_span(matrix, row), real(0)
+            for place in range(np.uint64(start), np.uint64(end)):
+                size = abs(value_at(matrix, row, place))
+                total += size
+                sums[column_at(matrix, place)] += size
+            image = _clipped_dot(x, box, matrix, row) if box[0].size else dot(x, matrix, row)
+            store(
+                steps,
+                own,
+                times(load(b, row) - image, real(relaxation / total if total > tiny else 0)),
+            )
+            entries += end - start
+        for own, row in enumerate(rows):
+            (start, end), step = row_span(matrix, row), load(steps, own)
+            for place in range(np.uint64(start), np.uint64(end)):
+                column, value = column_at(matrix, place), value_at(matrix, row, place)
+                look_ahead(x, matrix, place)
+                if sums[column] > tiny:
+                    share = scaled(np.conj(value), real(1) / sums[column])
+                    store(x, column, load(x, column) + times(step, share))
+        for column in range(sums.size if 8 * entries > sums.size else 0):
+            sums[column] = 0
+        for row in rows[: 0 if 8 * entries > sums.size else rows.size]:
+            start, end = row_span(matrix, row)
+            for place in range(np.uint64(start), np.uint64(end)):
+                sums[column_at(matrix, place)] = 0
+
+
+def advance_groups(
+    matrix: KernelMatrix,
+    at: Measurement,
+    b: Shared,
+    box: Box | None,
+    active: Host,
+    run: Callable[..., None],
+) -> Shared:
+    """The new x, from run(system, rows of A, b, x, box) on each group or lone system.
+
+    Each is scaled by a power of two to entries of x near 1, so that no product leaves the range.
+    """
+    backend, systems, x = matrix.backend, np.flatnonzero(active), np.array(at.x, order="C")
+    size = at.misfit / matrix.frobenius
+    scales = np.ldexp(1.0, -np.frexp(np.where(size > 0, size, 1))[1]).clip(
+        backend.tiny, 1 / backend.tiny
+    )
+    sides: Any = box or (np.empty((1, 0), backend.real),) * 2
+
+    def serve_group(members: Host) -> None:
+        own_b, own_x, *own_box = (
+            lanes.interleave(v, members, scales[members]) for v in (b, x, *sides)
+        )
+        run(0, matrix.rows_of(0), own_b, own_x, tuple(own_box))
+        lanes.deinterleave(own_x, members, x, 1 / scales[members])
+
+    def serve_each(own: slice) -> None:
+        for system in systems[own]:
+            scale = backend.real(scales[system])
+            own_b, own_x, *own_box = (v[system % len(v)] * scale for v in (b, x, *sides))
+            run(
+                system % matrix.stack,
+                matrix.rows_of(system % matrix.stack),
+                own_b,
+                own_x,
+                tuple(own_box),
+            )
+            x[system] = own_x / scale
+
+    if matrix.stack == 1 and len(systems) >= lanes.FEWEST:
+        run_all(serve_group, lanes.groups(systems, backend.itemsize))
+    else:
+        run_all(serve_each, list(panels(len(systems), len(systems) // 64)))
+    return np.clip(x, sides[0], sides[1], out=x) if box else x
+
+
+def group_passes(matrix: KernelMatrix, systems: int) -> float:
+    """The passes of one system that take as long as one of all."""
+    if matrix.stack > 1 or systems < lanes.FEWEST:
+        return systems
+    return -(-systems * matrix.backend.itemsize // lanes.BYTES)
+
+
+class KernelSart(Sart):
+    engine = "numba"
+    matrix: KernelMatrix
+
+    def passes_per_sweep(self) -> float:
+        return 2 * group_passes(self.matrix, len(self.problem.systems))
+
+    def iterate(self, at: Measurement, blocks: Host, active: Host) -> Shared:
+        lone = len(active) == 1 and len(self.matrix.parts) > 1
+        if self.is_whole and lone:
+            return super().iterate(at, blocks, active)  # Its two products use all threads.
+
+        def run(own: int, rows: Any, b: Shared, x: Shared, box: Any) -> None:
+            most = int(np.diff(self.starts).max())
+            steps = np.empty(most, x.dtype) if x.ndim == 1 else lanes.empty_group(most, x.dtype)
+            sums, layout = (
+                np.zeros(self.matrix.shape[1], self.backend.real),
+                (frozen(self.rows), frozen(self.starts)),
+            )
+            sart_steps(rows, b, x, box, steps, sums, layout, blocks, self.method.relaxation)
+
+        return advance_groups(self.matrix, at, self.problem.b, self.problem.box, active, run)

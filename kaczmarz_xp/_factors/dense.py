@@ -1,0 +1,211 @@
+"""Factors of all of A, each of which tells how far x is from the least-squares minimiser."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra.conjugate_gradients import ConjugateGradients
+from .._algebra.gram_inverse import GramInverse
+from .._algebra.limits import require_time
+from .._algebra.normal_equations import NormalEquations
+from .._algebra.orthogonal import Orthogonal
+from .._algebra.pseudoinverse import Pseudoinverse
+from .._algebra.row_space import rounding_noise
+from .._arrays import Array, Host
+from .._backend import Backend
+from .._matrices.base import Matrix
+from .._matrices.sketch import LAYERS
+from .._problems.base import Measurement, Problem
+
+_CYCLE = 24
+"""Preconditioned steps between fresh residuals. Each gains half a digit, with a sketch of 12n."""
+_DISTORTION = 1.5
+"""A sketch of 4n rows or more stretches no vector by more than this."""
+
+
+class Estimate(NamedTuple):
+    improved: Array
+    """The minimiser, as well as the factor knows it."""
+    error: Host
+    """‖[A; damp·I](x − minimiser)‖."""
+    sensitivity: Host
+    """How far rounding can move A times the minimiser, relative to the residual."""
+
+
+class Factor(ABC):
+    """Its attributes have an entry per matrix of a stack."""
+
+    name: str
+    ranks: Host
+    contraction: Host
+    """The factor by which a step of refinement shrinks the error."""
+    sensitivity: Host
+    attains = 0.0
+    """The share of that sensitivity, if any, below which refinement is not worth its passes."""
+
+    def __init__(self, normal: NormalEquations) -> None:
+        self.normal, self.backend = normal, normal.backend
+        self.eps = normal.backend.eps
+        """The precision in which the residual is projected."""
+
+    @abstractmethod
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate: ...
+
+    def improve(self, at: Measurement, improved: Array, active: Host) -> Array:
+        """The next x, from this factor's estimate of it."""
+        return improved
+
+    def gradient(self, at: Measurement) -> Array:
+        """In double precision, and kept in the measurement."""
+        if at.gradient is None:
+            at.gradient = self.normal.gradient(at)
+        return self.backend.wide.cast(at.gradient)
+
+
+class BlockFactor(Factor):
+    """A held as one dense block. Unless it is well conditioned, this is a QR factorization."""
+
+    name = "factorization of dense A, with refinement"
+
+    def __init__(self, normal: NormalEquations, invert: type[GramInverse]) -> None:
+        super().__init__(normal)
+        matrix, wide = normal.matrix, self.backend.wide
+        block, size = wide.cast(matrix.to_dense()), matrix.frobenius
+        modest = ((size > 1e-6) & (size < 1e9)) | (size == 0)
+        self._shrink = wide.column(np.where(modest, 1, 1 / size))
+        damp = normal.damp * self._shrink if normal.damp else None
+        block = block if modest.all() else block * self._shrink[..., None]
+        self._inverse = inverse = Pseudoinverse(wide, block, invert, damp, self.backend.eps)
+        self.ranks, self.eps = inverse.ranks, wide.eps
+        self.contraction, self.sensitivity = inverse.accuracy()
+
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        backend, wide, normal = self.backend, self.backend.wide, self.normal
+        if not normal.damp:
+            change = backend.cast(self._inverse.solve(wide.cast(at.residual) * self._shrink, 0.01))
+            return Estimate(at.x - change, normal.effect(change, False)[0], self.sensitivity)
+        # Damping also removes what x has outside the row space, which no residual shows. This
+        # solve does not look at x, so the gradient bounds the error from below as well.
+        improved = backend.cast(self._inverse.solve(wide.cast(problem.b) * self._shrink, 0.0))
+        least = wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
+        error = np.maximum(normal.effect(at.x - improved, False)[0], least)
+        return Estimate(improved, error, self.sensitivity)
+
+
+class NormalFactor(Factor):
+    """Any factor of the normal equations in equilibrated unknowns."""
+
+    solve: Callable[[Array], Array]
+
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
+        size = np.maximum(wide.norms(gradient), wide.tiny)
+        unit = gradient / wide.column(size)
+        step = self.solve(unit)
+        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
+        change = self.normal.to_x * backend.cast(wide.column(size) * step)
+        return Estimate(at.x - change, error, self.sensitivity)
+
+
+class GramFactor(NormalFactor):
+    """The normal equations, summed in one pass over A. They serve only if `is_trusted`."""
+
+    name = "Cholesky factorization, with refinement"
+
+    def __init__(self, normal: NormalEquations, invert: type[GramInverse], keep: bool) -> None:
+        super().__init__(normal)
+        backend, matrix, (m, n) = self.backend, normal.matrix, normal.matrix.shape
+        require_time(backend, matrix.stack * (n**3 + matrix.entries**2 / m))
+        gram = normal.gram()
+        self.gram = gram * 1 if keep else None
+        inverse = invert(backend.wide, gram)
+        self.solve, self.is_trusted = inverse.solve, bool(inverse.trusted(backend.eps).all())
+        self.contraction = inverse.contraction(backend.eps, inverse.conditions)
+        self.sensitivity = backend.eps * np.sqrt(inverse.conditions)
+        used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
+        self.ranks = np.full_like(used, -1) if normal.damp else used
+
+
+def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array | None = None) -> Orthogonal:
+    """Orthogonal factors of A/‖A‖_F without Q, from one pass over A."""
+    wide, (m, n) = matrix.backend.wide, matrix.shape
+    shrink = wide.column(1 / matrix.frobenius)[..., None]
+    require_time(wide, 6 * matrix.stack * (LAYERS * buckets if buckets else m) * n * n)
+
+    def balanced() -> Array | None:
+        return None if matrix.row_cap is None else matrix.triangle(buckets, True) * shrink
+
+    noise = rounding_noise(wide, matrix.backend.eps, max(m, n))
+    triangle = matrix.triangle(buckets, False) * shrink
+    return Orthogonal(wide, triangle, damp, noise, balanced, triangular=True)
+
+
+class SketchFactor(Factor):
+    """The QR factorization of a sketch of A preconditions conjugate gradients on A itself.
+
+    Rounding ends a cycle of them ε·κ below its start. Cycles from fresh residuals go on to the
+    accuracy of a backward stable solver. Without `buckets` the factor is that of A, by panels.
+    """
+
+    def __init__(self, normal: NormalEquations, buckets: int | None) -> None:
+        super().__init__(normal)
+        matrix, backend, wide = normal.matrix, self.backend, self.backend.wide
+        self.name = "QR factorization by panels, with refinement"
+        if buckets is not None:
+            self.name = (
+                f"conjugate gradients, preconditioned by a sketch of {LAYERS * buckets} rows"
+            )
+        self.attains = 0.0 if buckets is None else 0.25
+        self._distortion = 1.0 if buckets is None else _DISTORTION
+        damp = wide.column(normal.damp / matrix.frobenius) if normal.damp else None
+        factors = factor_triangle(matrix, buckets, damp)
+        scales = wide.cast_real(normal.scales)[..., None]
+        self._preconditioner = wide.divide(factors.preconditioner, scales)
+        self._null_part = None
+        if normal.damp and factors.ranks.min() < matrix.shape[1]:
+            self._null_part = _null_projector(wide, factors.preconditioner)
+        self.ranks = factors.ranks
+        self.sensitivity = backend.eps * factors.conditions + factors.doubtful
+        self.contraction = np.ones(len(self.ranks))
+        self._attainable = backend.eps * factors.conditions / 8
+
+    def _forward(self, z: Array) -> Array:
+        return self.backend.cast(self.backend.wide.times(self._preconditioner, z))
+
+    def _backward(self, y: Array) -> Array:
+        return self.backend.wide.adjoint_times(self._preconditioner, self.backend.wide.cast(y))
+
+    def _in_row_space(self, x: Array) -> Array:
+        """With damping the minimiser has no part outside it."""
+        if self._null_part is None:
+            return x
+        return x - self.backend.cast(self.backend.times(self._null_part, self.backend.wide.cast(x)))
+
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        wide, normal = self.backend.wide, self.normal
+        z, kept = self._backward(self.gradient(at)), self._in_row_space(at.x)
+        error = self._distortion * wide.norms(z)
+        if self._null_part is not None:
+            error = np.hypot(error, normal.damp * self.backend.norms(at.x - kept))
+        return Estimate(kept - normal.to_x * self._forward(z), error, self.sensitivity)
+
+    def improve(self, at: Measurement, improved: Array, active: Host) -> Array:
+        hessian = self.normal.hessian()
+        descent = ConjugateGradients(
+            self.backend.wide,
+            self._backward(self.gradient(at)),
+            lambda z: self._backward(hessian(self._forward(z))),
+        )
+        # A cycle need not go below the rounding in the x that it is about to make.
+        rounding = self.backend.eps * self.normal.size(improved) / 2
+        enough = (rounding + self.attains / 4 * self.sensitivity * at.misfit) / at.gap
+        with self.normal.matrix.making_passes(len(active)):
+            descent.run(active * _CYCLE, np.fmin(np.fmax(enough, self._attainable), 0.05))
+        return self._in_row_space(at.x) + self.normal.to_x * self._forward(descent.change)
+
+
+def _null_projector(wide: Backend, basis: Array) -> Array:
+    orthonormal = wide.qr(basis)[0]
+    return wide.identity(basis.shape[1]) - orthonormal @ wide.adjoint(orthonormal)

@@ -1,0 +1,1 @@
+"""Factorizations by SciPy, for any matrix in the memory of the host."""

@@ -1,0 +1,161 @@
+"""Orderings from libraries, and the fill and work of the factor that each would give."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
+
+from ..._arrays import Host
+from ..._deadline import interruptibly
+from ..._jit import kernel
+from ..._memory import free_address_space
+from . import dissection
+
+MOST_FLOPS = 1e12
+"""Counting stops here, since it takes a step for each entry of the factor."""
+_BRIEF_ENTRIES = 1 << 20
+"""A smaller pattern is analysed before a timeout or Ctrl-C would notice."""
+_HELD_BACK = 128 << 20
+_BANDED_ENTRIES = 1e6
+"""SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
+
+
+class Fill(NamedTuple):
+    """Of a Cholesky factor, in this order of the unknowns."""
+
+    order: Host
+    entries: float
+    flops: float
+
+
+@kernel
+def _count(starts: Any, neighbours: Any, order: Any, scratch: Any, most_entries: float) -> Any:
+    """Row j of the factor holds the paths from j's earlier neighbours up the elimination tree."""
+    parents, seen, lengths = scratch[0], scratch[1], scratch[2]
+    entries, flops = 0.0, 0.0
+    for row in range(order.size):
+        parents[row], seen[row], lengths[row] = -1, row, 1
+        for place in range(starts[order[row]], starts[order[row] + 1]):
+            column = neighbours[place]
+            while column < row and seen[column] != row:
+                if parents[column] < 0:
+                    parents[column] = row
+                entries, flops = entries + 1, flops + 2 * lengths[column]
+                seen[column], lengths[column] = row, lengths[column] + 1
+                column = parents[column]
+        if entries > most_entries or flops > MOST_FLOPS:
+            return np.inf, np.inf
+    return entries + order.size, flops
+
+
+def _unless_brief(work: Callable[[], Any], entries: int) -> Any:
+    return interruptibly(work) if entries > _BRIEF_ENTRIES else work()
+
+
+def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> Fill:
+    integers = (part.astype(np.int64) for part in (starts, neighbours, order))
+    scratch = np.empty((3, len(order)), np.int64)
+    count = functools.partial(_count, *integers, scratch, float(most_entries))
+    return Fill(order, *_unless_brief(count, len(neighbours)))
+
+
+def _positions(order: Host) -> Host:
+    positions = np.empty_like(order)
+    positions[order] = np.arange(len(order))
+    return positions
+
+
+def _symmetric_fill(graph: Any, order: Host, most_entries: float) -> Fill:
+    return _fill(graph.indptr, _positions(order)[graph.indices], order, most_entries)
+
+
+@contextlib.contextmanager
+def superlu_memory() -> Iterator[None]:
+    """Each way in which SuperLU reports a lack of memory becomes a `MemoryError`.
+
+    Under a limit on the address space it reserves all that it can get. BLAS would then wait for
+    ever for its buffer, so that is set up first, and room for later vectors is held back.
+    """
+    held_back = []
+    if free_address_space() < np.inf:
+        scipy.linalg.blas.dtrsv(np.eye(2), np.ones(2))
+        held_back.append(np.empty(int(min(free_address_space() / 4, _HELD_BACK)), np.uint8))
+    try:
+        yield
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise
+        raise MemoryError(f"SuperLU: {error}") from error
+    finally:
+        held_back.clear()
+
+
+@superlu_memory()
+def _superlu_order(pattern: Any, name: str) -> Host:
+    """SciPy gives an ordering only with a factor, so it gets a matrix whose factor drops all.
+
+    `pattern` is compressed by columns, with a full diagonal.
+    """
+    columns = np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))
+    parts = np.where(pattern.indices == columns, 1.0, 1e-9), pattern.indices, pattern.indptr
+    drop_all = functools.partial(
+        spilu,
+        scipy.sparse.csc_array(parts, shape=pattern.shape),
+        drop_tol=1,
+        drop_rule="basic",
+        fill_factor=1,
+        permc_spec=name,
+        diag_pivot_thresh=0,
+        relax=1,
+        panel_size=1,
+        options={"Equil": False, "RowPerm": "NOROWPERM"},
+    )
+    # The factor is made and freed in one thread, as SciPy needs.
+    return _positions(_unless_brief(lambda: drop_all().perm_c.copy(), pattern.nnz))
+
+
+@functools.cache
+def _metis() -> ModuleType | None:
+    try:
+        import pymetis
+    except ImportError:  # It has no wheels for some platforms.
+        return None
+    return pymetis
+
+
+def _dissect(graph: Any) -> Host:
+    if (metis := _metis()) is None:
+        return _superlu_order(graph, "COLAMD")
+    size = graph.shape[0]
+    rows = np.repeat(np.arange(size), np.diff(graph.indptr))
+    starts, neighbours = graph.indptr - np.arange(size + 1), graph.indices[graph.indices != rows]
+    return dissection.order(metis, starts, neighbours)
+
+
+def order_symmetric(graph: Any, most_entries: float) -> Fill:
+    """For a symmetric CSR pattern with a full diagonal. Dense rows go last, as in AMD."""
+    size, degrees = graph.shape[0], np.diff(graph.indptr)
+    is_dense = degrees > max(64, 10 * size**0.5)
+    rest = np.flatnonzero(~is_dense)
+    core = graph if len(rest) == size else graph[rest][:, rest]
+    if core.nnz > len(rest):
+        band = _symmetric_fill(core, reverse_cuthill_mckee(core, True), _BANDED_ENTRIES)
+        is_small = band.entries <= _BANDED_ENTRIES
+        rest = rest[_superlu_order(core, "MMD_AT_PLUS_A") if is_small else _dissect(core)]
+    return _symmetric_fill(graph, np.r_[rest, np.flatnonzero(is_dense)], most_entries)
+
+
+def order_columns(csc: Any, most_entries: float) -> Fill:
+    """For a full diagonal. The factor of AᴴA bounds L and U under any choice of pivot rows."""
+    order = _superlu_order(csc, "COLAMD")
+    # A row joins all its columns to each other, which fills as much as joining them to the first.
+    first = np.full(csc.shape[0], len(order))
+    np.minimum.at(first, csc.indices, np.repeat(_positions(order), np.diff(csc.indptr)))
+    return _fill(csc.indptr, first[csc.indices], order, most_entries)

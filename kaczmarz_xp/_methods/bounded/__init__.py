@@ -1,0 +1,1 @@
+"""Methods for bounds, inequalities and outliers."""

@@ -1,0 +1,216 @@
+"""Projected conjugate gradients, for problems that are least squares piece by piece.
+
+Bounds hold some entries of x, inequalities count only while violated, and the quantile method
+reweighs rows. A step fixes that piece, descends within it, and searches back along the clipped
+path until the true objective has fallen. Clipping alone would stop short of the minimiser.
+"""
+
+import numpy as np
+
+from ..._algebra.conjugate_gradients import ConjugateGradients
+from ..._algebra.gram_inverse import GramInverse
+from ..._algebra.hessian import Hessian
+from ..._algebra.pseudoinverse import Pseudoinverse
+from ..._algebra.stop_check import LEAST_GAP
+from ..._arrays import Array, Host, add_up
+from ..._matrices.base import Matrix
+from ..._matrices.dense import Dense
+from ..._matrices.panels import PANEL_BYTES
+from ..._problems.base import Measurement, Objective
+from ..._problems.box import Box
+from ..stepper import CHUNK_WORK, Advance, Stepper
+
+_SHORTEST_DESCENT = 4
+_DESCENT_REDUCTION = 1e-3
+_SEARCH_HALVINGS = 60
+_SETTLED = 4
+_SUFFICIENT = 0.01
+"""The share of the fall that the gradient promises which a step must deliver."""
+_PROBES = 4
+_UNCANCELLED = 0.05
+"""The share of its terms that a sum may keep and count as zero."""
+
+
+class ProjectedDescent(Stepper):
+    """`gentle` keeps steps short, for runs that stop early to keep noise out of x.
+
+    With `invert`, each piece is solved exactly on a dense copy of A; there must be no damping.
+    """
+
+    patience = 16
+    steps_per_pass = 0.05
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        objective: Objective,
+        gentle: bool = False,
+        invert: type[GramInverse] | None = None,
+    ) -> None:
+        super().__init__(matrix)
+        self._objective, self.invert = objective, invert
+        self._scales = 1.0 if objective.scales is None else objective.scales
+        self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
+        self._length = _SHORTEST_DESCENT
+        self._expected: int | None = None
+        """The length of the next descent, if the last was short."""
+        self._subspace_solved: Host = np.ones(1, bool)
+        longest = min(4 * matrix.shape[1], int(5 * CHUNK_WORK / matrix.entries))
+        self._longest = _SHORTEST_DESCENT if gentle else max(16, longest)
+
+    def _weights(self, at: Measurement) -> Array:
+        weights = self._objective.weights if at.weights is None else at.weights
+        assert weights is not None
+        return weights
+
+    def _counted(self, u: Array) -> Array:
+        return self.backend.xp.where(u > 0, u, 0.0) if self._objective.one_sided else u
+
+    def _gradient(self, x: Array, u: Array, weights: Array) -> Array:
+        """The gradient, less the entries that a bound holds."""
+        box, xp = self._objective.box, self.backend.xp
+        gradient = self.matrix.rmatvec(weights * self._counted(u)) + self._penalty * x
+        return gradient if box is None else xp.where(box.free(x, gradient), gradient, 0.0)
+
+    def _steepest(self, u: Array, weights: Array) -> Host:
+        """The largest size that the gradient in scaled unknowns could have."""
+        norms, size = self.backend.norms, self.matrix.shape[1] ** 0.5
+        if self._objective.scales is None:
+            size = norms(weights * self.matrix.row_norms)
+        return size * norms(self._counted(u))
+
+    def _rounding(self, u: Array, weights: Array) -> Host:
+        m, n = self.matrix.shape
+        return (
+            self.backend.eps
+            * self._steepest(u, weights)
+            * min(1, self.matrix.entries / m / n) ** 0.5
+        )
+
+    def slope(self, at: Measurement) -> Host:
+        """The gradient relative to its largest possible size: 0 at a minimiser."""
+        weights = self._weights(at)
+        u = weights * at.residual
+        gradient = self._scales * self._gradient(at.x, u, weights)
+        return self.backend.norms(gradient) / self._steepest(u, weights)
+
+    def is_balanced(self, at: Measurement) -> Host:
+        """Whether the rows' pulls cancel in each free column, which no change of units alters.
+
+        A small slope may only mean that a column which could mend the rows is faint in them. Rows
+        all but met pull on their columns unopposed, so the test is also made without those.
+        """
+        backend, xp, weights = self.backend, self.backend.xp, self._weights(at)
+        u = self._counted(weights * at.residual)
+        largest = xp.max(xp.abs(u), axis=1, keepdims=True)
+        probes, balanced = backend.random(_PROBES, u.shape[1]), np.zeros(u.shape[0], bool)
+        for negligible in (0, backend.eps**0.5, backend.eps**0.25):
+            kept = xp.where(xp.abs(u) > negligible * largest, u, 0 * u)
+            pulls = (self.matrix.rmatvec(weights * kept * probes[k, :]) for k in range(_PROBES))
+            allowed = _UNCANCELLED / _PROBES * add_up(map(xp.abs, pulls))
+            left = xp.abs(self._gradient(at.x, kept, weights))
+            balanced |= backend.to_host(xp.all(left <= allowed, axis=1))
+        return balanced
+
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
+        weights, box = self._weights(at), self._objective.box
+        x, u, active = at.x, weights * at.residual, limit > 0
+        gradient = self._gradient(x, u, weights)
+        if box is not None and (releasing := active & self._should_release(box, x, gradient)).any():
+            x, u, _ = self._descend(x, u, weights, gradient, gradient != 0, releasing * 1)
+            gradient = self._gradient(x, u, weights)
+        inside = box.inside(x) if box else None
+        x, u, shares = self._descend(x, u, weights, gradient, inside, active * self._length)
+        released = self._subspace_solved | (box is None)
+        self._subspace_solved = (shares == 1) | (shares < 2.0**-_SEARCH_HALVINGS * 4)
+        grown = self._length * 2 if np.median(shares[active]) > 0.3 else self._length * 2 // 3
+        self._length = min(max(grown, _SHORTEST_DESCENT), self._longest)
+        moved = self.backend.to_host(self.backend.xp.any(x != at.x, axis=1))
+        return Advance(x, active.astype(np.int64), exhausted=active & ~moved & released)
+
+    def _should_release(self, box: Box, x: Array, gradient: Array) -> Host:
+        """Entries leave their bounds only once the others have settled; else they zigzag."""
+        norms, gradient = self.backend.norms, self._scales * gradient
+        inner = norms(self.backend.xp.where(box.inside(x), gradient, 0.0))
+        return self._subspace_solved | (norms(gradient) > _SETTLED * inner)
+
+    def _counted_rows(self, u: Array, weights: Array) -> tuple[Matrix, Array]:
+        """A and the weights of the rows that count; of a few violated rows, those alone."""
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        if not self._objective.one_sided:
+            return matrix, weights
+        weights = xp.where(u > 0, weights, 0.0)
+        count = max(1, int(backend.to_host(xp.count_nonzero(weights, axis=1)).max()))
+        size = u.shape[0] * count * matrix.shape[1]
+        small = size <= min(matrix.stack * matrix.entries / 2, PANEL_BYTES / backend.itemsize)
+        if not (small and matrix.has_rows) or self.invert is not None:
+            return matrix, weights
+        violated = matrix.largest(u, count)
+        few = Dense(backend, matrix.rows(violated))
+        few.descent_kernel = matrix.descent_kernel
+        return few, backend.pick(weights, violated)
+
+    def _descend(
+        self, x: Array, u: Array, weights: Array, gradient: Array, free: Array | None, limit: Host
+    ) -> tuple[Array, Array, Host]:
+        """Descend over the free entries, or over all if that is None."""
+        backend = self.backend
+        matrix, counted = self._counted_rows(u, weights)
+        scales = self._scales
+        if free is not None:
+            scales = scales * backend.cast_real(free)
+        if self.invert is not None:
+            block = counted[..., None] * matrix.to_dense()
+            block = block if isinstance(scales, float) else block * scales[:, None, :]
+            inverse = Pseudoinverse(backend, block, self.invert)
+            change = -scales * inverse.solve(self._counted(u), 0.0)
+        else:
+            shrink = scales * self._penalty**0.5 if self._objective.damp else None
+            hessian = Hessian(matrix, scales, shrink, counted)
+            descent = ConjugateGradients(backend, scales * gradient, hessian, self._expected)
+            # Below its rounding the gradient would lead far along null vectors.
+            floor = self._rounding(u, weights) / backend.norms(scales * gradient)
+            steps = descent.run(limit * (floor < 1), np.fmax(_DESCENT_REDUCTION, floor))
+            if limit.max() > 1:
+                self._expected = int(steps.max()) + 1 if steps.max() < LEAST_GAP else None
+            change = scales * descent.change
+        return self._search(x, u, weights, gradient, change, limit > 0)
+
+    def _search(
+        self, x: Array, u: Array, weights: Array, gradient: Array, change: Array, searching: Host
+    ) -> tuple[Array, Array, Host]:
+        """Shorten the change until the objective falls; give x, u and the share taken."""
+        backend, xp, box = self.backend, self.backend.xp, self._objective.box
+        size = backend.norms(
+            change if isinstance(self._scales, float) else backend.divide(change, self._scales)
+        )
+        unit = backend.column(1 / np.maximum(size, backend.tiny))
+        shares = np.ones(len(searching))
+        # Up to the first bound nothing is clipped. Stopping just there lets that bound take hold.
+        first_bound = 0 * shares if box is None else box.reach(backend, x, change) * (1 + 1e-6)
+        for _ in range(_SEARCH_HALVINGS):
+            trial = x + backend.column(shares) * change
+            trial = box.clip(backend, trial) if box else trial
+            move = trial - x
+            shift = weights * self.matrix.matvec(move)
+            before, after = self._counted(u), self._counted(u + shift)
+            # Differences, not two totals: near the minimiser those agree to rounding.
+            growth = shift
+            if self._objective.one_sided:
+                growth = xp.where((before > 0) & (after > 0), shift, after - before)
+            rise = backend.real_inner(unit * growth, unit * (before + after))
+            if self._objective.damp:
+                root = unit * self._penalty**0.5
+                rise = rise + backend.real_inner(root * move, root * (x + trial))
+            promised = xp.abs(backend.real_inner(unit * gradient, unit * move))
+            accepted = searching & (backend.to_host(rise + _SUFFICIENT * promised)[:, 0] <= 0)
+            if accepted.any():
+                x, u = backend.where(accepted, trial, x), backend.where(accepted, u + shift, u)
+            searching = searching & ~accepted
+            if not searching.any():
+                break
+            shorter = np.where(
+                shares > first_bound, np.maximum(shares / 2, first_bound), shares / 2
+            )
+            shares = np.where(searching, shorter, shares)
+        return x, u, shares

@@ -1,0 +1,1 @@
+"""Methods that make one pass over A a step."""

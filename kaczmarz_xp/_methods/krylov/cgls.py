@@ -1,0 +1,64 @@
+"""The averaged projection applied to the columns of A, which minimises ‖Ax − b‖.
+
+Projecting the residual z onto Aᴴz = 0 takes from it all that x can reach, and the coefficients
+of those moves are the change of x. With optimal inertia this is the method of conjugate gradients
+on the normal equations.
+"""
+
+import numpy as np
+
+from ..._algebra.conjugate_gradients import ConjugateGradients
+from ..._algebra.limits import DRIFT
+from ..._algebra.normal_equations import NormalEquations
+from ..._arrays import Array, Host, some
+from ..._problems.base import Measurement
+from ..stepper import Advance, reduction
+from .averaged import MOST_DRIFT, PassStepper
+
+
+class Cgls(PassStepper):
+    """Minimises ‖Ax − b‖² + damp²‖x‖². `one_by_one` lets the loop see every iterate."""
+
+    def __init__(self, normal: NormalEquations, one_by_one: bool) -> None:
+        super().__init__(normal.matrix)
+        self.normal, self.one_by_one = normal, one_by_one
+        self._descent: ConjugateGradients | None = None
+        self._first_size: Host = np.ones(1)
+        self._longest: Host | None = None
+
+    def chunk(self, taken: int) -> int:
+        return 1 if self.one_by_one else super().chunk(taken)
+
+    def begin_descent(self, gradient: Array) -> ConjugateGradients:
+        return ConjugateGradients(self.backend, gradient, self.normal.own_hessian())
+
+    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
+        backend, gradient = self.backend, self.normal.own_gradient(at)
+        size = backend.norms(gradient)
+        descent = self._descent
+        if descent is not None:
+            has_drifted = size > MOST_DRIFT * self._first_size * descent.remaining
+            is_stale = (has_drifted | (descent.remaining <= DRIFT * backend.eps)) & (limit > 0)
+            if is_stale.any() and (size < self._first_size / 2)[is_stale].all():
+                descent = None
+        if descent is None:
+            descent, is_stale = self.begin_descent(gradient), np.zeros(len(limit), bool)
+            self._descent, self._origin = descent, at.x
+            self._first_size, self.systems = size, len(limit)
+        steps = descent.run(
+            np.where(is_stale, 0, limit), descent.remaining * reduction(at, backend)
+        )
+        x = backend.where(steps > 0, self._origin + self.normal.change_of_x(descent.change), at.x)
+        if self.normal.may_drift and some(drifts := self._drifts(at, x)):
+            return Advance(backend.where(drifts, at.x, x), steps, exhausted=drifts)
+        return Advance(x, steps)
+
+    def _drifts(self, at: Measurement, x: Array) -> Host:
+        """Whether the terms of Ax have grown far beyond the residual that they are to remove.
+
+        Beside tiny columns, rounding leads along the null vectors of the huge ones. No residual
+        shows that, and x would not be the nearest minimiser.
+        """
+        if self._longest is None:
+            self._longest = at.misfit / self.backend.eps**0.2 + 2 * self.normal.size(at.x)
+        return self.normal.size(x) > self._longest

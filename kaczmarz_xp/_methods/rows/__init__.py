@@ -1,0 +1,1 @@
+"""Row methods. The paper is in `greedy` and `steps`."""
