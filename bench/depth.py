@@ -146,7 +146,7 @@ def full_rank() -> None:
         b = consistent_side(A := np.random.default_rng(0).standard_normal((m, n)))
 
         def without() -> Any:
-            with mock.patch.object(plans, "_may_pay", lambda *_: False):
+            with mock.patch.object(plans, "_may_pay", lambda _: False):
                 return kx.solve(A, b)
 
         # Call by call in turn, since the machine drifts by more than the difference.

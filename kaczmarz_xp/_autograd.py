@@ -24,7 +24,7 @@ def tracked_inputs(A: Any, b: Any, options: Options) -> dict[str, Any]:
     named = [
         *zip(_DIFFERENTIABLE, (A, b, options.weights, options.x0), strict=True),
         *(("bounds", side) for side in options.given_bounds.values()),
-        *(("L", getattr(penalty, "L", None)) for penalty in options.penalty),
+        *(("L", penalty.L) for penalty in options.penalty if isinstance(penalty, Tikhonov)),
         ("preconditioner", options.preconditioner),
         ("damp", options.given_damp),
     ]

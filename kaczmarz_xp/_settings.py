@@ -31,6 +31,13 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+_RANGES: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    "theta": ("a number from 0 to 1", lambda v: 0 <= v <= 1),
+    "relaxation": ("a number strictly between 0 and 2", lambda v: 0 < v < 2),
+    "quantile": ("a number from 0.5 up to, but not including, 1", lambda v: 0.5 <= v < 1),
+}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Method:
     """Base of all settings objects."""
@@ -40,13 +47,11 @@ class Method:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             object.__setattr__(self, name, as_number(value))
-        if hasattr(self, "theta"):
-            check_number("theta", self.theta, "a number from 0 to 1", lambda v: 0 <= v <= 1)
-        if (candidates := getattr(self, "candidates", None)) is not None:
-            object.__setattr__(self, "candidates", check_count("candidates", candidates, 1))
-        if hasattr(self, "relaxation"):
-            expected = "a number strictly between 0 and 2"
-            check_number("relaxation", self.relaxation, expected, lambda v: 0 < v < 2)
+        for name, value in vars(self).items():
+            if name in _RANGES:
+                check_number(name, value, *_RANGES[name])
+            elif name == "candidates" and value is not None:
+                object.__setattr__(self, name, check_count(name, value, 1))
 
     def check_fits(self, m: int) -> None:
         """Refuse settings that were made for a matrix with another number of rows."""
@@ -290,11 +295,6 @@ class Quantile(Method):
     name: ClassVar[str] = "quantile"
     quantile: float = 0.7
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        expected = "a number from 0.5 up to, but not including, 1"
-        check_number("quantile", self.quantile, expected, lambda v: 0.5 <= v < 1)
-
 
 GREEDY = _Threshold, Motzkin
 METHODS: dict[str, type[Method]] = {
@@ -336,17 +336,21 @@ class Rule:
     """The earlier rows that an inertial step keeps; infinite for all."""
     candidates: int | None
 
+    @property
+    def goes_beyond_the_paper(self) -> bool:
+        return self.depth > 1 or self.candidates is not None
+
     @classmethod
     def of(cls, method: Method) -> "Rule":
-        depth = getattr(method, "depth", 1)
+        settings = vars(method)
         return cls(
             method=method,
             greedy=isinstance(method, GREEDY),
             inertial=isinstance(method, GMIRK | GRKO | MIRK),
             tightened=isinstance(method, GMIRK),
-            theta=float(getattr(method, "theta", 1.0)),
+            theta=float(settings.get("theta", 1.0)),
             sampling=method.sampling if isinstance(method, _Threshold) else "max",
-            relaxation=float(getattr(method, "relaxation", 1.0)),
-            depth=math.inf if depth == "all" else depth,
-            candidates=getattr(method, "candidates", None),
+            relaxation=float(settings.get("relaxation", 1.0)),
+            depth=math.inf if settings.get("depth") == "all" else settings.get("depth", 1),
+            candidates=settings.get("candidates"),
         )

@@ -19,7 +19,8 @@ from support import DTYPES, distance, is_single, nearest_solution, normal, quiet
 import kaczmarz_xp as kx
 from kaczmarz_xp._call.gate import budget
 from kaczmarz_xp._command import main
-from kaczmarz_xp._factors.host import fill, quote, structure
+from kaczmarz_xp._factors.host import fill, structure
+from kaczmarz_xp._factors.host import superlu as quote
 
 
 def grid(k, dimensions=2, drift=0.3, free=False):

@@ -42,7 +42,7 @@ def test_a_solver_keeps_a_path_of_damps_within_its_budget(form, method, rng):
 def test_a_solver_keeps_the_factors_of_several_damps_that_fit(rng, monkeypatch):
     solver, b = kx.Solver(rng.standard_normal((300, 100))), rng.standard_normal(300)
     expected = [solver.lstsq(b, damp=damp).x for damp in (1, 2, 3)]
-    monkeypatch.setattr(sys.modules["kaczmarz_xp._call.plan.factoring"], "GramFactor", None)
+    monkeypatch.setattr("kaczmarz_xp._factors.choice.GramFactor", None)
     assert all((solver.lstsq(b, damp=k + 1).x == x).all() for k, x in enumerate(expected))
 
 
@@ -120,7 +120,7 @@ def test_so_does_a_dense_one(call, method, monkeypatch):
 
 def test_no_factor_is_offered_beyond_the_32_bits_of_superlu():
     from kaczmarz_xp._factors.host.fill import Fill
-    from kaczmarz_xp._factors.host.quote import sparse_quote
+    from kaczmarz_xp._factors.host.superlu import sparse_quote
 
     def size(entries):
         matrix = types.SimpleNamespace(nnz=entries, dtype=np.dtype(float))

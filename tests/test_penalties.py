@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import distance, make_target, normal, quietly
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._call.plan import costs
+from kaczmarz_xp._factors import costs
 
 SHAPE, N, M = (4, 3), 12, 20
 KINDS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}

@@ -54,8 +54,8 @@ def square_systems(rng):
 def test_threads_share_a_solver_from_its_first_call_and_factor_once(kind, call, rng, monkeypatch):
     from kaczmarz_xp._factors.host import lu
 
-    A, made, is_sound = square_systems(rng)[kind], [], lu.LuCorrector.is_sound
-    monkeypatch.setattr(lu.LuCorrector, "is_sound", lambda *a: made.append(1) or is_sound(*a))
+    A, made, is_sound = square_systems(rng)[kind], [], lu.LuFactor.is_sound
+    monkeypatch.setattr(lu.LuFactor, "is_sound", lambda *a: made.append(1) or is_sound(*a))
     sides = [A @ x for x in rng.standard_normal((200 if kind == "dense" else 12, A.shape[1]))]
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(getattr(kx.Solver(A), call), sides))

@@ -13,22 +13,21 @@ from .._settings import Quantile
 from .gate import System, admit
 from .gate.matrix import GivenMatrix
 from .gate.options import Options
-from .loop import Run
-from .plan import plan
+from .loop import follow_the_plan
 from .problem import pose
 from .report import ProgressBar, make_result, make_step
-from .search import Search
+from .run import Run
+from .search import search
 from .second_attempt import from_zero, in_double_precision, on_plain_rows, with_double
 
 
 def start(system: System) -> Run:
-    problem, opening = pose(system)
-    return Run(system, problem, opening, plan(system, problem))
+    return Run(system, *pose(system)).extend(follow_the_plan)
 
 
 def _start_or_search(system: System) -> Run:
     if system.terms and any(term.weight is None for term in system.terms):
-        return Search(system, start)
+        return search(system, start)
     return start(system)
 
 

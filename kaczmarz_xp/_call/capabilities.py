@@ -1,6 +1,6 @@
 """What runs where. Every refusal of a method on a kind of matrix comes from this table."""
 
-from .._settings import GREEDY, SART, Block, Method, Quantile
+from .._settings import GREEDY, SART, Block, Method, Quantile, Rule
 
 KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "Dask array"
 
@@ -61,10 +61,10 @@ def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: 
             )
         return ["sirt" if method.blocks == 1 else "sart"]
     if by_rows:
-        works = ["a row method"] + ["a sampling function"] * callable(
-            getattr(method, "sampling", 0)
-        )
-        if constrained and getattr(method, "depth", 1) != 1:
+        assert method is not None
+        rule = Rule.of(method)
+        works = ["a row method"] + ["a sampling function"] * callable(rule.sampling)
+        if constrained and rule.depth > 1:
             raise ValueError(
                 "depth keeps x on earlier rows, which bounds would move it off and inequalities "
                 "need not: use depth=1, with or without candidates"

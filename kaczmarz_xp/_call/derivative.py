@@ -18,7 +18,7 @@ from .._problems.terms import Roughness
 from . import start
 from .gate import System
 from .gate.options import Options
-from .monitor import CONVERGED
+from .run import CONVERGED
 
 
 class Derivative:

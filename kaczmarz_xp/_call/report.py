@@ -11,9 +11,8 @@ from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Result, Status, Step
-from .._settings import GREEDY
-from .loop import Run
-from .monitor import CONVERGED, RUNNING
+from .._settings import GREEDY, Rule
+from .run import CONVERGED, RUNNING, Run
 
 _TALL = 4
 """Candidates pay where the rows are this many times more."""
@@ -83,7 +82,7 @@ def _advice(run: Run, status: Status) -> str:
 def _setting_that_helps(run: Run) -> str | None:
     """For a greedy method as the paper has it."""
     method, (m, n) = run.system.method, run.problem.matrix.shape
-    if not isinstance(method, GREEDY) or method.candidates or getattr(method, "depth", 1) != 1:
+    if not isinstance(method, GREEDY) or Rule.of(method).goes_beyond_the_paper:
         return None
     if m > _TALL * (size := max(4 * n, 256)):
         name = type(method).__name__
@@ -122,13 +121,12 @@ def _history(run: Run, batched: bool) -> Host | None:
 def _distrusted(run: Run, x: Array, batched: bool) -> Any:
     if not isinstance(run.problem, Outliers):
         return None
-    at = run.at if run.part is run.problem else run.problem.measure(x)
-    indices = [np.flatnonzero(flags) for flags in run.problem.distrusted(at)]
+    indices = [np.flatnonzero(flags) for flags in run.problem.distrusted(run.problem.measure(x))]
     return indices if batched else indices[0]
 
 
 def _rank(run: Run) -> Any:
-    if getattr(run.problem, "roughness", ()):
+    if isinstance(run.problem, LeastSquares) and run.problem.roughness:
         return None  # A factor has found that of A and L together.
     largest, layout = -1, run.system.layout
     for _, ranks in run.ranks:
@@ -181,7 +179,7 @@ def make_step(run: Run) -> Step | None:
             chosen = run.backend.to_host(chosen)
     rows: list[Any] = [()] * len(run.codes)
     for place in np.flatnonzero(advance.steps):
-        rows[run.part.systems[place]] = (
+        rows[run.systems[place]] = (
             range(run.problem.matrix.shape[0])
             if chosen is None
             else tuple(chosen[place % len(chosen)].tolist())
@@ -206,12 +204,12 @@ class ProgressBar:
 
     def update(self) -> None:
         run, at = self._run, self._run.at
-        first = self._first_gap[run.part.systems]
+        first = self._first_gap[run.systems]
         shares = np.ones(len(run.codes))
         with np.errstate(all="ignore"):
             goal = np.maximum(at.goal, run.backend.eps * first)
             gained = np.nan_to_num(np.log(first / at.gap) / np.log(first / goal))
-        shares[run.part.systems] = np.where(run.codes[run.part.systems] == RUNNING, gained, 1)
+        shares[run.systems] = np.where(run.codes[run.systems] == RUNNING, gained, 1)
         share = float(shares.clip(0, 1).mean())
         if run.options.maxiter:
             share = max(share, int(run.taken.max()) / run.options.maxiter)

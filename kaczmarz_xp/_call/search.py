@@ -9,18 +9,17 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._deadline import NoTimeError, expired
+from .._factors import costs
 from .._matrices.base import RightSide
 from .._methods.spectrum import Spectrum
 from .._problems.box import Box
 from .._problems.least_squares import LeastSquares
 from .._problems.terms import Damping, Roughness, SumOfNorms, Term, Variation, lengths
-from .._result import StageReport, Status
+from .._result import Status
 from .gate import System
 from .gate.layout import Layout
-from .loop import Run
-from .monitor import CODES, CONVERGED
-from .plan import costs
 from .problem import pose
+from .run import CODES, CONVERGED, Run
 
 _CLOSE = 1e-3
 """The residual meets the noise when it is below it by no more than this share, or √rtol/2."""
@@ -103,84 +102,86 @@ class _Bracket:
         return place - value * (place - other) / (value - other_value)
 
 
-class Search(Run):
+def objective_at(run: Run, x: Array, norm: Host) -> Host:
+    """For any x and its residual norm, with the weights that the run may have chosen."""
+    if run.weights is None:
+        assert isinstance(run.problem, LeastSquares)
+        return run.problem.value(x, norm)
+    values = []
+    for number, weight in enumerate(np.nan_to_num(run.weights).tolist()):
+        alone, own = with_weight(_alone(run.system, number), weight), np.array([number])
+        values.append(objective_at(Run(alone, *pose(alone)), run.backend.select(x, own), norm[own]))
+    return np.concatenate(values)
+
+
+def search(system: System, start: Callable[[System], Run]) -> Run:
     """To callbacks and checkpoints it is one run, whose steps are those of all its trials."""
+    if not system.options.noise and not _has_spectrum(system):
+        raise ValueError(
+            "damp='auto' needs noise for this A: cross-validation takes its singular values, "
+            f"for which the shorter side must be at most {_LARGEST_SPECTRUM} and a factor "
+            "must fit in gram_budget"
+        )
+    run = Run(system, *pose(with_weight(system, 1.0)))
+    return run.extend(_Search(run, start).each_system)
 
-    def __init__(self, system: System, start: Callable[[System], Run]) -> None:
-        if not system.options.noise and not _has_spectrum(system):
-            raise ValueError(
-                "damp='auto' needs noise for this A: cross-validation takes its singular values, "
-                f"for which the shorter side must be at most {_LARGEST_SPECTRUM} and a factor "
-                "must fit in gram_budget"
-            )
-        super().__init__(system, *pose(with_weight(system, 1.0)), iter(()))
-        self._begin, self._chunks, self.method = start, self._search_all(), "block"
-        self._weights = self.weights = np.full(len(self.codes), np.nan)
-        self._values = self.values = self.norm**2
 
-    def objective_at(self, x: Array, norm: Host) -> Host:
-        values = np.empty(len(norm))
-        for number, weight in enumerate(np.nan_to_num(self._weights).tolist()):
-            problem, own = (
-                pose(with_weight(_alone(self.system, number), weight))[0],
-                np.array([number]),
-            )
-            assert isinstance(problem, LeastSquares)
-            values[number] = problem.value(self.backend.select(x, own), norm[own])[0]
-        return values
+class _Search:
+    def __init__(self, run: Run, start: Callable[[System], Run]) -> None:
+        self._run, self._start = run, start
+        self._weights = run.weights = np.full(len(run.codes), np.nan)
+        self._values = run.values = run.norm**2
 
-    def _search_all(self) -> Iterator[bool]:
-        for number in range(len(self.codes)):
-            self._others = self.x
-            self._part = self.problem.select(np.array([number]))
+    def each_system(self, run: Run) -> Iterator[bool]:
+        for number in range(len(run.codes)):
             try:
-                code = yield from self._search(number, _alone(self.system, number))
+                code = yield from self._search(number, _alone(run.system, number))
             except NoTimeError:
                 code = CODES[Status.TIMEOUT]
-            self.codes[number] = self.codes[number] or code
+            run.codes[number] = run.codes[number] or code
             if expired():
-                self.stop(Status.TIMEOUT)
-            if self.codes.all():
+                run.stop(Status.TIMEOUT)
+            if run.codes.all():
                 return
 
     def _search(self, number: int, system: System) -> Generator[bool, None, int]:
-        (m, n), noise = system.matrix.shape, self.options.noise
+        run, (m, n), noise = self._run, system.matrix.shape, self._run.options.noise
         (term,) = (term for term in system.terms if term.weight is None)
         if not noise:
             weight = _spectrum(system).cross_validated_damp()
-            return (yield from self._try(number, system, weight, self.problem.rtol))
+            return (yield from self._try(number, system, weight, run.problem.rtol))
         weight = _typical_weight(system, term)
-        span = -math.log(self.backend.eps) * (1 if isinstance(term, SumOfNorms) else 0.75)
+        span = -math.log(run.backend.eps) * (1 if isinstance(term, SumOfNorms) else 0.75)
         lowest, highest = math.log(weight) - span, math.log(weight) + span / 2
         has_norms = any(isinstance(each, SumOfNorms) for each in system.terms)
-        close = max(_CLOSE, min(self.problem.rtol**0.5 / 2, _ROUGH)) if has_norms else _CLOSE
+        close = max(_CLOSE, min(run.problem.rtol**0.5 / 2, _ROUGH)) if has_norms else _CLOSE
         aim = noise * (1 - close / 2)
         if _has_spectrum(system) and m * n * min(m, n) <= _CHEAP_SPECTRUM:
             lost = float(system.side.unreachable_norm[0]) / aim
             weight = _spectrum(system).damp_for(aim * math.sqrt(max(0, 1 - lost**2))) or weight
         bracket, place = _Bracket(), math.log(weight)
-        rtol = max(self.problem.rtol, _ROUGH_RTOL) if has_norms else self.problem.rtol
+        rtol = max(run.problem.rtol, _ROUGH_RTOL) if has_norms else run.problem.rtol
         for _ in range(_MOST_TRIALS):
-            before = int(self.taken[number])
+            before = int(run.taken[number])
             code = yield from self._try(number, system, math.exp(place), rtol)
             # A trial that rounding has ended still shows on which side of the noise it lies.
-            if self.codes[number] or code not in (CONVERGED, CODES[Status.PRECISION]):
+            if run.codes[number] or code not in (CONVERGED, CODES[Status.PRECISION]):
                 return code
             if code != CONVERGED and system.in_double and system.in_double():
                 return code
-            system, norm = system._replace(x0=self.at.x), float(self.norm[number])
+            system, norm = system._replace(x0=run.at.x), float(run.norm[number])
             value = math.log(max(norm / aim, 1e-9))
             # No larger weight changes x any more, so this one meets the noise as well as any.
-            is_ruled = value < 0 and (place >= highest or not self.backend.norms(self.at.x)[0])
+            is_ruled = value < 0 and (place >= highest or not run.backend.norms(run.at.x)[0])
             is_too_low = value > 0 and place <= lowest
-            if rtol > self.problem.rtol and (abs(value) < _ROUGH or is_ruled or is_too_low):
-                rtol, bracket = self.problem.rtol, _Bracket()
+            if rtol > run.problem.rtol and (abs(value) < _ROUGH or is_ruled or is_too_low):
+                rtol, bracket = run.problem.rtol, _Bracket()
                 place -= value * (abs(value) < _ROUGH)
             elif noise * (1 - close) <= norm <= noise or is_ruled:
                 return code
             elif is_too_low:
                 return CODES[Status.INCONSISTENT]
-            elif len(bracket.ends) == 2 and (self.taken[number] == before or bracket.is_shut):
+            elif len(bracket.ends) == 2 and (run.taken[number] == before or bracket.is_shut):
                 # The tolerance cannot tell these weights apart, so the ends may be wrong too.
                 rtol, bracket = rtol / 30, _Bracket()
             else:
@@ -190,30 +191,12 @@ class Search(Run):
     def _try(
         self, number: int, system: System, weight: float, rtol: float
     ) -> Generator[bool, None, int]:
-        options, before = copy.copy(system.options), int(self.taken[number])
-        options.rtol = rtol
+        run, options = self._run, copy.copy(system.options)
+        options.rtol, self._weights[number] = rtol, weight
         if options.maxiter is not None:
-            options.maxiter -= before
-        run = self._begin(with_weight(system._replace(options=options), weight))
-        self._weights[number] = weight
-        while not self.codes[number] and run.take_chunk():
-            self._mirror(number, run, before)
-            yield True
-        self._mirror(number, run, before)
+            options.maxiter -= int(run.taken[number])
+        trial = self._start(with_weight(system._replace(options=options), weight))
+        yield from run.follow(trial, np.array([number]))
         system.matrix.kept.trim(system.engine.budget, system.matrix)
-        for stage in run.stages:
-            if self.stages and self.stages[-1].name == stage.name:
-                _, steps, seconds = self.stages.pop()
-                stage = StageReport(stage.name, steps + stage.steps, seconds + stage.seconds)
-            self.stages.append(stage)
-        if self.history:
-            self.history[number] += run.history[0][1:]
-        values = run.objective(run.x)
-        assert values is not None
-        self._values[number] = values[0]
-        return int(run.codes[0])
-
-    def _mirror(self, number: int, run: Run, before: int) -> None:
-        self.part, self.at, self.advance = self._part, run.at, run.advance
-        self.taken[number], self.norm[number] = before + run.taken[0], run.norm[0]
-        self.method, self.engine = run.method, run.engine
+        self._values[number] = objective_at(trial, trial.x, trial.norm)[0]
+        return int(trial.codes[0])

@@ -14,10 +14,10 @@ from .._problems.penalised import Penalised
 from .._result import Status
 from .gate import System, admit
 from .gate.matrix import GivenMatrix
-from .loop import Run
-from .monitor import CODES, CONVERGED
-from .plan import plan
+from .loop import follow_the_plan
 from .problem import tolerance_of
+from .run import CODES, CONVERGED, RUNNING, Run
+from .search import objective_at
 
 _PRECISION, _STALLED = CODES[Status.PRECISION], CODES[Status.STALLED]
 _UNSEEN = 4
@@ -59,6 +59,12 @@ def _with_steps_left(run: Run, system: System, x0: Array | None) -> System:
     return system._replace(options=options, x0=x0)
 
 
+def _take_over(run: Run, other: Run, suffix: str = "") -> Iterator[bool]:
+    run.codes[:], run.weights = RUNNING, other.weights
+    yield from run.follow(other, run.problem.systems, suffix)
+    run.codes, run.ranks = other.codes, other.ranks
+
+
 def in_double_precision(run: Run, start: Callable[[System], Run]) -> Iterator[bool]:
     if every(run.codes == CONVERGED) or not _may_go_on(run) or not run.system.in_double:
         return
@@ -67,16 +73,14 @@ def in_double_precision(run: Run, start: Callable[[System], Run]) -> Iterator[bo
         return
     if (system := run.system.in_double()) is None:
         return
-    wide, own_stages = system.matrix.backend, len(run.stages)
+    wide = system.matrix.backend
     # A sum of squares begins again, since the first run may have strayed along null vectors.
     x0 = wide.cast(run.x) if is_penalised and not is_search else system.x0
     other = start(_with_steps_left(run, system, x0))
-    yield from run.take_over(other)
-    for number, stage in enumerate(run.stages[own_stages:], own_stages):
-        run.stages[number] = stage._replace(name=f"{stage.name} in double precision")
+    yield from _take_over(run, other, " in double precision")
     before, rounded = other.objective(other.x), wide.cast(run.x)
     at = other.problem.measure(rounded)
-    run.norm, run.values = at.norm, other.objective_at(rounded, at.norm)
+    run.norm, run.values = at.norm, objective_at(other, rounded, at.norm)
     if is_penalised:
         assert before is not None and run.values is not None
         # A minimum of zero, to single precision, has no share that rounding could keep to.
@@ -95,7 +99,7 @@ def from_zero(run: Run, start: Callable[[System], Run]) -> Iterator[bool]:
         return
     unseen = _UNSEEN * problem.rtol * problem.scale / problem.damp
     if some((run.codes != CONVERGED) | (unseen > problem.rtol**0.5 * run.backend.norms(run.x))):
-        yield from run.take_over(start(_with_steps_left(run, run.system, None)))
+        yield from _take_over(run, start(_with_steps_left(run, run.system, None)))
 
 
 def on_plain_rows(run: Run) -> Iterator[bool]:
@@ -103,7 +107,6 @@ def on_plain_rows(run: Run) -> Iterator[bool]:
     if isinstance(run.problem, Outliers) and _may_go_on(run) and not every(run.codes == CONVERGED):
         system = _with_steps_left(run, run.system, None)
         problem = replace(run.problem, on_unit_rows=False)
-        yield from run.take_over(
-            Run(system, problem, problem.measure(run.x), plan(system, problem))
-        )
-        run.problem, run.part, run.at = problem, problem, problem.measure(run.x)
+        other = Run(system, problem, problem.measure(run.x)).extend(follow_the_plan)
+        yield from _take_over(run, other)
+        run.problem = problem

@@ -1,7 +1,6 @@
-"""Work on the side that tells why a run is slow, or whether an answer is determined."""
+"""Work on the side that tells whether a slow run has a solution to find."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +9,15 @@ from .._algebra.conjugate_gradients import ConjugateGradients
 from .._algebra.hessian import Hessian
 from .._arrays import Array, Host, some
 from .._deadline import expired
-from .._matrices.base import Matrix, Pass
-from .._matrices.scaled import column_scales, equilibrate
+from .._factors.contract import HostFactor
+from .._matrices.base import Pass
+from .._matrices.scaled import column_scales, unit_row_scales
 from .._methods.bounded.projected import ProjectedDescent
-from .._methods.corrected import Corrected
 from .._methods.stepper import Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
 from .._problems.least_squares import LeastSquares
-from .._problems.outliers import Outliers
+from . import Check
 
 _CLEAR_REST = 1e-3
 _ROUNDINGS = 8
@@ -30,7 +29,9 @@ class Diagnosis(NamedTuple):
     """A gap that some x is known to achieve."""
 
 
-def diagnose(problem: Problem, stepper: Stepper, x: Array, asked: Host, passes: int) -> Diagnosis:
+def diagnose(
+    problem: Problem, stepper: Stepper, check: Check, x: Array, asked: Host, passes: int
+) -> Diagnosis:
     """Minimise the residual from x. A minimiser that is no solution proves that there is none."""
     if isinstance(problem, LeastSquares):
         return Diagnosis(np.zeros_like(asked), np.zeros(len(asked)))
@@ -38,7 +39,6 @@ def diagnose(problem: Problem, stepper: Stepper, x: Array, asked: Host, passes: 
         return _outside_the_range(problem, x, asked, passes)
     invert = stepper.invert if isinstance(stepper, ProjectedDescent) else None
     descent = ProjectedDescent(problem.matrix, problem.objective(), invert=invert)
-    check = stepper.check or (lambda at: at)
     at, flat = check(problem.measure(x)), np.zeros_like(asked)
     for _ in range(8 + passes // 16):
         if expired() or not (searching := asked & ~flat & ~at.solved).any():
@@ -70,7 +70,7 @@ def _take_what_x_reaches(
     """
     matrix, backend = problem.matrix, problem.matrix.backend
     flat = backend.eps**0.7 * math.sqrt(matrix.shape[1])
-    scales = _column_scales(matrix, unit_rows)
+    scales = unit_row_scales(matrix) if unit_rows else column_scales(matrix)
     unsolvable, at = np.zeros_like(asked), problem.measure(x)
     while (asked := asked & (at.gap > np.maximum(at.goal, problem.rounding_level(at.x)))).any():
         first, scale = matrix.begin_passes(at.residual, unit_rows)
@@ -94,14 +94,6 @@ def _take_what_x_reaches(
     return Diagnosis(unsolvable, at.gap)
 
 
-def _column_scales(matrix: Matrix, unit_rows: bool) -> Array:
-    return (
-        matrix.backend.divide(1.0, matrix.measure_columns(True))
-        if unit_rows
-        else column_scales(matrix)
-    )
-
-
 def _exceeds_tolerance(problem: Problem, rest: Pass, scale: Host, unit_rows: bool) -> Host:
     """Wu is orthogonal to the range, for the rest u. So no residual is below ‖u‖²/‖Wu‖."""
     matrix, backend = problem.matrix, problem.matrix.backend
@@ -116,42 +108,14 @@ def _exceeds_tolerance(problem: Problem, rest: Pass, scale: Host, unit_rows: boo
     return np.hypot(scale * size / weight, problem.unreachable) > problem.tolerance
 
 
-def is_left_by_factor(problem: Problem, stepper: Corrected, at: Measurement) -> Host:
+def is_left_by_factor(problem: Problem, factor: HostFactor, at: Measurement) -> Host:
     """Where a factor leaves a residual over the tolerance that Aᴴ annihilates to rounding."""
     matrix, backend = problem.matrix, problem.matrix.backend
     rest, scale = matrix.begin_passes(at.residual, True)
     for _ in range(2):
-        move = stepper.correct(rest.residual * matrix.row_norms)
-        rest = matrix.next_pass(rest.residual, backend.cast(move), True)
+        rest = matrix.next_pass(rest.residual, factor.solve(rest.residual * matrix.row_norms), True)
     size = np.sqrt(backend.to_host(rest.square)[:, 0])
-    slope = backend.norms(_column_scales(matrix, True) * rest.direction)
+    slope = backend.norms(unit_row_scales(matrix) * rest.direction)
     is_outside = (size > 0.5) & (slope <= _ROUNDINGS * backend.eps * size)
     is_real = at.misfit > problem.rounding_level(at.x)
     return is_outside & is_real & _exceeds_tolerance(problem, rest, scale, True)
-
-
-def trust_check(problem: Outliers) -> Callable[[Measurement], Measurement]:
-    """Marks as solved the systems whose trusted rows meet the tolerance and determine x."""
-
-    def check(at: Measurement) -> Measurement:
-        if not (fitting := at.gap <= at.goal).any():
-            return at
-        undetermined = fitting & ~_determined(problem, at, fitting)
-        at = problem.weigh(at.x, at.residual, undetermined) if undetermined.any() else at
-        at.solved = fitting & ~undetermined
-        return at
-
-    return check
-
-
-def _determined(problem: Outliers, at: Measurement, asked: Host) -> Host:
-    """Whether a random combination of the distrusted rows lies in the span of the trusted."""
-    matrix, backend, xp = problem.matrix, problem.matrix.backend, problem.matrix.backend.xp
-    rows, columns = equilibrate(matrix)
-    scales, weights = 1.0 if columns is None else columns, xp.where(at.trusted, rows, 0.0)
-    mixture = backend.random(1, matrix.shape[0]) * (rows - weights)
-    sample = scales * matrix.rmatvec(mixture)
-    product = Hessian(matrix, scales, weights=weights)
-    descent = ConjugateGradients(backend, product(sample), product)
-    descent.run(asked * (50 + 10 * matrix.shape[1]), np.zeros(len(asked)))
-    return backend.norms(sample + descent.change) <= backend.eps**0.25 * backend.norms(sample)

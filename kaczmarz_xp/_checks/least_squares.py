@@ -12,8 +12,7 @@ from .._algebra.normal_equations import NormalEquations
 from .._arrays import Array, Host
 from .._backend import default_rtol
 from .._deadline import expired
-from .._factors.dense import Factor
-from .._methods.stepper import Advance, Stepper
+from .._factors.contract import Factor
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
 
@@ -94,24 +93,6 @@ class FactorCheck:
             improved=improved,
             ranks=factor.ranks,
         )
-
-
-class Refinement(Stepper):
-    """Each step takes the correction that a factor gives for the fresh residual."""
-
-    patience, most_steps = 2, 100
-
-    def __init__(self, factor: Factor, problem: Problem) -> None:
-        super().__init__(problem.matrix)
-        self._factor, self._problem, self.name = factor, problem, factor.name
-
-    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        factor, active = self._factor, limit > 0
-        if at.improved is None:
-            at = replace(at)
-            at.improved, at.gap, _ = factor.estimate(at, self._problem)
-        x = self.backend.where(active, factor.improve(at, at.improved, active), at.x)
-        return Advance(x, active.astype(np.int64), ranks=factor.ranks)
 
 
 class Curvature:

@@ -2,18 +2,21 @@
 
 import argparse
 import itertools
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._call.capabilities import choose_engine
+from .._call import admit, pose
 from .._call.gate.options import Options
-from .._call.plan import auto, costs
-from .._call.plan.stages import Stage, Stages
+from .._call.plan import Situation, auto, next_attempt
+from .._call.plan.stages import dense_factor
 from .._diagnostics import coherence, count_parallel_rows
+from .._factors import costs
+from .._factors.contract import Quote
 from .._files.common import readable_bytes
-from .._matrices.base import Matrix
 from .._matrices.panels import PANEL_BYTES, panels
+from .._methods.rows.exact import ExactBlock
 from . import arguments
 from .inputs import Inputs
 from .output import Exit, print_json, print_table
@@ -37,17 +40,33 @@ def _count_nonzeros(A: Any) -> int:
     return sum(int(np.count_nonzero(A[piece])) for piece in pieces)
 
 
-def _label(stage: Stage) -> str:
-    if stage.quote:
-        return "block (factored)" if stage.quote.entries else "block (swept)"
-    form = f"exact, {stage.block_rows} rows" if stage.block_rows else "averaged"
-    return f"block ({form})" if stage.method == "block" else stage.method
+class _Stage(NamedTuple):
+    name: str
+    label: str
+    size: int
+    quote: Quote | None = None
 
 
-def _stage_bytes(matrix: Matrix, stage: Stage) -> int:
-    return costs.working_bytes(matrix, stage.block_rows) + int(
-        stage.quote.size if stage.quote else 0
-    )
+def _planned(now: Situation) -> Iterator[_Stage]:
+    """What `solve` would run if each attempt failed. No factor is made."""
+    matrix, (m, n) = now.matrix, now.matrix.shape
+    while attempt := next_attempt(auto.EQUATIONS, now):
+        if attempt.quote and (quote := attempt.quote(now)):
+            name, form = f"{quote.name}, with refinement", "factored" if quote.entries else "swept"
+            size = costs.working_bytes(matrix, 0) + int(quote.size)
+            yield _Stage(name, f"block ({form})", size, quote)
+        else:
+            name, family, rows = "factorization, with refinement", "block", min(m, 2 * n)
+            if attempt.start is not dense_factor and (stepper := attempt.start(now)):
+                name, family = stepper.name, stepper.family
+                rows = stepper.size if isinstance(stepper, ExactBlock) else 0
+            label = f"block (exact, {rows} rows)" if rows else "block (averaged)"
+            yield _Stage(
+                name, label if family == "block" else family, costs.working_bytes(matrix, rows)
+            )
+        if attempt.last or attempt is auto.BEFORE_EQUILIBRATING:  # What follows that takes a probe.
+            return
+        now = now.after(attempt, now.problem, name)
 
 
 def _factor_line(facts: dict[str, Any]) -> list[tuple[str, str]]:
@@ -68,9 +87,9 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
     with (backend := matrix.backend).scope():
         zero_rows = int(np.count_nonzero(backend.to_host(matrix.inverse_norms) == 0))
         parallel_rows = count_parallel_rows(matrix)
-    engine_name = choose_engine(engine.name, False, None, "solve", False, False, matrix.kind)
-    planned = auto.for_equations(Stages(engine, Options(), engine_name), matrix)
-    stages = [stage for stage in planned if stage.applies is None or stage.quote]
+        b = np.zeros(m, backend.dtype_name)
+        system = admit(given, b, Options())
+        stages = list(_planned(Situation(system, pose(system)[0])))
     quotes = [stage.quote for stage in stages if stage.quote]
     factor = next((quote for quote in quotes if quote.entries), None)
     count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
@@ -87,9 +106,9 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         "parallel_rows": parallel_rows,
         "coherence": coherence((A.tocsr() if matrix.is_sparse else A)[sample])._asdict(),
         "coherence_rows": count,
-        "auto": [label for label, _ in itertools.groupby(map(_label, stages))][:3],
+        "auto": [label for label, _ in itertools.groupby(stage.label for stage in stages)][:3],
         "stages": [name for name, _ in itertools.groupby(stage.name for stage in stages)][:3],
-        "engine": engine_name,
+        "engine": system.engine_name,
         "matrix_bytes": matrix.entries * (backend.itemsize + index_bytes) + index_bytes * m,
         "factor": factor
         and {
@@ -98,8 +117,8 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
             "bytes": int(factor.size),
             "seconds": factor.seconds,
         },
-        "auto_bytes": _stage_bytes(matrix, stages[0]),
-        "auto_most_bytes": max(_stage_bytes(matrix, stage) for stage in stages),
+        "auto_bytes": stages[0].size,
+        "auto_most_bytes": max(stage.size for stage in stages),
         "gram_bytes": m * m * backend.itemsize,
         "gram_budget": engine.budget,
     }

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._call import begin
 from .._call.gate.matrix import GivenMatrix
-from .._call.loop import Run
+from .._call.run import Run
 from .._result import Result
 from .inputs import Inputs
 from .request import Request

@@ -32,7 +32,6 @@ class Engine:
     sart = Sart
     proximal = ProximalGradient
     has_fast_sweeps = False
-    has_direct_solvers = False
 
     def __init__(self, budget: int, required: bool) -> None:
         self.budget, self.required = budget, required

@@ -1,1 +1,1 @@
-"""x"""
+"""Every factorization, behind the one contract of `contract.py`."""

@@ -1,4 +1,7 @@
-"""Least squares within bounds, finished exactly on the free columns by an active set method."""
+"""Least squares within bounds, finished exactly on the free columns by an active set method.
+
+It is that of Lawson and Hanson (Solving Least Squares Problems, 1974), with many changes at once.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +18,8 @@ from .._backend import Backend
 from .._matrices.panels import PANEL_BYTES, panels
 from .._problems.base import Measurement, Problem
 from .._problems.box import Box
-from .dense import Estimate, Factor, GramFactor, factor_triangle
+from .contract import Estimate, Factor
+from .dense import GramFactor, factor_triangle
 
 TRIALS = (1.0, 0.5, 0.25, 0.125)
 """Shares of a step that are tried, clipped, in the hope of meeting many bounds at once."""

@@ -1,8 +1,4 @@
-"""Factors of all of A, each of which tells how far x is from the least-squares minimiser."""
-
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+"""Dense factors of all of A, in the array API."""
 
 import numpy as np
 
@@ -18,50 +14,12 @@ from .._backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.sketch import LAYERS
 from .._problems.base import Measurement, Problem
+from .contract import Estimate, Factor
 
 _CYCLE = 24
 """Preconditioned steps between fresh residuals. Each gains half a digit, with a sketch of 12n."""
 _DISTORTION = 1.5
 """A sketch of 4n rows or more stretches no vector by more than this."""
-
-
-class Estimate(NamedTuple):
-    improved: Array
-    """The minimiser, as well as the factor knows it."""
-    error: Host
-    """‖[A; damp·I](x − minimiser)‖."""
-    sensitivity: Host
-    """How far rounding can move A times the minimiser, relative to the residual."""
-
-
-class Factor(ABC):
-    """Its attributes have an entry per matrix of a stack."""
-
-    name: str
-    ranks: Host
-    contraction: Host
-    """The factor by which a step of refinement shrinks the error."""
-    sensitivity: Host
-    attains = 0.0
-    """The share of that sensitivity, if any, below which refinement is not worth its passes."""
-
-    def __init__(self, normal: NormalEquations) -> None:
-        self.normal, self.backend = normal, normal.backend
-        self.eps = normal.backend.eps
-        """The precision in which the residual is projected."""
-
-    @abstractmethod
-    def estimate(self, at: Measurement, problem: Problem) -> Estimate: ...
-
-    def improve(self, at: Measurement, improved: Array, active: Host) -> Array:
-        """The next x, from this factor's estimate of it."""
-        return improved
-
-    def gradient(self, at: Measurement) -> Array:
-        """In double precision, and kept in the measurement."""
-        if at.gradient is None:
-            at.gradient = self.normal.gradient(at)
-        return self.backend.wide.cast(at.gradient)
 
 
 class BlockFactor(Factor):
@@ -94,22 +52,7 @@ class BlockFactor(Factor):
         return Estimate(improved, error, self.sensitivity)
 
 
-class NormalFactor(Factor):
-    """Any factor of the normal equations in equilibrated unknowns."""
-
-    solve: Callable[[Array], Array]
-
-    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
-        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
-        size = np.maximum(wide.norms(gradient), wide.tiny)
-        unit = gradient / wide.column(size)
-        step = self.solve(unit)
-        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
-        change = self.normal.to_x * backend.cast(wide.column(size) * step)
-        return Estimate(at.x - change, error, self.sensitivity)
-
-
-class GramFactor(NormalFactor):
+class GramFactor(Factor):
     """The normal equations, summed in one pass over A. They serve only if `is_trusted`."""
 
     name = "Cholesky factorization, with refinement"
@@ -121,11 +64,20 @@ class GramFactor(NormalFactor):
         gram = normal.gram()
         self.gram = gram * 1 if keep else None
         inverse = invert(backend.wide, gram)
-        self.solve, self.is_trusted = inverse.solve, bool(inverse.trusted(backend.eps).all())
+        self._solve, self.is_trusted = inverse.solve, bool(inverse.trusted(backend.eps).all())
         self.contraction = inverse.contraction(backend.eps, inverse.conditions)
         self.sensitivity = backend.eps * np.sqrt(inverse.conditions)
         used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
         self.ranks = np.full_like(used, -1) if normal.damp else used
+
+    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
+        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
+        size = np.maximum(wide.norms(gradient), wide.tiny)
+        unit = gradient / wide.column(size)
+        step = self._solve(unit)
+        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
+        change = self.normal.to_x * backend.cast(wide.column(size) * step)
+        return Estimate(at.x - change, error, self.sensitivity)
 
 
 def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array | None = None) -> Orthogonal:
@@ -147,6 +99,7 @@ class SketchFactor(Factor):
 
     Rounding ends a cycle of them ε·κ below its start. Cycles from fresh residuals go on to the
     accuracy of a backward stable solver. Without `buckets` the factor is that of A, by panels.
+    See Rokhlin and Tygert, PNAS 105 (2008), and Epperly, Meier and Nakatsukasa, arXiv 2406.03468.
     """
 
     def __init__(self, normal: NormalEquations, buckets: int | None) -> None:

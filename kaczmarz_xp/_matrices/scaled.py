@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._arrays import Array, Host, add_up
 from .._backend import Backend
 from .base import Matrix
+from .operator import Operator
 
 UNEVEN = 32
 """Columns count as uneven when their norms differ by more than this factor."""
@@ -44,6 +45,11 @@ def column_scales(matrix: Matrix, damp: float = 0.0) -> Array:
     return matrix.keep(("column scales", damp), build)
 
 
+def unit_row_scales(matrix: Matrix) -> Array:
+    """The same for A with its rows at unit length."""
+    return matrix.backend.divide(1.0, matrix.measure_columns(unit_rows=True))
+
+
 def equilibrate(matrix: Matrix) -> Scaling:
     """Unit rows, and where that leaves the columns uneven, unit columns too."""
 
@@ -78,30 +84,28 @@ def _alternate(matrix: Matrix, norms: Array) -> tuple[Array, Array]:
     return rows, columns
 
 
-class Scaled(Matrix):
-    """diag(rows)·A·diag(columns), known by its products."""
+class Scaled(Operator):
+    """diag(rows)·A·N, known by its products. N is a diagonal, or a user's preconditioner."""
 
-    kind = "scaled matrix"
-    has_rows = False
+    def __init__(self, inner: Matrix, rows: Array | float, columns: Array | Matrix) -> None:
+        Matrix.__init__(self, inner.backend, (inner.shape[0], columns.shape[1]), inner.stack)
+        self.inner, self.row_scales, self.columns = inner, rows, columns
+        self.entries = inner.entries + (columns.entries if isinstance(columns, Matrix) else 0)
 
-    def __init__(self, inner: Matrix, rows: Array, columns: Array) -> None:
-        super().__init__(inner.backend, inner.shape, inner.stack)
-        self.entries = inner.entries
-        self.inner, self.row_scales, self.column_scales = inner, rows, columns
+    def to_x(self, y: Array) -> Array:
+        return self.columns.matvec(y) if isinstance(self.columns, Matrix) else self.columns * y
+
+    def from_x(self, v: Array) -> Array:
+        """Nᴴv."""
+        return self.columns.rmatvec(v) if isinstance(self.columns, Matrix) else self.columns * v
 
     def matvec(self, x: Array) -> Array:
-        return self.row_scales * self.inner.matvec(self.column_scales * x)
+        return self.row_scales * self.inner.matvec(self.to_x(x))
 
     def rmatvec(self, y: Array) -> Array:
-        return self.column_scales * self.inner.rmatvec(self.row_scales * y)
-
-    def rows(self, indices: Array) -> Array:
-        raise TypeError("a scaled matrix has no rows to read")
+        return self.from_x(self.inner.rmatvec(self.row_scales * y))
 
     def measure_rows(self) -> Array:
-        return self.row_scales * self.inner.measure_scaled_rows(self.column_scales)
-
-
-def equilibrated(matrix: Matrix) -> Scaled:
-    rows, columns = equilibrate(matrix)
-    return Scaled(matrix, rows, matrix.column_norms * 0 + 1 if columns is None else columns)
+        if isinstance(self.columns, Matrix):
+            return super().measure_rows()
+        return self.row_scales * self.inner.measure_scaled_rows(self.columns)

@@ -1,14 +1,21 @@
 """A sparse sign sketch S: few rows, yet ‖SAx‖ ≈ ‖Ax‖ for every x."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, add_up
 from .._backend import Backend
 
 LAYERS = 4
 """Entries in a column of S. With two, rows that alone carry a column of A collide too often."""
+
+
+def size_of_terms(backend: Backend, product: Callable[[Array], Array], vectors: Array) -> Array:
+    """Of the sum in each entry of a product, from four products under random signs."""
+    signs = backend.random(4, vectors.shape[1])
+    return add_up(backend.xp.abs(product(vectors * signs[k, :])) for k in range(4)) / 4
 
 
 class SignSketch(NamedTuple):

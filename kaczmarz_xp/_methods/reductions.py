@@ -13,11 +13,13 @@ from .stepper import Advance, Stepper, reduction
 
 
 class _Reduction(Stepper):
+    minimises = True
+
     def __init__(self, matrix: Matrix, inner: Stepper) -> None:
         super().__init__(matrix)
         self._inner = inner
         self.engine, self.steps_per_pass = inner.engine, inner.steps_per_pass
-        self.name, self.may_run_away = inner.name, inner.may_run_away
+        self.name, self.family, self.may_run_away = inner.name, inner.family, inner.may_run_away
         self.patience, self.most_steps = 4 * inner.patience, 4 * inner.most_steps
 
     def chunk(self, taken: int) -> int:

@@ -1,7 +1,6 @@
 """The contract between the loop and a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from .._algebra.limits import DEVICE_SPEEDUP, DRIFT
 from .._arrays import Array, Host
 from .._backend import Backend
+from .._factors.contract import Factor
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
 
@@ -47,10 +47,13 @@ class Advance(NamedTuple):
 class Stepper(ABC):
     """Advances a batch of systems by a chunk of steps. It never decides that one is solved."""
 
-    name: str | None = None
-    """What runs, where the plan could not know."""
-    check: Callable[[Measurement], Measurement] | None = None
-    """Completes a measurement where a residual alone does not show a solution."""
+    name: str
+    family = "block"
+    """The method that the result names."""
+    minimises = False
+    """Whether it tends to a least-squares minimiser where Ax = b has no solution."""
+    factor: Factor | None = None
+    """The one that it steps by, which a check may use."""
     engine: str | None = None
     """Set where it differs from the engine that multiplies by A."""
     traces = False

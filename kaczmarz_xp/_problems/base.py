@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._matrices.base import Matrix, Residual
+from .._matrices.views import Stacked
 from .._result import Status
 from .box import Box
 
@@ -112,9 +113,18 @@ class Problem(ABC):
             box=self.box and Box(*(backend.select(side, places) for side in self.box)),
         )
 
+    def merit(self, at: Measurement) -> tuple[Host, Host | float]:
+        """What tells a better x from a worse in any stage, and the rounding in that."""
+        return at.gap, 0.0
+
     def converged(self, at: Measurement) -> Host:
         """Of the solved systems, those that a zero row does not make unsolvable."""
         return at.norm <= self.tolerance
+
+    @property
+    def may_be_consistent(self) -> bool:
+        """Whether a run may well end on a residual near zero."""
+        return not (self.damp or self.early_stop or isinstance(self.matrix, Stacked))
 
     @property
     def lacks_adjoint(self) -> bool:

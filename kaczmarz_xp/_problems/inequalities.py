@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Host, add_up
+from .._arrays import Array, Host
 from .._matrices.scaled import equilibrate
+from .._matrices.sketch import size_of_terms
 from .._result import Status
 from .base import Measurement, Objective, Problem
 
 _ROUNDINGS = 16
-_PROBES = 4
 
 
 @dataclass(kw_only=True)
@@ -75,11 +75,9 @@ class Inequalities(Problem):
         return backend.to_host(xp.max(ratios, axis=1)).astype(np.float64)
 
     def _rounding(self, x: Array) -> Array:
-        """The rounding in each entry of Ax, from the size of its terms under random signs."""
-        matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
-        signs = backend.random(_PROBES, matrix.shape[1])
-        sizes = (xp.abs(matrix.matvec(x * signs[probe, :])) for probe in range(_PROBES))
-        return _ROUNDINGS * backend.eps / _PROBES * add_up(sizes)
+        """The rounding in each entry of Ax."""
+        backend = self.matrix.backend
+        return _ROUNDINGS * backend.eps * size_of_terms(backend, self.matrix.matvec, x)
 
     def converged(self, at: Measurement) -> Host:
         """A zero row with bᵢ < 0 is violated by all of its own scale."""

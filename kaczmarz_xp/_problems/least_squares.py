@@ -10,6 +10,7 @@ from .._matrices.scaled import column_scales, has_uneven_columns
 from .._matrices.views import Stacked
 from .base import Measurement, Objective, Problem
 
+_ROUNDINGS = 16
 _STIFFEST = 1e-4
 """Beyond this share of the data rows, the rounding in the rows of L hides them."""
 
@@ -65,6 +66,9 @@ class LeastSquares(Problem):
         for part in self.roughness:
             value = value + norms(part.matvec(x)) ** 2
         return value + (self.damp * norms(x)) ** 2 if self.damp else value
+
+    def merit(self, at: Measurement) -> tuple[Host, Host | float]:
+        return self.damped_misfit(at), _ROUNDINGS * self.eps * self.scale
 
     def converged(self, at: Measurement) -> Host:
         return at.solved

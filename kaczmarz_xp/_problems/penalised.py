@@ -48,6 +48,11 @@ class Penalised(LeastSquares):
         penalties = sum(term.value(self.matrix.backend, x) for term in self.norms)
         return super().value(x, norm) + penalties
 
+    def merit(self, at: Measurement) -> tuple[Host, Host | float]:
+        """Within the tolerance the duality gap decides, since only that can end the run."""
+        root = np.sqrt(self.value(at.x, at.norm))
+        return root, super().merit(at)[1] + self.rtol * root
+
     @property
     def may_be_in_doubt(self) -> bool:
         return self.eps > _FINE or super().may_be_in_doubt

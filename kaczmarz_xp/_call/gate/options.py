@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..._arrays import Host
+from ..._methods.rows.draws import new_keys
 from ..._penalties import Weight, as_penalties, check_weight
 from ..._result import Step
 from ..._settings import Method, as_number, check_count, check_number
@@ -45,6 +47,7 @@ class Options:
     check_every: int | None = None
     history: bool = False
     progress: bool = False
+    _keys: Host | None = None
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol", "noise"):
@@ -80,6 +83,12 @@ class Options:
             self.timeout = as_number(self.timeout)
             check_number("timeout", self.timeout, "a number of seconds ≥ 0", lambda v: v >= 0)
             self.deadline = time.monotonic() + self.timeout
+
+    def keys(self, systems: Host) -> Host:
+        """A system's random numbers do not depend on which others are still running."""
+        if self._keys is None:
+            self._keys = new_keys(self.rng, int(systems[-1]) + 1)
+        return self._keys[systems]
 
     @property
     def given_bounds(self) -> dict[str, Any]:

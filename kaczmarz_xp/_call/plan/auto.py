@@ -1,41 +1,39 @@
 """The rule of `auto`: the cheapest likely method first.
 
-An iteration gets as long as a factorization would take, so a wrong guess at most doubles the time.
+Costs are in steps of an iteration. That gets as many as the next factorization would cost, so a
+wrong guess at most doubles the time.
 """
 
-import functools
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..._matrices.base import Matrix
-from ..._matrices.scaled import Scaled, column_scales, equilibrate, equilibrated, has_uneven_columns
+from ..._factors import costs
+from ..._factors.choice import choose_factor, trusted_gram
+from ..._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from ..._matrices.sparse import Sparse
-from ..._matrices.views import Stacked
+from ..._methods.bounded.quasi_newton import ProjectedQuasiNewton
 from ..._methods.krylov.substituted import has_full_column_rank
-from ..._problems.base import Problem
+from ..._methods.penalised.interior_point import InteriorPoint
+from ..._methods.refinement import AcceleratedRefinement, Refinement
+from ..._methods.rows.exact import ExactBlock
+from ..._methods.stepper import Stepper
 from ..._problems.equations import Equations
 from ..._problems.least_squares import LeastSquares
 from ..._problems.penalised import Penalised
 from ..._settings import Cyclic
-from . import costs
-from .direct import assembler_for, candidates_for, iterate_or_factor, refine_least_squares
-from .factoring import choose_factor, trusted_gram
-from .low_rank import low_rank_route, until_low_rank
-from .stages import Stage, Stages
+from . import on_host, stages
+from .attempt import Attempt, Plan, Situation
+from .low_rank import HIGHER_RANK, LOW_RANK, unless_low_rank
 
 _VERY_TALL = 8
 _WORTH_SWEEPING = 1 << 18
 """Entries below which a pass stays in cache, and averaged steps beat sweeps."""
-_TINY = 1 << 12
-"""Entries below which choosing rows takes longer than projecting onto them all."""
-_SMALL_FACTOR = 1 << 27
-"""Work below which a dense factor costs less than proving a sparse one."""
 _FIRST_TRY = 100
 """Steps to take without equilibration, which must first prove the rank."""
-_BEFORE_ASSEMBLY = 1000
-"""Steps on a view of sparse matrices, before it is copied into one for a factorization."""
 _BRIEF = 1.0
 """Seconds that are worth spending to spare an iteration that is unlikely to get there."""
 _HARDLY_ANY = 8
@@ -44,184 +42,270 @@ _ORTHOGONAL = 4
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 _PASSES_PER_NEWTON_STEP = 20_000
-_DEAR_NEWTON = 1000
-"""Proximal steps beyond which the interior point method is no cheap way to a proof."""
+_EACH_FACTOR = 8
+"""More than the host ever offers."""
+
+_CRAIG = Attempt(stages.craig_on_unit_rows, progress=0.99)
+_CGLS = Attempt(stages.cgls, progress=1.0)
+_DENSE_FACTOR = Attempt(stages.dense_factor, lambda now: now.factor_cost < math.inf, progress=0.1)
 
 
-def for_equations(
-    stages: Stages,
-    matrix: Matrix,
-    systems: int = 1,
-    early_stop: bool = False,
-    balanced: bool = False,
-) -> Iterator[Stage]:
-    (m, n), budget = matrix.shape, stages.engine.budget
-    if early_stop:
-        yield stages.averaged(unit_rows=False)._replace(progress=1.0)
-    tall_and_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
-    if tall_and_large and stages.engine.has_fast_sweeps and isinstance(matrix, Sparse):
-        yield stages.rows(Cyclic())._replace(progress=0.01, patience=_VERY_TALL * n)
-    if not early_stop:
-        yield from low_rank_route(stages, matrix, systems)
-
-    if not _dense_block_is_best(matrix, budget) and (candidates := candidates_for(stages, matrix)):
-        iteration = stages.averaged(unit_rows=True)
-        yield from iterate_or_factor(
-            stages, candidates, iteration, matrix, systems, stages.corrected
-        )
-
-    has_looked = False
-
-    def iterate(iteration: Stage) -> Iterable[Stage]:
-        nonlocal has_looked
-        is_first, has_looked = not has_looked, True
-        return until_low_rank(stages, iteration, matrix, systems) if is_first else [iteration]
-
-    whole, fitting = False, costs.rows_that_fit(matrix, budget) * matrix.has_rows
-    skips_choice = m * n * matrix.stack <= _TINY and costs.whole_fits(matrix, budget)
-    for size in (m,) if m <= 2 * n or skips_choice else (2 * n, m):
-        if size > fitting or (size > 2 * n and not matrix.is_local):
-            break
-        passes, whole = costs.block_cost(matrix, size), size == m
-        if passes > costs.few_passes(matrix):
-            yield from iterate(stages.averaged(unit_rows=True, most_steps=passes))
-        yield stages.exact_blocks(size, patience=2)
-
-    scaled, plain = stages.averaged(unit_rows=True), stages.averaged(unit_rows=False)
-    if (cost := costs.factor_cost(matrix, budget)) < math.inf:
-        if not whole:
-            yield from iterate(scaled._replace(most_steps=int(_HARDLY_ANY * (cost + 1))))
-        yield stages.factored()._replace(block_rows=min(m, 2 * n))
-    elif matrix.is_local:
-
-        def is_uneven() -> bool:
-            return equilibrate(matrix).columns is not None
-
-        @functools.cache
-        def may_equilibrate() -> bool:
-            return is_uneven() and has_full_column_rank(equilibrated(matrix))
-
-        yield scaled._replace(most_steps=_FIRST_TRY, applies=is_uneven)
-        yield from [stages.equilibrated()._replace(applies=may_equilibrate)] * 3
-
-    if matrix.has_rows or balanced:
-        # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can
-        # lead x far astray, so the unscaled iteration gets its own try from the start.
-        steps = 100 + 4 * min(m, n)
-        yield from iterate(scaled._replace(most_steps=steps))
-        yield plain._replace(most_steps=12 * steps, progress=1.0, afresh=True)
-        yield scaled._replace(most_steps=12 * steps)
-    yield (scaled if balanced else plain)._replace(last=True)
+def _before_host_factors(iteration: Attempt) -> Attempt:
+    return replace(iteration, when=on_host.iterates_first, steps=on_host.until_a_factor_is_cheaper)
 
 
-def _dense_block_is_best(matrix: Matrix, budget: int) -> bool:
-    (m, n), rows = matrix.shape, min(matrix.shape[0], 2 * matrix.shape[1])
-    if not matrix.is_sparse:
-        return m != n or m * n <= _TINY
-    # A few short rows seldom have full rank, and then their factor costs far more.
-    pins_x_down = rows == m or 8 * matrix.entries >= m * n
-    is_cheap = pins_x_down and costs.block_cost(matrix, rows) <= costs.few_passes(matrix)
-    is_cheap = is_cheap or m * n <= _TINY
-    return is_cheap and rows <= costs.rows_that_fit(matrix, budget)
+def _accelerated(now: Situation, minimises: bool = False) -> Stepper | None:
+    factor, unit_rows = on_host.factor(now), not isinstance(now.problem, LeastSquares)
+    return AcceleratedRefinement(factor, unit_rows, minimises) if factor else None
 
 
-def _with_sparse_factors(stages: Stages, problem: Problem, cost: float) -> Iterator[Stage]:
-    """The engine's own factorizations, where a dense one of all of A is dear."""
-    matrix, systems, budget = problem.matrix, len(problem.systems), stages.engine.budget
-    (m, n), is_dear = matrix.shape, cost > costs.few_passes(matrix)
-    if not matrix.is_sparse:
-        is_dear = not _dense_block_is_best(matrix, budget)
-    elif m * n * min(m, n) <= _SMALL_FACTOR:
-        is_dear = cost == math.inf
-    if is_dear and cost > _BEFORE_ASSEMBLY and (assemble := assembler_for(stages, matrix)):
-        yield stages.cgls()._replace(most_steps=_BEFORE_ASSEMBLY)
-        matrix = assemble()
-    if is_dear and (candidates := candidates_for(stages, matrix, True, problem.damp)):
-        refine = functools.partial(refine_least_squares, stages, problem)
-        yield from iterate_or_factor(stages, candidates, stages.cgls(), matrix, systems, refine)
-        is_brief = cost * costs.step_seconds(matrix, systems) < _BRIEF
-        if stages.has_hidden_singular_values and is_brief:
-            yield stages.factored()._replace(last=True)
+def _is_worth_sweeping(now: Situation) -> bool:
+    matrix, (m, n) = now.matrix, now.matrix.shape
+    is_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
+    return is_large and now.engine.has_fast_sweeps and isinstance(matrix, Sparse)
 
 
-def for_least_squares(stages: Stages, problem: Problem) -> Iterator[Stage]:
-    matrix, engine, few = problem.matrix, stages.engine, costs.few_passes(problem.matrix)
-    cost = costs.factor_cost(matrix, engine.budget, len(problem.systems), bool(problem.box))
-    if not (problem.box or problem.early_stop or problem.damp or isinstance(matrix, Stacked)):
-        route = low_rank_route(stages, matrix, len(problem.systems))
-        yield from (stage._replace(tentative=True) for stage in route)
-    if not (problem.box or problem.early_stop):
-        yield from _with_sparse_factors(stages, problem, cost)
-    if problem.early_stop or cost > few * (_BOUNDED_PASSES if problem.box else 1):
-        limit = None if problem.early_stop or cost == math.inf else int(cost)
-        if problem.box:
-            # On a GPU each of its many vector operations would be a launch.
-            if matrix.backend.on_host and not problem.early_stop and problem.balance is None:
-                yield stages.quasi_newton()._replace(most_steps=limit and 1 + limit // 2)
-            iteration, limit = stages.projected()._replace(progress=1.0), limit and 1 + limit // few
-        else:
-            iteration = yield from _before_cgls(stages, problem, cost, limit)
-
-        def more_steps(done: int, needed: float) -> int:
-            """The limit allowed for Cholesky's factor, and orthogonal ones cost far more."""
-            if problem.box or not matrix.is_sparse or trusted_gram(problem, engine):
-                return 0
-            return max(0, _ORTHOGONAL * costs.block_cost(matrix, matrix.shape[0]) - done)
-
-        yield iteration._replace(most_steps=limit, more_steps=more_steps, last=cost == math.inf)
-    yield stages.factored()._replace(last=True)
-    # There was no time for that factor.
-    yield (stages.projected() if problem.box else stages.cgls())._replace(last=True)
+def _sweeps(now: Situation) -> Stepper:
+    stepper = stages.rows(now, Cyclic(), now.matrix)
+    stepper.patience = _VERY_TALL * now.matrix.shape[1]
+    return stepper
 
 
-def _before_cgls(
-    stages: Stages, problem: Problem, cost: float, limit: int | None
-) -> Generator[Stage, None, Stage]:
-    """What is worth trying first; then gives CGLS, equilibrated if that keeps the minimiser."""
-    matrix, unique = problem.matrix, False
-    # A slighter damp makes x unique too, but by less than the tolerance can see.
-    is_damped = bool(problem.damp) and problem.damp >= problem.rtol**0.5 * matrix.frobenius.max()
-    may_be_consistent = not (problem.damp or problem.early_stop or isinstance(matrix, Stacked))
-    if problem.balance is not None and may_be_consistent:
-        # If the system is consistent, unit rows solve it however heavy some are. If it is not,
-        # x may have run far along null vectors, which no later stage would undo.
-        yield stages.averaged(unit_rows=True, most_steps=limit)._replace(tentative=True)
-    uneven = limit is None and has_uneven_columns(matrix)
-    if problem.early_stop and cost <= (costs.few_passes(matrix) if uneven else _HARDLY_ANY):
+def _block_rows(now: Situation, is_whole: bool) -> int:
+    """Of the exact projection onto all rows, or first onto 2n of them; 0 where there is none."""
+    matrix, (m, n) = now.matrix, now.matrix.shape
+    fitting = costs.rows_that_fit(matrix, now.budget) * matrix.has_rows
+    if is_whole:
+        return m * (m <= fitting and (m <= 2 * n or matrix.is_local))
+    is_tiny = m * n * matrix.stack <= on_host.TINY and matrix.is_local and m <= fitting
+    return 2 * n * (2 * n <= min(m - 1, fitting) and not is_tiny)
+
+
+def _exact_block(is_whole: bool) -> Plan:
+    rows = partial(_block_rows, is_whole=is_whole)
+
+    def cost(now: Situation) -> int:
+        return costs.block_cost(now.matrix, size) if (size := rows(now)) else 0
+
+    def start(now: Situation) -> Stepper:
+        stepper = ExactBlock(now.matrix, rows(now), now.engine.gram_inverse)
+        stepper.patience = 2
+        return stepper
+
+    def is_dear(now: Situation) -> bool:
+        return cost(now) > costs.few_passes(now.matrix) and block not in now.tried
+
+    block = Attempt(start, rows, progress=0.1)
+    return replace(_CRAIG, when=is_dear, steps=unless_low_rank(cost)), block
+
+
+def _may_equilibrate(now: Situation, proven: bool) -> bool:
+    """Only where no factor fits. That keeps the solution only at full rank."""
+    if now.factor_cost < math.inf or not now.matrix.is_local:
+        return False
+    rows, columns = equilibrate(now.matrix)
+    if columns is None or not proven:
+        return columns is not None
+    probed = _EQUILIBRATED in now.tried
+    return probed or (
+        now.tried[-1] is BEFORE_EQUILIBRATING and has_full_column_rank(now.matrix, rows, columns)
+    )
+
+
+def _has_row_scales(now: Situation) -> bool:
+    return now.matrix.has_rows or now.problem.balance is not None
+
+
+def _many(now: Situation) -> int:
+    return 100 + 4 * min(now.matrix.shape)
+
+
+BEFORE_EQUILIBRATING = replace(
+    _CRAIG, when=partial(_may_equilibrate, proven=False), steps=lambda *_: _FIRST_TRY
+)
+_EQUILIBRATED = Attempt(
+    stages.craig_equilibrated, partial(_may_equilibrate, proven=True), progress=1.0, times=3
+)
+
+EQUATIONS: Plan = (
+    Attempt(stages.craig, lambda now: now.problem.early_stop, progress=1.0),
+    Attempt(_sweeps, _is_worth_sweeping, progress=0.01),
+    LOW_RANK,
+    _before_host_factors(_CRAIG),
+    Attempt(_accelerated, on_host.quote, progress=0.8, times=_EACH_FACTOR, quote=on_host.quote),
+    HIGHER_RANK,
+    *_exact_block(is_whole=False),
+    *_exact_block(is_whole=True),
+    replace(
+        _CRAIG,
+        when=lambda now: now.factor_cost < math.inf and not _block_rows(now, is_whole=True),
+        steps=unless_low_rank(lambda now: int(_HARDLY_ANY * (now.factor_cost + 1))),
+    ),
+    _DENSE_FACTOR,
+    BEFORE_EQUILIBRATING,
+    _EQUILIBRATED,
+    # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can lead
+    # x far off, so the unscaled iteration gets its own try from the start.
+    replace(_CRAIG, when=_has_row_scales, steps=unless_low_rank(_many)),
+    Attempt(stages.craig, _has_row_scales, lambda now, *_: 12 * _many(now), 1.0, afresh=True),
+    replace(_CRAIG, when=_has_row_scales, steps=lambda now, *_: 12 * _many(now)),
+    replace(_CRAIG, when=lambda now: now.problem.balance is not None, last=True),
+    Attempt(stages.craig, last=True),
+)
+
+
+def _iterates_first(now: Situation) -> bool:
+    few = costs.few_passes(now.matrix) * (_BOUNDED_PASSES if now.problem.box else 1)
+    return now.problem.early_stop or now.factor_cost > few
+
+
+def _limit(now: Situation) -> int:
+    """The steps that a dense factor is worth, or 0 where they are not to be cut short."""
+    return 0 if now.problem.early_stop or now.factor_cost == math.inf else int(now.factor_cost)
+
+
+def _until_a_dense_factor(now: Situation, done: int, needed: float) -> int:
+    """The limit allows for Cholesky's factor, and orthogonal ones cost far more."""
+    if not done or not now.matrix.is_sparse or trusted_gram(now.problem, now.engine):
+        return _limit(now)
+    return _ORTHOGONAL * costs.block_cost(now.matrix, now.matrix.shape[0])
+
+
+def _has_cheap_rank(now: Situation, is_uneven: bool) -> bool:
+    most = costs.few_passes(now.matrix) if is_uneven else _HARDLY_ANY
+    return now.problem.early_stop and now.factor_cost <= most
+
+
+def _needs_rank_probe(now: Situation) -> bool:
+    is_uneven = _iterates_first(now) and not _limit(now) and has_uneven_columns(now.matrix)
+    return is_uneven and now.matrix.is_local and not _has_cheap_rank(now, is_uneven)
+
+
+def _best_cgls(now: Situation) -> Stepper:
+    """On equilibrated columns if that keeps the minimiser."""
+    matrix, problem = now.matrix, now.problem
+
+    def is_unique() -> bool:
+        if _needs_rank_probe(now):
+            # A slighter damp makes x unique too, but by less than the tolerance can see.
+            is_damped = problem.damp and problem.damp >= problem.rtol**0.5 * matrix.frobenius.max()
+            scales = matrix.inverse_frobenius, column_scales(matrix)
+            return bool(is_damped or has_full_column_rank(matrix, *scales))
+        if not (problem.early_stop and _has_cheap_rank(now, has_uneven_columns(matrix))):
+            return False
         used = np.count_nonzero(matrix.backend.to_host(matrix.column_norms), axis=1)
-        unique = bool(problem.damp or (choose_factor(problem, stages.engine).ranks == used).all())
-    elif uneven and matrix.is_local:
-        yield stages.cgls()._replace(most_steps=_FIRST_TRY)
-        scaled = Scaled(matrix, matrix.inverse_frobenius, column_scales(matrix))
-        unique = is_damped or has_full_column_rank(scaled)
-    return stages.cgls(equilibrated=unique)
+        return bool(problem.damp or (choose_factor(problem, now.engine).ranks == used).all())
+
+    if now.tried and now.tried[-1].last:
+        return stages.cgls(now, "equilibrated" in now.stages[-1])
+    return stages.cgls(now, is_unique())
 
 
-def for_penalties(stages: Stages, problem: Penalised) -> Iterator[Stage]:
-    cost = costs.interior_point_cost(problem.matrix, stages.engine.budget, len(problem.systems))
-    if cost < math.inf and not problem.early_stop and stages.options.sweeps is None:
-        yield stages.proximal(lenient=cost > _DEAR_NEWTON)._replace(most_steps=int(cost) + 1)
-        yield stages.interior_point()
-    yield stages.proximal(lenient=True)._replace(last=True)
+def _by_host_factor(start: Callable[..., Stepper | None], serves: Callable[..., bool]) -> Attempt:
+    def when(now: Situation) -> bool:
+        return (factor := on_host.factor(now)) is not None and serves(now, factor)
+
+    return Attempt(start, when, progress=0.8, times=_EACH_FACTOR)
 
 
-def for_constraints(stages: Stages, problem: Problem, method: str) -> Iterator[Stage]:
-    """For inequalities, outliers and bounded equations."""
-    matrix, (m, _), iteration = problem.matrix, problem.matrix.shape, stages.projected(method)
-    copies = len(problem.systems) // matrix.stack
-    fits = costs.rows_that_fit(matrix, stages.engine.budget) >= copies * m
-    if not fits or costs.block_cost(matrix, m) > _PASSES_PER_NEWTON_STEP:
-        yield iteration._replace(last=True)
-    yield iteration._replace(most_steps=None if problem.early_stop else 200)
-    if isinstance(problem, Equations):
-        yield stages.factored()
-    yield stages.projected(method, exact=True)._replace(last=True)
-    yield iteration._replace(last=True)  # There was no time for a factor.
+def _refined(now: Situation) -> Stepper | None:
+    return Refinement(factor, now.problem) if (factor := on_host.factor(now)) else None
 
 
-def for_sweeps(stages: Stages, problem: Problem, constrained: bool, method: str) -> Iterator[Stage]:
-    """A count of sweeps is a regularisation, so it takes the plain iteration and no factor."""
-    if constrained:
-        yield stages.projected(method)._replace(last=True)
-    plain = stages.cgls() if isinstance(problem, LeastSquares) else stages.averaged(unit_rows=False)
-    yield plain._replace(last=True)
+_IF_CONSISTENT = replace(
+    _by_host_factor(_accelerated, lambda now, _: now.factor_cost < math.inf), aside=True
+)
+"""A factor that hides singular values proves nothing, but a small residual needs no proof."""
+
+
+def _dense_factor_is_brief(now: Situation) -> bool:
+    is_brief = now.factor_cost * costs.step_seconds(now.matrix, now.systems) < _BRIEF
+    return is_brief and _IF_CONSISTENT in now.tried
+
+
+def _has_heavy_rows(now: Situation) -> bool:
+    """If the system is consistent, unit rows solve it however heavy some are."""
+    problem = now.problem
+    return problem.balance is not None and problem.may_be_consistent and _iterates_first(now)
+
+
+LEAST_SQUARES: Plan = (
+    replace(LOW_RANK, aside=True),
+    _before_host_factors(_CGLS),
+    replace(_by_host_factor(_refined, lambda _, factor: factor.is_regular), last=True),
+    replace(
+        _by_host_factor(_refined, lambda _, factor: factor.is_proven), progress=0.1, aside=True
+    ),
+    _IF_CONSISTENT,
+    _by_host_factor(partial(_accelerated, minimises=True), lambda *_: True),
+    replace(_DENSE_FACTOR, when=_dense_factor_is_brief, last=True),
+    replace(_CRAIG, when=_has_heavy_rows, steps=lambda now, *_: _limit(now), aside=True),
+    replace(_CGLS, when=_needs_rank_probe, steps=lambda *_: _FIRST_TRY),
+    Attempt(
+        _best_cgls,
+        lambda now: now.factor_cost < math.inf and _iterates_first(now),
+        _until_a_dense_factor,
+        progress=1.0,
+    ),
+    replace(_DENSE_FACTOR, last=True),
+    Attempt(_best_cgls, last=True),
+)
+
+
+def _suits_quasi_newton(now: Situation) -> bool:
+    """On a GPU each of its many vector operations would be a launch."""
+    is_plain = not now.problem.early_stop and now.problem.balance is None
+    return now.matrix.backend.on_host and is_plain and _iterates_first(now)
+
+
+BOUNDED_LEAST_SQUARES: Plan = (
+    Attempt(
+        lambda now: ProjectedQuasiNewton(now.problem),
+        _suits_quasi_newton,
+        lambda now, *_: _limit(now) and 1 + _limit(now) // 2,
+        progress=0.8,
+    ),
+    Attempt(
+        stages.projected,
+        lambda now: now.factor_cost < math.inf and _iterates_first(now),
+        lambda now, *_: _limit(now) and 1 + _limit(now) // costs.few_passes(now.matrix),
+        progress=1.0,
+    ),
+    replace(_DENSE_FACTOR, last=True),
+    Attempt(stages.projected, last=True),
+)
+
+
+def _is_small(now: Situation) -> bool:
+    matrix, m = now.matrix, now.matrix.shape[0]
+    fits = costs.rows_that_fit(matrix, now.budget) >= now.systems // matrix.stack * m
+    return fits and costs.block_cost(matrix, m) <= _PASSES_PER_NEWTON_STEP
+
+
+CONSTRAINTS: Plan = (
+    Attempt(stages.projected, _is_small, lambda now, *_: 0 if now.problem.early_stop else 200),
+    replace(_DENSE_FACTOR, when=lambda now: isinstance(now.problem, Equations) and _is_small(now)),
+    Attempt(partial(stages.projected, exact=True), _is_small, last=True),
+    Attempt(stages.projected, last=True),
+)
+"""For inequalities, outliers and bounded equations."""
+
+
+def _newton_cost(now: Situation) -> int:
+    """0 where the interior point method does not serve."""
+    cost = costs.interior_point_cost(now.matrix, now.budget, now.systems)
+    serves = cost < math.inf and not now.problem.early_stop and now.options.sweeps is None
+    return int(cost) + 1 if serves else 0
+
+
+def _penalised(now: Situation, by_newton: bool = False) -> Stepper:
+    problem, engine = now.problem, now.engine
+    assert isinstance(problem, Penalised)
+    return InteriorPoint(problem, engine.gram_inverse) if by_newton else engine.proximal(problem)
+
+
+PENALTIES: Plan = (
+    Attempt(_penalised, _newton_cost, lambda now, *_: _newton_cost(now), progress=1.0),
+    Attempt(partial(_penalised, by_newton=True), _newton_cost, progress=1.0),
+    Attempt(_penalised, last=True),
+)

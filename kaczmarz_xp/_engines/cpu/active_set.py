@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._arrays import Host, Shared
 from ..._factors.active_set import NOISE, TRIALS, ActiveSet, most_changes
-from ..._factors.dense import Estimate
+from ..._factors.contract import Estimate
 from ..._jit import frozen, helper, kernel
 from ..._matrices.panels import panels
 from ..._problems.base import Measurement, Problem

@@ -31,7 +31,6 @@ class CpuEngine(Engine):
     sart = KernelSart
     proximal = KernelProximalGradient
     has_fast_sweeps = True
-    has_direct_solvers = True
 
     def dense(self, backend: Backend, array: Shared) -> Matrix:
         return KernelDense(backend, array)

@@ -67,7 +67,7 @@ class CudaAveraged(Averaged):
     def iterate(self, state: AveragedState, limit: Host, enough: Host) -> tuple[Host, Host]:
         backend, matrix, xp = self.backend, self.matrix, self.backend.xp
         # A streamed matrix serves both products in one visit, which saves far more.
-        if self.size is not None or isinstance(getattr(matrix, "inner", matrix), Streamed):
+        if self.size is not None or matrix.kind == Streamed.kind:
             return super().iterate(state, limit, enough)
         zero, weights = xp.zeros_like(state.square), matrix.weights(self.unit_rows)
         numbers = zero, zero, state.square, state.smoothed_square, state.estimate, zero

@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
-from ..._deadline import interruptibly
-from ..._jit import kernel
+from ..._deadline import NoTimeError, expired, interruptibly
+from ..._jit import ENABLED, kernel
 from ..._memory import free_address_space
 from . import dissection
 
@@ -36,11 +37,13 @@ class Fill(NamedTuple):
 
 
 @kernel
-def _count(starts: Any, neighbours: Any, order: Any, scratch: Any, most_entries: float) -> Any:
-    """Row j of the factor holds the paths from j's earlier neighbours up the elimination tree."""
-    parents, seen, lengths = scratch[0], scratch[1], scratch[2]
-    entries, flops = 0.0, 0.0
-    for row in range(order.size):
+def _count(graph: Any, scratch: Any, first: int, most_entries: float) -> Any:
+    """From this row on, until there are so many entries. Row j of the factor holds the paths from
+    j's earlier neighbours up the elimination tree (Liu, SIAM J. Matrix Anal. Appl. 11, 1990).
+    """
+    (starts, neighbours, order), parents, seen, lengths = graph, scratch[0], scratch[1], scratch[2]
+    row, entries, flops = first, 0.0, 0.0
+    while row < len(order) and entries < most_entries:
         parents[row], seen[row], lengths[row] = -1, row, 1
         for place in range(starts[order[row]], starts[order[row] + 1]):
             column = neighbours[place]
@@ -50,20 +53,23 @@ def _count(starts: Any, neighbours: Any, order: Any, scratch: Any, most_entries:
                 entries, flops = entries + 1, flops + 2 * lengths[column]
                 seen[column], lengths[column] = row, lengths[column] + 1
                 column = parents[column]
-        if entries > most_entries or flops > MOST_FLOPS:
-            return np.inf, np.inf
-    return entries + order.size, flops
-
-
-def _unless_brief(work: Callable[[], Any], entries: int) -> Any:
-    return interruptibly(work) if entries > _BRIEF_ENTRIES else work()
+        row += 1
+    return row, entries, flops
 
 
 def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> Fill:
-    integers = (part.astype(np.int64) for part in (starts, neighbours, order))
-    scratch = np.empty((3, len(order)), np.int64)
-    count = functools.partial(_count, *integers, scratch, float(most_entries))
-    return Fill(order, *_unless_brief(count, len(neighbours)))
+    graph: Any = tuple(part.astype(np.int64) for part in (starts, neighbours, order))
+    scratch: Any = np.empty((3, len(order)), np.int64)
+    if not ENABLED:  # Python is several times faster on lists.
+        graph, scratch = [part.tolist() for part in graph], scratch.tolist()
+    row, entries, flops = 0, 0.0, 0.0
+    while row < len(order):
+        if row and expired():
+            raise NoTimeError
+        row, more, more_flops = _count(graph, scratch, row, min(most_entries, 2e5) + 1.0)
+        if (entries := entries + more) > most_entries or (flops := flops + more_flops) > MOST_FLOPS:
+            return Fill(order, np.inf, np.inf)
+    return Fill(order, entries + len(order), flops)
 
 
 def _positions(order: Host) -> Host:
@@ -118,7 +124,8 @@ def _superlu_order(pattern: Any, name: str) -> Host:
         options={"Equil": False, "RowPerm": "NOROWPERM"},
     )
     # The factor is made and freed in one thread, as SciPy needs.
-    return _positions(_unless_brief(lambda: drop_all().perm_c.copy(), pattern.nnz))
+    is_long = pattern.nnz > _BRIEF_ENTRIES
+    return (interruptibly if is_long else operator.call)(lambda: _positions(drop_all().perm_c))
 
 
 @functools.cache

@@ -1,23 +1,33 @@
 """LU for a square matrix. On a singular one it finds some solution, which is seldom the nearest."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from ..._algebra.row_space import MARGIN, rounding_noise
 from ..._arrays import Host, Shared
-from ..._backend import Backend
-from ..._matrices.base import Matrix
-from ..._matrices.sparse import Sparse
+from ..._backend import Backend, numpy_backend
+from ..._matrices.dense import Dense
+from ..._matrices.scaled import unit_row_scales
 from ..._threads import single_threaded_blas
+from ..contract import HostFactor, Quote
+from .band import band_quote
 from .fill import Fill, order_columns, order_symmetric
-from .quote import DENSE_FLOP, SOLVES, Quote, SparseLu, probes, scale, sparse_quote
+from .matrix import HostMatrix, probes, scale
+from .relaxation import sweeps_quote
 from .structure import rows_for_a_full_diagonal
+from .superlu import DENSE_FLOP, SOLVES, SparseLu, ordering_seconds, sparse_quote
 
+_ANALYSES = 2
+"""A dense factor that costs no more than so many analyses is taken without one."""
+_GAMBLE = 8
+"""Sweeps may fail, so they go first only where a factor costs this many times more."""
+_MOST_ROW_SPREAD = 1e3
+"""The ratio of row norms multiplies the rounding in the part of r that is out of reach."""
 _WEAK_DIAGONAL = 1e-5
 _WORTH_THREADS = 1800
 """Below this order LU is over before NumPy's BLAS threads stop spinning beside SciPy's."""
@@ -35,40 +45,48 @@ def _without(basis: Host, vectors: Host) -> Host:
     return vectors
 
 
-class LuCorrector:
+class LuFactor(HostFactor):
     """Gives A⁻¹r. For a singular A it leaves out the null space, and what of r is out of reach.
 
     Args:
-        solve: With the factor of A after its rows and columns were multiplied by those given.
+        solve: With the factor of A after its rows and columns were multiplied by the `scales`.
     """
 
-    def __init__(self, matrix: Matrix, rows: Host, columns: Host, solve: Solve, dtype: Any) -> None:
-        self._matrix, self._rows, self._columns, self._solve = matrix, rows, columns, solve
-        self._dtype, self._null = dtype, np.empty((0, len(rows)), dtype)
-        self.rank, self._left_null = len(rows), self._null
+    def __init__(
+        self, host: HostMatrix, name: str, scales: tuple[Host, Host], solve: Solve, dtype: Any
+    ) -> None:
+        super().__init__(host.normal, name)
+        (self._rows, self._columns), self._solve, self._dtype = scales, solve, dtype
+        self._null = self._left_null = np.empty((0, host.shape[0]), dtype)
+        self._least_squares, self.eps = host.least_squares, float(np.finfo(dtype).eps)
 
-    def __call__(self, residual: Shared) -> Shared:
-        reachable = _without(self._left_null, (self._rows * residual).astype(self._dtype))
-        return _without(self._null, self._columns * self._solve(reachable))
+    def correct(self, residual: Host, x: Host | None) -> Host:
+        if self._least_squares:
+            reachable = self._rows * _without(self._left_null, residual)
+        else:
+            reachable = _without(self._left_null, self._rows * residual)
+        return _without(self._null, self._columns * self._solve(reachable.astype(self._dtype)))
 
     def is_sound(self, product: Callable[[Host], Host], may_deflate: bool) -> bool:
         """Inverse iteration finds the least singular value, and the error of the factor."""
-        n, backend, norm = self.rank, self._matrix.backend, np.linalg.norm
-        own = backend if self._dtype == backend.dtype else backend.wide
-        noise = rounding_noise(own, backend.eps, n)
+        n, backend, norm = len(self._rows), self.backend, np.linalg.norm
+        noise = rounding_noise(numpy_backend(np.dtype(self._dtype).name), backend.eps, n)
         image = self._solve(probe := probes(1, n, self._dtype))
         error = float(norm(product(image) - probe) / norm(image))
         least = 1 / norm(self._solve(image / norm(image), True))
         if least > MARGIN * max(noise, error):
+            self.prove(n, is_regular=True)
+            self.contraction = np.array([min(1 / MARGIN, n**0.5 * max(noise, error) / least)])
+            self.sensitivity = np.zeros(1)  # No residual is left at the minimiser.
             return True
         is_even = self._columns.max() <= _MOST_SPREAD * self._columns.min()
-        return bool(may_deflate and is_even and error <= 2 * noise) and self._deflate(
-            product, noise
+        return bool(
+            may_deflate and is_even and error <= 2 * noise and self._deflate(product, noise)
         )
 
     def _deflate(self, product: Callable[[Host], Host], noise: float) -> bool:
         """Find the null vectors, if they are few."""
-        n, count = self.rank, 1
+        n, count = len(self._rows), 1
         while count < min(n, _MOST_NULL_VECTORS):
             count = min(n, 2 * count if count == 1 else 4 * count)
             basis = probes(count, n, self._dtype)
@@ -79,49 +97,51 @@ class LuCorrector:
             _, values, right = np.linalg.svd(product(basis).T, full_matrices=False)
             if (is_null := values <= MARGIN * noise).all():
                 continue
-            null = right[is_null].conj() @ basis
-            self._null, self.rank = np.linalg.qr((null * self._columns).T)[0].T, n - len(null)
-            self._left_null = np.linalg.qr(self._solve(null, True).T)[0].T
-            return True
+            null, spread = right[is_null].conj() @ basis, self._rows.max() / self._rows.min()
+            left_null = self._solve(null, True) * (self._rows if self._least_squares else 1)
+            self._null = np.linalg.qr((null * self._columns).T)[0].T
+            self._left_null = np.linalg.qr(left_null.T)[0].T
+            self.prove(n - len(null), is_regular=False)
+            if not self._least_squares:
+                return True
+            self.sensitivity = spread * self.measure_sensitivity()
+            return bool(spread <= _MOST_ROW_SPREAD and (values[is_null] <= noise).all())
         return False
 
 
-def _equilibration(matrix: Matrix) -> tuple[Host, Host]:
+def _equilibration(host: HostMatrix) -> tuple[Host, Host]:
     """Unit rows and then unit columns. The factor for a zero row or column is 0."""
-    rows, columns = (
-        matrix.backend.to_host(part)[0].astype(np.float64)
-        for part in (matrix.inverse_norms, matrix.measure_columns(unit_rows=True))
-    )
-    return rows, np.where(columns > 0, 1 / columns, 0)
+    return host.along(0, host.matrix.inverse_norms), host.along(1, unit_row_scales(host.matrix))
 
 
-def dense_quote(matrix: Matrix) -> Quote:
+def _dense_quote(host: HostMatrix) -> Quote:
     """It serves a sparse matrix too, if that is small or would fill in anyway."""
-    backend, n = matrix.backend, matrix.shape[0]
+    backend, n, name = host.matrix.backend, host.shape[0], "LU factorization"
 
-    def factor() -> LuCorrector | None:
-        rows, columns = _equilibration(matrix)
+    def make() -> LuFactor | None:
+        rows, columns = _equilibration(host)
         if not (rows.all() and columns.all()):
             return None
+        is_sparse = host.matrix.is_sparse
+        array = host.csr.toarray() if is_sparse else backend.to_host(host.matrix.to_dense())[0]
+        double = np.result_type(backend.dtype_name, float)
         # Single precision cannot tell a small singular value from its own rounding.
-        for dtype in dict.fromkeys((backend.dtype, backend.wide.dtype)):
+        for dtype in dict.fromkeys((np.dtype(backend.dtype_name), double)):
             real = np.finfo(dtype).dtype
-            array = backend.to_host(matrix.to_dense())[0]
             scaled = np.multiply(array, rows.astype(real)[:, None], dtype=dtype, order="C")
             scaled *= columns.astype(real)
-            corrector = LuCorrector(matrix, rows, columns, _dense_lu(backend, scaled), dtype)
+            factor = LuFactor(host, name, (rows, columns), _dense_lu(backend, scaled), dtype)
 
-            def product(vectors: Host, dtype: Any = dtype, array: Host = array) -> Host:
+            def product(vectors: Host, dtype: Any = dtype) -> Host:
                 return rows * ((columns * vectors).astype(dtype) @ array.T)
 
-            if corrector.is_sound(product, dtype == backend.wide.dtype):
-                return corrector
+            if factor.is_sound(product, dtype == double):
+                return factor
         return None
 
     seconds = 2 / 3 * n**3 * DENSE_FLOP * backend.itemsize / 8 * (1 + backend.is_complex)
-    size = n * n * backend.wide.itemsize * (1 + matrix.is_sparse)
-    per_system = SOLVES * 4 * n * n * DENSE_FLOP
-    return Quote("LU factorization", n * n, size, seconds + 4e-9 * n * n, per_system, factor)
+    size = n * n * host.itemsize * (1 + (not isinstance(host.matrix, Dense)))
+    return Quote(name, n * n, size, seconds + 4e-9 * n * n, SOLVES * 4 * n * n * DENSE_FLOP, make)
 
 
 def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
@@ -144,36 +164,77 @@ def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
     return solve
 
 
-def sparse_quotes(matrix: Sparse, most_entries: float) -> Iterator[Quote]:
+def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
     """Pivots on the diagonal where that is strong, and otherwise, or if that fails, by size."""
-    rows, columns = _equilibration(matrix)
-    scaled = scale(scipy.sparse.csr_array(matrix.csr), rows, columns)
+    scales, most_entries = _equilibration(host), host.budget / host.itemsize
+    scaled, name = scale(host.csr, *scales), "sparse LU factorization"
     scaled.sort_indices()
     # SuperLU cannot get past a pivot of exactly 0. A change in the last bit makes one unlikely.
     scaled.data *= 1 + 2.0**-52 * np.random.default_rng(0).integers(-1, 2, scaled.nnz, np.int8)
 
-    def factor(row_order: Host, fill: Fill, threshold: float) -> LuCorrector | None:
-        try:
-            solve = SparseLu(scaled, row_order, fill, threshold).solve
-        except RuntimeError:
-            return None
-        corrector = LuCorrector(matrix, rows, columns, solve, scaled.dtype)
-        return corrector if corrector.is_sound(lambda v: (scaled @ v.T).T, True) else None
+    def checked(name: str, solve: Solve) -> LuFactor | None:
+        factor = LuFactor(host, name, scales, solve, scaled.dtype)
+        return factor if factor.is_sound(lambda v: (scaled @ v.T).T, True) else None
 
+    def by_superlu(name: str, row_order: Host, fill: Fill, threshold: float) -> Quote:
+        def make() -> LuFactor | None:
+            with contextlib.suppress(RuntimeError):
+                return checked(name, SparseLu(scaled, row_order, fill, threshold).solve)
+            return None
+
+        return sparse_quote(name, fill, scaled, make)
+
+    if not all(part.all() for part in scales):
+        return
+    if host.looks_banded and (band := band_quote(name, scaled)):
+        yield band._replace(make=lambda: checked(name, band.make(scaled)))
+        return
     diagonal = abs(scaled.diagonal())
     if diagonal.min() > _WEAK_DIAGONAL:
         pattern = scaled.astype(bool)
         graph = pattern + pattern.T
         if graph.nnz <= 1.5 * scaled.nnz:
             fill = order_symmetric(graph, most_entries)
-            make = partial(factor, fill.order, fill, 0)
-            yield sparse_quote("sparse LU factorization", fill, scaled, make)
-            if fill.entries == np.inf:
+            yield by_superlu(name, fill.order, fill, 0)
+            if fill.entries == np.inf or not host.has_room:
                 return
     matched = np.arange(len(diagonal)) if diagonal.all() else rows_for_a_full_diagonal(scaled)
-    if matched is None:
+    if matched is not None:
+        fill = order_columns(scaled[matched].tocsc(), most_entries)
+        quote = by_superlu(f"{name} with row pivoting", matched[fill.order], fill, 1)
+        yield quote._replace(seconds=quote.seconds / 2)  # Few choices of pivots reach the bound.
+
+
+def _cheapest_quotes(host: HostMatrix) -> Iterator[Quote]:
+    dense = _dense_quote(host)
+    fits = dense.size <= host.budget
+    if not host.matrix.is_sparse or (fits and dense.seconds <= _ANALYSES * analysis_seconds(host)):
+        yield dense
         return
-    fill = order_columns(scaled[matched].tocsc(), most_entries)
-    make = partial(factor, matched[fill.order], fill, 1)
-    quote = sparse_quote("sparse LU factorization with row pivoting", fill, scaled, make)
-    yield quote._replace(seconds=quote.seconds / 2)  # Few choices of pivots reach the bound.
+    for quote in _sparse_quotes(host) if host.has_room else ():
+        if fits and (dense.seconds < quote.seconds or quote.size > host.budget):
+            yield dense
+            return
+        yield quote
+
+
+def serves(host: HostMatrix) -> bool:
+    return host.is_square
+
+
+def analysis_seconds(host: HostMatrix) -> float:
+    if not host.matrix.is_sparse or host.looks_banded:
+        return 0
+    return ordering_seconds(host.shape[0], host.entries)
+
+
+def quotes(host: HostMatrix) -> Iterator[Quote]:
+    """Sweeps stand in for a factor that is too large or too slow."""
+    sweeps = sweeps_quote(host)
+    for quote in _cheapest_quotes(host):
+        if sweeps and (quote.size > host.budget or quote.seconds > _GAMBLE * sweeps.seconds):
+            yield sweeps
+            sweeps = None
+        yield quote
+    if sweeps and not host.has_room:
+        yield sweeps

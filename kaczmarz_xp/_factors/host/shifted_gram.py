@@ -1,34 +1,29 @@
 """The exact projection onto all rows of a sparse matrix, through its shifted Gram matrix.
 
-The shift lets a factor exist at any rank, and hides singular values below its root. The iteration
-around the factor takes it out again.
+The shift lets a factor exist at any rank, and hides singular values below its root. Refinement
+takes it out again, as in Riley's iteration (Math. Tables Aids Comput. 9, 1955).
 """
 
 import contextlib
-from collections.abc import Callable
-from functools import cached_property, partial
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..._algebra.rank import vanishes
 from ..._algebra.row_space import rounding_noise
-from ..._arrays import Host, Shared
+from ..._arrays import Host
 from ..._backend import numpy_backend
-from ..._matrices.scaled import UNEVEN, spread
-from ..._matrices.sparse import Sparse
+from ..._matrices.base import cached_property
+from ..._matrices.scaled import UNEVEN
+from ..contract import HostFactor, Quote
+from .band import band_quote
 from .fill import Fill, order_symmetric
-from .quote import (
-    DENSE_FLOP,
-    SOLVES,
-    Quote,
-    SparseLu,
-    ordering_seconds,
-    probes,
-    scale,
-    sparse_quote,
-)
+from .matrix import HostMatrix, probes, scale
+from .superlu import DENSE_FLOP, SOLVES, SparseLu, ordering_seconds, sparse_quote
 
 _SHIFT = 1e-13
 _SINGLE_SHIFT = 1e-10
@@ -36,9 +31,14 @@ _SINGLE_SHIFT = 1e-10
 PRODUCT_SECONDS = 6e-9
 _DENSE_LINE = 4
 """A line is dense if it alone gives the Gram matrix this many times the entries of A."""
-_TRUSTED = 1e-2
+_SLOWEST = 0.25
+"""A factor is trusted if each step of refinement shrinks a random error by this."""
+_NEGLIGIBLE = 1e-10
+"""An entry of a unit null vector."""
 
 Solve = Callable[[Host], Host]
+_no_factor: Any = None
+"""One factor is freed before the next is made."""
 
 
 class ShiftedGram:
@@ -85,9 +85,14 @@ class ShiftedGram:
             :, : self.order
         ]
 
-    def quote(self, work: float, is_augmented: bool, budget: int) -> Quote:
-        """The cheapest that fits. Its `factor` takes the shift."""
-        order, itemsize = self.order, self.lines.dtype.itemsize
+    def quote(self, work: float, is_augmented: bool, host: HostMatrix) -> Quote:
+        """The cheapest that fits. Its `make` takes the shift."""
+        order, itemsize, budget = self.order, host.itemsize, host.budget
+        name = (
+            f"sparse factorization of the {'augmented system' if is_augmented else 'Gram matrix'}"
+        )
+        if host.looks_banded and not is_augmented and (band := band_quote(name, self._formed(1.0))):
+            return band._replace(make=lambda shift: band.make(self._formed(shift)))
         seconds = order**3 / 2 * DENSE_FLOP * (itemsize / 8) ** 2 + 1e-8 * order**2
         dense = Quote(
             "Cholesky factorization of the Gram matrix",
@@ -95,172 +100,190 @@ class ShiftedGram:
             order**2 * itemsize + min(work, order**2) * (itemsize + 4),
             work * PRODUCT_SECONDS + seconds,
             SOLVES * 4 * order**2 * DENSE_FLOP,
-            self._factor_dense,  # type: ignore[arg-type]
+            self._factor_dense,
         )
-        analysis = analysis_seconds(self.lines.shape, self.lines.nnz, work, is_augmented)
-        if dense.size <= budget and dense.seconds <= 3 * analysis:
+        if dense.size <= budget and dense.seconds <= 3 * _ordering_seconds(
+            host, work, is_augmented
+        ):
             return dense
         form = self._augmented if is_augmented else self._formed
         graph = form(1.0)
         fill = order_symmetric(graph, budget / itemsize)
-        name = "the augmented system" if is_augmented else "the Gram matrix"
-        make = partial(self._factor_sparse, form, fill)
-        sparse = sparse_quote(f"sparse factorization of {name}", fill, graph, make)
+        sparse = sparse_quote(name, fill, graph, partial(self._factor_sparse, form, fill))
         return min(sparse, dense, key=lambda quote: (quote.size > budget, quote.seconds))
 
 
-def analysis_seconds(shape: tuple[int, ...], entries: int, work: float, augmented: bool) -> float:
-    if augmented:
-        return ordering_seconds(sum(shape), 4 * entries)
-    return work * PRODUCT_SECONDS + ordering_seconds(shape[0], min(work / 3, shape[0] ** 2))
-
-
-class Projection:
-    """How A is projected upon: by the Gram matrix of its rows, or of its columns.
+class ShiftedGramFactor(HostFactor):
+    """By the Gram matrix of the columns of a tall A, and otherwise of its rows.
 
     Args:
-        weighs_rows: Whether rows may be scaled, as in a consistent system.
-    """
-
-    def __init__(self, matrix: Sparse, weighs_rows: bool, damp: float) -> None:
-        self.matrix, self.weighs_rows, self.damp = matrix, weighs_rows, damp
-        (m, n), csr = matrix.shape, matrix.csr
-        self.by_columns = m > n or bool(damp)
-        lengths = np.diff(csr.indptr) if self.by_columns else np.bincount(csr.indices)
-        self._work = float(np.square(lengths, dtype=float).sum())
-        self._shape = (n, m) if self.by_columns else (m, n)
-        self._has_dense_line = float(lengths.max(initial=0)) ** 2 > _DENSE_LINE * (csr.nnz + m + n)
-
-    def analysis_seconds(self) -> float:
-        order = self._shape[0]
-        sparse = analysis_seconds(
-            self._shape, self.matrix.entries, self._work, self._has_dense_line
-        )
-        return min(sparse, (self._work * PRODUCT_SECONDS + order**3 / 3 * DENSE_FLOP) / 2)
-
-    def quote(self, budget: int) -> Quote:
-        matrix, csr = self.matrix, scipy.sparse.csr_array(self.matrix.csr)
-        weights: Shared = matrix.weights(self.weighs_rows)
-        rows = np.broadcast_to(weights[0].astype(float), matrix.shape[0])
-        if self.by_columns:
-            sizes = (
-                matrix.measure_columns(True) if self.weighs_rows else matrix.column_norms * weights
-            )
-            norms = matrix.backend.to_host(sizes)[0].astype(float)
-            norms = np.hypot(norms, damp := self.damp * rows[0])
-        else:
-            norms, damp = matrix.backend.to_host(matrix.row_norms)[0] * rows, 0.0
-        scales = np.where(norms > 0, 1 / norms, 0)
-        lines = scale(csr, rows, scales) if self.by_columns else scale(csr, rows * scales, None)
-        lines = lines.conj(copy=False).T.tocsr() if self.by_columns else lines
-        gram = ShiftedGram(lines, np.where(norms > 0, (damp * scales) ** 2, 1))
-        # The Gram matrix must fit before it can be ordered.
-        crowded = min(self._work, float(gram.order) ** 2) * 4 * lines.dtype.itemsize > budget
-        quote = gram.quote(self._work, self._has_dense_line or crowded, budget)
-
-        def factor() -> GramCorrector | None:
-            least = _SHIFT if matrix.backend.eps < 1e-10 else _SINGLE_SHIFT
-            for shift in (least, 100 * least):
-                # Rounding in long rows can outweigh the shift, and spoil a pivot.
-                with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
-                    return GramCorrector(self, gram, rows, scales, quote.factor, shift)
-            return None
-
-        return quote._replace(factor=factor)
-
-
-class GramCorrector:
-    """Gives nearly A⁺r, and exactly in the row space of A.
-
-    Attributes:
-        contraction: By which a step of refinement shrinks any error; 1 where that is not proved.
+        rows, scales: The weights of the rows, and what gives the Gram matrix its unit diagonal.
     """
 
     def __init__(
         self,
-        way: Projection,
+        host: HostMatrix,
         gram: ShiftedGram,
         rows: Host,
         scales: Host,
-        factor: Callable[..., Solve],
+        quote: Quote,
         shift: float,
     ) -> None:
-        self._gram, self._rows, self._scales, self.by_columns = gram, rows, scales, way.by_columns
-        self._is_least_squares = not way.weighs_rows
+        super().__init__(host.normal, quote.name)
+        self._gram, self._rows, self._scales, self._host = gram, rows, scales, host
         self._shift: Host | float = shift
-        self._matrix = way.matrix
-        self.solve, self.contraction, self.rank = factor(self._shift), 1.0, -1
-        if way.weighs_rows and not way.by_columns:
+        self._solve, self.eps = quote.make(shift), np.finfo(float).eps
+        if not (host.least_squares or host.is_tall) or self._proves_regular():
             return
-        self.contraction = self._measure_contraction()
-        used = scales[scales > 0]
-        if self.contraction < 1:
-            self.rank = -1 if way.damp else len(used)
-        elif used.max() > (1 + 1e-9) * used.min():
-            # At lower rank the answer depends on the scales, so the shift must be blind to them.
-            self._shift = self._shift * (scales / used.min()) ** 2
-            del self.solve
-            self.solve = factor(self._shift)
+        support, hides_nothing = self._look_at_the_rest()
+        if host.least_squares and (host.damp or not hides_nothing):
+            # The rank may be full all the same, with singular values that only rounding hides.
+            self._solve = _no_factor
+            with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
+                self._shift = (8 * self.backend.eps) ** 2
+                self._solve = quote.make(self._shift)
+                if self._proves_regular():
+                    return
+            self._solve = _no_factor
+        if host.damp:
+            return
+        # At lower rank the answer depends on the scales of the lines that null vectors join, so
+        # the shift must be blind to those.
+        least = scales.min(where=support, initial=scales.max())
+        self._metric = np.where(support, scales / least, 1) ** 2
+        if self._metric.max() > 1 + 1e-9 or self._solve is _no_factor:
+            self._shift, self._solve = shift * self._metric, _no_factor
+            self._solve = quote.make(self._shift)
+            hides_nothing = hides_nothing and host.least_squares and self._look_at_the_rest()[1]
+        if hides_nothing and host.least_squares:
+            self.prove(-1, is_regular=False)
+            self.sensitivity = self.measure_sensitivity()
 
-    def _measure_contraction(self) -> float:
-        """Refinement on a random error. Any part of it in a null space would stay."""
-        error, size = probes(1, self._gram.order, self._gram.lines.dtype), 1.0
-        while size > 1e-4 / self._gram.order**0.5:
-            error = error - self.solve(self._gram.times(error))
-            before, size = size, float(np.linalg.norm(error))
-            if not size <= _TRUSTED * before:
-                return 1.0
-        return min(_TRUSTED, size / before * self._gram.order**0.5)
+    def _refine(self, error: Host) -> Iterator[Host]:
+        """Steps of refinement on this error, in place. Its part in a null space stays."""
+        while True:
+            error -= self._solve(self._gram.times(error))
+            yield error
 
-    @cached_property
-    def hides_nothing(self) -> bool:
-        """Whether every singular value that the shift hides is zero to rounding.
-
-        Refinement leaves of a random error its part along those, and A shows what that is worth.
-        """
-        gram, norm, matrix = self._gram, np.linalg.norm, self._matrix
-        # The side that was not scaled can make real singular values as small as it is uneven.
-        other_side = matrix.row_norms if self.by_columns else matrix.column_norms
-        uneven = spread(matrix.backend, other_side)[0]
-        floor = rounding_noise(matrix.backend.wide, 0, gram.order)
-        if uneven * floor > 1e-10:
+    def _proves_regular(self) -> bool:
+        order, norm, stack = self._gram.order, np.linalg.norm, self._host.matrix.stack
+        error = probes(1, order, self._gram.lines.dtype)
+        if not vanishes(
+            (norm(e, axis=1) for e in self._refine(error)), 1e-4 / order**0.5, _SLOWEST
+        ):
             return False
-        noise = max(floor, 2 * matrix.backend.eps / (uneven if uneven > UNEVEN else 1))
-        error, before = probes(1, gram.order, gram.lines.dtype), np.inf
-        while (image := norm(gram.adjoint @ error.T)) < before / 4:
-            if image <= noise * max(float(norm(error)), gram.order**-0.5):
-                return True
-            error, before = error - self.solve(gram.times(error)), float(image)
-        return False
+        self.prove(-1 if self._host.damp else int((self._scales > 0).sum()), is_regular=True)
+        if self._host.least_squares:  # The condition number, by inverse iteration.
+            image = self._solve(probes(1, order, error.dtype))
+            after, before = (
+                norm(v.reshape(stack, -1), axis=1) for v in (self._solve(image), image)
+            )
+            self.sensitivity = self.eps * np.sqrt(after / before)
+            self.contraction = np.fmin(
+                10 * (self._shift + 10 * self.eps) * after / before, _SLOWEST
+            )
+        return True
 
-    @cached_property
-    def condition(self) -> float:
-        """Of the Gram matrix, by inverse iteration."""
-        image = self.solve(probes(1, self._gram.order, self._gram.lines.dtype))
-        return float(np.linalg.norm(self.solve(image)) / np.linalg.norm(image))
+    def _look_at_the_rest(self) -> tuple[Host, bool]:
+        """Refinement leaves of a random error its part along the singular values that the shift
+        hides. Gives the lines in that part, and whether A shows those values to be rounding.
+        """
+        gram, norm, scales = self._gram, np.linalg.norm, self._scales
+        floor = rounding_noise(numpy_backend("float64"), 0, gram.order)
+        error = probes(1, gram.order, gram.lines.dtype)
+        images = (np.array([norm(gram.adjoint @ e.T)]) for e in self._refine(error))
+        vanishes(images, floor * gram.order**-0.5, _SLOWEST)
+        shares = abs(error[0]) / norm(error)
+        least = scales.min(where=shares > _NEGLIGIBLE, initial=scales.max())
+        support = shares * np.maximum(scales / least, 1) > _NEGLIGIBLE
+        # The side that was not scaled can make real singular values as small as it is uneven.
+        others = abs(gram.adjoint) @ np.where(support & (scales > 0), 1 / scales, 0)
+        uneven = others.max() / others.min(where=others > 0, initial=np.inf)
+        noise = max(floor, 2 * self.backend.eps / (uneven if uneven > UNEVEN else 1))
+        is_null = norm(gram.adjoint @ error.T) <= noise * max(float(norm(error)), gram.order**-0.5)
+        return support & (scales > 0), bool(is_null and uneven * floor <= 1e-10)
 
-    def __call__(self, residual: Shared) -> Shared:
-        gram, weighted = self._gram, self._rows * residual
-        if self.by_columns:
-            change = self.solve((gram.lines @ weighted.T).T)
-            if self.contraction < 1:
-                return self._scales * change
+    def correct(self, residual: Host, x: Host | None) -> Host:
+        gram, solve, scales, weighted = self._gram, self._solve, self._scales, self._rows * residual
+        if self._host.is_tall:
+            gradient = (gram.lines @ weighted.T).T
+            if x is not None:
+                gradient += np.where(scales > 0, gram.extra * x / scales, 0)
+            change = solve(gradient)
+            if self.is_regular:
+                return scales * change
             # Dividing by the shift has magnified rounding in the null space, where alone
             # solve(shift·v) is v. What that leaves is removed by writing the change as Aᴴy.
-            change = change - self.solve(self._shift * change)
-            change = gram.times(self.solve(self._scales**2 * change))
-            return np.where(self._scales > 0, change / self._scales, 0)
-        if self._is_least_squares and self.contraction == 1:
+            change = change - solve(self._shift * change)
+            return scales * gram.times(solve(self._metric * change)) / self._metric
+        weighted = scales * weighted
+        if self._host.least_squares and not self.is_regular:
             # The part of r in the range, by way of Aᴴr, so that the rest leaves little rounding.
-            gradient = gram.adjoint @ np.where(self._scales > 0, weighted / self._scales, 0).T
-            weighted = self._scales * self.solve((gram.lines @ gradient).T)
-        weighted = self._scales * weighted
+            weighted = self._metric * solve(gram.times(weighted / self._metric))
         for _ in range(3):
-            multipliers = self.solve(weighted)
+            multipliers = solve(weighted)
             change = (gram.adjoint @ multipliers.T).T
             lengths = (np.linalg.norm(part, axis=1) for part in (multipliers, change))
             # What lies outside the range has been divided by the shift, and its rounding is in x.
-            if (next(lengths) <= 1e7 * next(lengths)).all():
+            if self.is_regular or (next(lengths) <= 1e7 * next(lengths)).all():
                 break
             weighted = weighted - self._shift * multipliers
         return change
+
+
+def _work(host: HostMatrix) -> tuple[float, bool]:
+    """The products in the Gram matrix, and whether one dense line would fill it."""
+    if host.is_tall:
+        lengths = np.concatenate([np.diff(csr.indptr) for csr in host.patterns])
+    else:
+        lengths = np.bincount(np.concatenate([csr.indices for csr in host.patterns]))
+    size = host.matrix.entries + sum(host.matrix.shape)
+    is_dense = float(lengths.max(initial=0)) ** 2 > _DENSE_LINE * size
+    return host.matrix.stack * float(np.square(lengths, dtype=float).sum()), is_dense
+
+
+def _ordering_seconds(host: HostMatrix, work: float, is_augmented: bool) -> float:
+    if is_augmented:
+        return ordering_seconds(sum(host.shape), 4 * host.entries)
+    order = host.shape[host.is_tall]
+    return work * PRODUCT_SECONDS + ordering_seconds(order, min(work / 3, order**2))
+
+
+def serves(host: HostMatrix) -> bool:
+    return host.matrix.is_sparse and host.has_room
+
+
+def analysis_seconds(host: HostMatrix) -> float:
+    work, has_dense_line = host.matrix.keep(("Gram work", host.is_tall), lambda: _work(host))
+    dense = 0 if host.looks_banded else host.shape[host.is_tall] ** 3 / 3 * DENSE_FLOP
+    return min(_ordering_seconds(host, work, has_dense_line), (work * PRODUCT_SECONDS + dense) / 2)
+
+
+def quotes(host: HostMatrix) -> Iterator[Quote]:
+    matrix, weighs_rows = host.matrix, not host.least_squares
+    rows = host.along(0, weights := matrix.weights(weighs_rows))
+    if host.is_tall:
+        sizes = matrix.measure_columns(True) if weighs_rows else matrix.column_norms * weights
+        damp = host.damp * host.along(1, matrix.inverse_frobenius)
+        norms = np.hypot(host.along(1, sizes), damp)
+    else:
+        norms, damp = host.along(0, matrix.row_norms) * rows, np.zeros(1)
+    scales = np.where(norms > 0, 1 / norms, 0)
+    lines = scale(host.csr, rows, scales) if host.is_tall else scale(host.csr, rows * scales, None)
+    lines = lines.conj(copy=False).T.tocsr() if host.is_tall else lines
+    gram = ShiftedGram(lines, np.where(norms > 0, (damp * scales) ** 2, 1))
+    work, has_dense_line = matrix.keep(("Gram work", host.is_tall), lambda: _work(host))
+    # The Gram matrix must fit before it can be ordered.
+    crowded = min(work, float(gram.order) ** 2) * 4 * host.itemsize > host.budget
+    quote = gram.quote(work, has_dense_line or crowded, host)
+
+    def make() -> ShiftedGramFactor | None:
+        least = _SHIFT if matrix.backend.eps < 1e-10 else _SINGLE_SHIFT
+        for shift in (least, 100 * least):
+            # Rounding in long rows can outweigh the shift, and spoil a pivot.
+            with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
+                factor = ShiftedGramFactor(host, gram, rows, scales, quote, shift)
+                return factor if factor.is_regular or not host.damp else None
+        return None
+
+    yield quote._replace(make=make)

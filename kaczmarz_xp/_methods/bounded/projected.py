@@ -3,6 +3,7 @@
 Bounds hold some entries of x, inequalities count only while violated, and the quantile method
 reweighs rows. A step fixes that piece, descends within it, and searches back along the clipped
 path until the true objective has fallen. Clipping alone would stop short of the minimiser.
+See Moré and Toraldo, SIAM J. Optim. 1 (1991).
 """
 
 import numpy as np
@@ -12,10 +13,11 @@ from ..._algebra.gram_inverse import GramInverse
 from ..._algebra.hessian import Hessian
 from ..._algebra.pseudoinverse import Pseudoinverse
 from ..._algebra.stop_check import LEAST_GAP
-from ..._arrays import Array, Host, add_up
+from ..._arrays import Array, Host, every
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.panels import PANEL_BYTES
+from ..._matrices.sketch import size_of_terms
 from ..._problems.base import Measurement, Objective
 from ..._problems.box import Box
 from ..stepper import CHUNK_WORK, Advance, Stepper
@@ -26,7 +28,6 @@ _SEARCH_HALVINGS = 60
 _SETTLED = 4
 _SUFFICIENT = 0.01
 """The share of the fall that the gradient promises which a step must deliver."""
-_PROBES = 4
 _UNCANCELLED = 0.05
 """The share of its terms that a sum may keep and count as zero."""
 
@@ -37,8 +38,7 @@ class ProjectedDescent(Stepper):
     With `invert`, each piece is solved exactly on a dense copy of A; there must be no damping.
     """
 
-    patience = 16
-    steps_per_pass = 0.05
+    patience, steps_per_pass, minimises = 16, 0.05, True
 
     def __init__(
         self,
@@ -49,6 +49,7 @@ class ProjectedDescent(Stepper):
     ) -> None:
         super().__init__(matrix)
         self._objective, self.invert = objective, invert
+        self.name = "projected " + ("Newton steps" if invert else "conjugate gradients")
         self._scales = 1.0 if objective.scales is None else objective.scales
         self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
         self._length = _SHORTEST_DESCENT
@@ -103,13 +104,13 @@ class ProjectedDescent(Stepper):
         backend, xp, weights = self.backend, self.backend.xp, self._weights(at)
         u = self._counted(weights * at.residual)
         largest = xp.max(xp.abs(u), axis=1, keepdims=True)
-        probes, balanced = backend.random(_PROBES, u.shape[1]), np.zeros(u.shape[0], bool)
+        balanced = np.zeros(u.shape[0], bool)
         for negligible in (0, backend.eps**0.5, backend.eps**0.25):
             kept = xp.where(xp.abs(u) > negligible * largest, u, 0 * u)
-            pulls = (self.matrix.rmatvec(weights * kept * probes[k, :]) for k in range(_PROBES))
-            allowed = _UNCANCELLED / _PROBES * add_up(map(xp.abs, pulls))
+            allowed = _UNCANCELLED * size_of_terms(backend, self.matrix.rmatvec, weights * kept)
             left = xp.abs(self._gradient(at.x, kept, weights))
-            balanced |= backend.to_host(xp.all(left <= allowed, axis=1))
+            if every(balanced := balanced | backend.to_host(xp.all(left <= allowed, axis=1))):
+                break
         return balanced
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:

@@ -2,6 +2,7 @@
 
 Conjugate gradients must begin again whenever an entry meets or leaves a bound. The last few moves
 and their changes of gradient stay true, so this is the faster way while many entries still do.
+See Kim, Sra and Dhillon, SIAM J. Sci. Comput. 32 (2010).
 """
 
 from collections import deque
@@ -25,7 +26,7 @@ _NEARLY_WHOLE = 0.7
 class ProjectedQuasiNewton(Stepper):
     """Moves and gradients are in the unknowns of `NormalEquations`, over ‖b‖."""
 
-    patience = 100
+    name, patience, minimises = "projected quasi-Newton steps", 100, True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.matrix)
@@ -87,5 +88,5 @@ class ProjectedQuasiNewton(Stepper):
                 self._pairs.append((move, hessian_image))
                 done += 1
         changed = backend.to_host(xp.count_nonzero(box.inside(x) != box.inside(at.x), axis=1))
-        settled = changed <= _SETTLED * done * x.shape[1]
+        settled = (changed <= _SETTLED * done * x.shape[1]) & (done >= _MEMORY)
         return Advance(x, np.minimum(limit, done), exhausted=settled)

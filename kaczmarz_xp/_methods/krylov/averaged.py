@@ -1,4 +1,7 @@
-"""The averaged block projection with optimal inertia. It needs only products with A and Aᴴ."""
+"""The averaged block projection with optimal inertia. It needs only products with A and Aᴴ.
+
+On all rows it is the method of Craig (J. Math. and Physics 34, 1955).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +71,8 @@ class Averaged(PassStepper):
         super().__init__(matrix)
         self.size = size if size is not None and size < matrix.shape[0] else None
         self.unit_rows, self.smooth, self.by_weights = unit_rows, smooth, by_weights
+        self.name = "Craig's method" + " on unit rows" * unit_rows
+        self.name = f"averaged projection onto {size} rows" if size else self.name
         self.state: AveragedState | None = None
         self.taken = 0
         self._rows: Array | None = None

@@ -2,7 +2,7 @@
 
 Projecting the residual z onto Aᴴz = 0 takes from it all that x can reach, and the coefficients
 of those moves are the change of x. With optimal inertia this is the method of conjugate gradients
-on the normal equations.
+on the normal equations (Hestenes and Stiefel, J. Res. Nat. Bur. Standards 49, 1952).
 """
 
 import numpy as np
@@ -19,9 +19,12 @@ from .averaged import MOST_DRIFT, PassStepper
 class Cgls(PassStepper):
     """Minimises ‖Ax − b‖² + damp²‖x‖². `one_by_one` lets the loop see every iterate."""
 
+    minimises = True
+
     def __init__(self, normal: NormalEquations, one_by_one: bool) -> None:
         super().__init__(normal.matrix)
         self.normal, self.one_by_one = normal, one_by_one
+        self.name = "CGLS" + " on equilibrated columns" * normal.equilibrated
         self._descent: ConjugateGradients | None = None
         self._first_size: Host = np.ones(1)
         self._longest: Host | None = None

@@ -1,53 +1,40 @@
-"""Iterating on equilibrated columns, which is right only where the minimiser is unique."""
+"""Iterating on a scaled matrix diag(rows)·A·N, with x = x₀ + Ny.
 
+Of several minimisers that finds the one with the shortest y, and not the one nearest x₀.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._algebra.hessian import Hessian
-from ..._arrays import Array, Host
-from ..._deadline import expired
+from ..._algebra.normal_equations import NormalEquations
+from ..._algebra.rank import errors_in_recovering, vanishes
+from ..._arrays import Array, Host, every
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled
 from ..._problems.base import Measurement
 from ..stepper import Advance, Stepper
 
 
-def has_full_column_rank(scaled: Scaled) -> bool:
-    """Whether the iteration recovers a random z from Az. Zero columns do not count.
-
-    A null vector would leave an error of about 1; one that is left smaller is rare luck.
-    """
-    matrix = scaled.inner
-    backend, xp, n = matrix.backend, matrix.backend.xp, matrix.shape[1]
-    used = backend.to_host(xp.count_nonzero(scaled.column_scales, axis=1))
-    if used.max() > matrix.shape[0]:
+def has_full_column_rank(matrix: Matrix, rows: Array, columns: Array) -> bool:
+    """Probed with these scales. Zero columns do not count."""
+    backend, xp, (m, n) = matrix.backend, matrix.backend.xp, matrix.shape
+    if backend.to_host(xp.count_nonzero(columns, axis=1)).max() > m:
         return False
-    product = Hessian(matrix, scaled.column_scales, weights=scaled.row_scales)
-    z = xp.where(scaled.column_scales > 0, backend.random(1, n), 0.0)
-    descent, before, taken = ConjugateGradients(backend, product(z), product), np.inf, 0
-    while not expired():
-        length = np.full(matrix.stack, min(max(16, taken), 512))
-        steps = int(descent.run(length, np.zeros(matrix.stack)).max())
-        error = backend.norms(z + descent.change).max()
-        if error < max(1e-4, 30 * backend.eps**0.5):
-            return True
-        if steps < length[0] or not error < 0.95 * before:
-            break
-        before, taken = error, taken + steps
-    return False
+    z, everyone = xp.where(columns > 0, backend.random(1, n), 0.0), np.ones(matrix.stack, bool)
+    errors = errors_in_recovering(z, Hessian(matrix, columns, weights=rows), everyone, math.inf)
+    return every(vanishes(errors, max(1e-4, 30 * backend.eps**0.5), 0.95))
 
 
 class Substituted(Stepper):
-    """A method for Ax = b, run on the matrix diag(rows)·A·N, where `to_x` multiplies by N."""
+    """A method for Ax = b, whose own matrix is the scaled one."""
 
-    def __init__(
-        self, matrix: Matrix, inner: Stepper, rows: Array | float, to_x: Callable[[Array], Array]
-    ) -> None:
-        super().__init__(matrix)
-        self._inner, self._rows, self._to_x = inner, rows, to_x
+    def __init__(self, scaled: Scaled, inner: Stepper, name: str) -> None:
+        super().__init__(scaled.inner)
+        self._inner, self._scaled, self.name = inner, scaled, name
         self.patience, self.most_steps = inner.patience, inner.most_steps
         self._origin: Array | None = None
 
@@ -57,10 +44,32 @@ class Substituted(Stepper):
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         if self._origin is None:
             self._origin = at.x
-            self._change = self.backend.zeros(at.x.shape[0], self._inner.matrix.shape[1])
-        residual = self._rows * at.residual
+            self._change = self.backend.zeros(at.x.shape[0], self._scaled.shape[1])
+        residual = self._scaled.row_scales * at.residual
         inner = replace(at, x=self._change, residual=residual, misfit=self.backend.norms(residual))
         advance = self._inner.advance(inner, limit, False)
         self._change = advance.x
-        x = self._origin + self._to_x(advance.x)
+        x = self._origin + self._scaled.to_x(advance.x)
         return advance._replace(x=self.backend.where(advance.steps > 0, x, at.x))
+
+
+class PreconditionedNormal(NormalEquations):
+    """Least squares in the unknowns y, scaled so that its Hessian is of size 1."""
+
+    may_drift = False  # The nearest minimiser is not promised.
+
+    def __init__(self, matrix: Matrix, preconditioner: Matrix, damp: float) -> None:
+        super().__init__(matrix, damp, equilibrated=False)
+        self._scaled = Scaled(matrix, 1.0, preconditioner)
+        size = np.hypot(self._scaled.frobenius, damp * preconditioner.frobenius)
+        self._scale = self.backend.column(np.where(size > 0, matrix.frobenius / size, 0))
+
+    def own_gradient(self, at: Measurement) -> Array:
+        return self._scale * self._scaled.from_x(super().own_gradient(at))
+
+    def own_hessian(self) -> Callable[[Array], Array]:
+        hessian, scaled = self.hessian(), self._scaled
+        return lambda y: self._scale * scaled.from_x(hessian(scaled.to_x(self._scale * y)))
+
+    def change_of_x(self, y: Array) -> Array:
+        return self.to_x * self._scaled.to_x(self._scale * y)

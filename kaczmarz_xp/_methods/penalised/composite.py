@@ -1,4 +1,4 @@
-"""A penalised problem in units of its own, and the duality gap that bounds the error of any x.
+"""A penalised problem in units of its own.
 
 With x = unit·y the objective is a constant times
 
@@ -7,8 +7,8 @@ With x = unit·y the objective is a constant times
 where B is A over its Frobenius norm, with the rows of the damping below it, and ‖c‖ is about 1.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +20,7 @@ from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._problems.penalised import Penalised
 from ..._problems.terms import Field, Sparsity, Variation, lengths
-
-_ROUNDINGS = 4
-_LOOSE = 3
-"""An estimate counts only where the bound is within this many times the root of rtol."""
+from ..stepper import Stepper
 
 
 def within_ball(backend: Backend, field: Field, radius: Array) -> Field:
@@ -40,16 +37,8 @@ class DualPoint(NamedTuple):
     fields: Sequence[Field]
     distance: Host | float = 0.0
     """Between that residual and the residual of y."""
-
-
-class Gap(NamedTuple):
-    """Φ(y) − min Φ is at most `bound`, and at most slack + ⟨force, y* − y⟩ for a minimiser y*."""
-
-    value: Host
-    """Φ(y)."""
-    bound: Host
-    slack: Host
-    force: Array
+    earlier: Array | None = None
+    """The y of a third of the run ago, if the steps since say something of those to come."""
 
 
 class Composite:
@@ -61,7 +50,7 @@ class Composite:
         # A power of two, so that x meets its bounds exactly where y does.
         unit = 2 ** np.round(np.log2(np.where(problem.scale > 0, problem.scale, size) / size))
         self._size, self._norm = size, unit * size
-        self._unit, self._shrink = backend.column(unit), backend.column(problem.damp / size)
+        self._unit, self.shrink = backend.column(unit), backend.column(problem.damp / size)
 
         def scaled(weight: float | None) -> Array:
             return backend.column(np.minimum((weight or 0) / self._norm / size / 2, 1e9))
@@ -86,7 +75,7 @@ class Composite:
             with self.matrix.making_passes(len(at.misfit)):
                 at.product = self.matrix.gradient(at.residual, at.misfit)
         gradient = self.backend.cast(at.product) / self.backend.column(self._norm)
-        return gradient + self._shrink**2 * self.to_y(at.x) if self.problem.damp else gradient
+        return gradient + self.shrink**2 * self.to_y(at.x) if self.problem.damp else gradient
 
     def misfit(self, at: Measurement) -> Host:
         """‖By − c‖."""
@@ -97,20 +86,20 @@ class Composite:
         hessian_image = self.backend.cast(
             self.matrix.normal_product(self.matrix.backend.cast(move), False)
         )
-        return hessian_image + self._shrink**2 * move if self.problem.damp else hessian_image
+        return hessian_image + self.shrink**2 * move if self.problem.damp else hessian_image
 
     def gram(self) -> Array:
         backend, matrix = self.backend, self.matrix
         ones = backend.xp.ones_like(matrix.column_norms)
         gram = matrix.keep("plain Gram", lambda: matrix.gram(matrix.inverse_frobenius * ones))
-        return gram + self._shrink[..., None] ** 2 * backend.identity(matrix.shape[1])
+        return gram + self.shrink[..., None] ** 2 * backend.identity(matrix.shape[1])
 
     @cached_property
     def diagonal(self) -> Array:
         """That of BᴴB, with a typical entry where a column is zero."""
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         norms = backend.cast_real(matrix.column_norms * matrix.inverse_frobenius)
-        squares = norms**2 + self._shrink**2
+        squares = norms**2 + self.shrink**2
         typical = backend.median(squares)
         return xp.where(squares > 0, squares, xp.where(typical > 0, typical, 1.0))
 
@@ -131,132 +120,38 @@ class Composite:
         pairs = zip(self.variations, fields, strict=True)
         return add_up(term.adjoint(self.backend, field) for (term, _), field in pairs)
 
-    def _numbers(self, values: Array) -> Host:
+    def numbers(self, values: Array) -> Host:
         return self.backend.to_host(values)[:, 0].astype(np.float64)
 
-    def _total(self, values: Array) -> Array:
+    def total(self, values: Array) -> Array:
         return self.backend.xp.sum(values, axis=1, keepdims=True)
 
-    def _work(self, field: Field, image: Field) -> Array:
+    def work(self, field: Field, image: Field) -> Array:
         return add_up(map(self.backend.real_inner, field, image))
 
     def penalty(self, y: Array) -> Host:
         backend, total = self.backend, np.zeros(y.shape[0])
         for term, weight in self.variations:
-            total += self._numbers(weight * self._total(lengths(backend, term.apply(backend, y))))
+            total += self.numbers(weight * self.total(lengths(backend, term.apply(backend, y))))
         if self.sparsity is not None:
-            total += self._numbers(self.sparsity * self._total(backend.xp.abs(y)))
+            total += self.numbers(self.sparsity * self.total(backend.xp.abs(y)))
         return total
-
-    def _balance(self, y: Array, force: Array) -> tuple[Array, Array]:
-        """What the sparsity term takes up of a force, and what neither it nor a bound does."""
-        backend, xp, box, sparsity = self.backend, self.backend.xp, self.box, self.sparsity
-
-        def taken(force: Array) -> Array:
-            return 0 * force if sparsity is None else within_ball(backend, [force], sparsity)[0]
-
-        if box:
-            own = taken(force)
-            if sparsity is not None:
-                own = xp.where(y == 0, own, sparsity * xp.sign(y))
-            force = xp.where(box.free(y, own - force), force, own)
-        own = taken(force)
-        return own, force - own
-
-    @cached_property
-    def _hessian_of_ones(self) -> tuple[Array, Array]:
-        """BᴴB·1, and ‖B·1‖² kept clear of zero."""
-        ones = self.backend.zeros(len(self._norm), self.matrix.shape[1]) + 1
-        hessian_image = self.hessian(ones)
-        return hessian_image, self.backend.xp.abs(
-            self._total(hessian_image)
-        ) + self.matrix.backend.eps
 
     def variation_and_work(self, y: Array, fields: Sequence[Field]) -> tuple[Array, Array]:
         """The variations of y, and as much of them as the fields account for."""
         sizes, works = [], []
         for (term, weight), field in zip(self.variations, fields, strict=True):
             image = term.apply(self.backend, y)
-            sizes.append(weight * self._total(lengths(self.backend, image)))
-            works.append(self._work(field, image))
+            sizes.append(weight * self.total(lengths(self.backend, image)))
+            works.append(self.work(field, image))
         return add_up(sizes), add_up(works)
 
-    def gap(self, y: Array, misfit: Host, dual: DualPoint, noise: Array | None) -> Gap:
-        """Forces below `noise` count as rounding.
 
-        The dual point nearly balances the forces on y. Each term in turn is made to take up the
-        rest; the point is then shrunk until it is feasible, which gives a lower bound on Φ.
-        """
-        backend, xp, penalty = self.backend, self.backend.xp, self.penalty(y)
-        force = -(dual.gradient + self.pull(dual.fields) if dual.fields else dual.gradient)
-        sparse_dual, force = self._balance(y, force)
-        rest = force if noise is None else force - within_ball(backend, [force], noise)[0]
-        images = [term.apply(backend, y) for term, _ in self.variations]
-        work = add_up([backend.real_inner(sparse_dual, y), *map(self._work, dual.fields, images)])
+class CompositeStepper(Stepper):
+    """A method for sums of norms. Its dual variables let the check bound the error."""
 
-        def bound(excess: Array, more_work: Array, distance: Host | float) -> Host:
-            share = 1 / np.maximum(1, self._numbers(xp.max(excess, axis=1, keepdims=True)))
-            squares = ((1 - share) * misfit + share * (dual.distance + distance)) ** 2 / 2
-            return squares + penalty - share * self._numbers(work + more_work)
+    composite: Composite
+    is_second_order = False
 
-        gaps = [misfit**2 / 2 + penalty]
-        if self.sparsity is not None:
-            excess = xp.abs(sparse_dual + rest) / self.sparsity
-            gaps.append(bound(excess, backend.real_inner(rest, y), 0))
-        if self.problem.damp:
-            gaps.append(bound(0 * work, 0 * work, backend.norms(rest / self._shrink)))
-        for (term, weight), field, image in zip(self.variations, dual.fields, images, strict=True):
-            # No variation resists a constant, so the residual takes up the mean.
-            hessian_image, square = self._hessian_of_ones
-            shift = self._total(rest) / square
-            flux = term.flux(backend, rest - shift * hessian_image)
-            excess = lengths(backend, [p + q for p, q in zip(field, flux, strict=True)]) / weight
-            distance = self._numbers(xp.abs(shift) * xp.sqrt(square))
-            gaps.append(bound(excess, self._work(flux, image), distance))
-        slack = penalty - self._numbers(work)
-        return Gap(gaps[0], np.maximum(np.fmin.reduce(gaps), 0), slack, force)
-
-    def gradient_noise(self, y: Array) -> Array:
-        """What the rounding of y, and of the residual, leaves in each entry of the gradient."""
-        xp, norms = self.backend.xp, self.backend.xp.sqrt(self.diagonal)
-        largest = xp.max(norms * xp.abs(y), axis=1, keepdims=True) + self.matrix.shape[0] ** -0.5
-        noise = _ROUNDINGS * self.matrix.backend.eps * norms * largest
-        # Beside a weight that is itself near rounding level, such forces are no small matter.
-        weights = [weight for _, weight in self.variations]
-        weights += [] if self.sparsity is None else [self.sparsity]
-        return xp.minimum(noise, add_up(weights) * self.problem.rtol**0.5 / _ROUNDINGS)
-
-    def judge(self, at: Measurement, dual: DualPoint, earlier: Array | None = None) -> Measurement:
-        """The measurement with its gap: that share of ‖b‖ which the error is of the objective.
-
-        With an `earlier` y the error is also estimated, as if y had as far to go as it has come
-        since. The bound may then leave out forces at rounding level, and that of a variation,
-        which stays near the root of the error, need not be tight.
-        """
-        backend, problem, eps = self.backend, self.problem, self.matrix.backend.eps
-        y, misfit = self.to_y(at.x), self.misfit(at)
-        gap = self.gap(y, misfit, dual, None if earlier is None else self.gradient_noise(y))
-        value, share = gap.value, gap.bound / gap.value
-        if earlier is not None:
-            norms = backend.xp.sqrt(self.diagonal)
-            ahead = backend.norms(gap.force / norms) * backend.norms((y - earlier) * norms)
-            share = (share / _LOOSE) ** 2 if self.variations else share
-            share = np.maximum(share, (gap.slack + ahead) / value)
-        # Where the minimum is zero no share of it can be reached. Each term must then be at its
-        # own rounding level, so that neither hides in the allowance of the other.
-        of_squares = (
-            _ROUNDINGS * eps * (1 + backend.norms(y * backend.xp.sqrt(self.diagonal)))
-        ) ** 2
-        rounding = of_squares + sum(
-            _ROUNDINGS * eps * self._numbers(weight * self._total(backend.xp.abs(y)))
-            for _, weight in self.variations
-        )
-        share = np.where((value <= rounding) & (misfit**2 / 2 <= of_squares), 0, share)
-        scale = np.where(problem.scale > 0, problem.scale, 1)
-        return replace(
-            at,
-            gap=share * scale,
-            goal=problem.rtol * scale,
-            solved=at.solved | (share <= problem.rtol),
-            floor=(rounding / value + _ROUNDINGS**2 * eps) * scale,
-        )
+    @abstractmethod
+    def dual_point(self, at: Measurement) -> DualPoint: ...

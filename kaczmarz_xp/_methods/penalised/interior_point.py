@@ -17,12 +17,11 @@ from ..._matrices.views import interleave_parts, join_parts
 from ..._problems.base import Measurement
 from ..._problems.penalised import Penalised
 from ..._problems.terms import Field, Sparsity, SumOfNorms, lengths
-from ..stepper import Advance, Stepper
-from .composite import Composite, DualPoint, within_ball
+from ..stepper import Advance
+from .composite import Composite, CompositeStepper, DualPoint, within_ball
 
 _TO_BOUNDARY = 0.95
 _LEAST_CENTRING = 0.05
-_POLISH = 1e-6
 
 
 def _dot(backend: Backend, left: Field, right: Field) -> Array:
@@ -148,23 +147,22 @@ class _NewtonStep(NamedTuple):
     length: Array
 
 
-class InteriorPoint(Stepper):
+class InteriorPoint(CompositeStepper):
     """Its own iterate stays inside the cones. The x handed out has exact zeros and bounds."""
 
-    patience, most_steps = 40, 200
+    name, patience, most_steps, is_second_order = "interior point method", 40, 200, True
 
     def __init__(self, problem: Penalised, invert: type[GramInverse]) -> None:
         super().__init__(problem.matrix)
         (m, n), wide = self.matrix.shape, self.backend.wide
         require_time(wide, self.matrix.entries**2 / m + 10 * len(problem.scale) * n**3)
-        self._wide, self._invert, self._composite = wide, invert, Composite(problem, wide)
-        self._gram = self._composite.gram()
+        self._wide, self._invert, self.composite = wide, invert, Composite(problem, wide)
+        self._gram = self.composite.gram()
         self._y: Array | None = None
         self._step: _NewtonStep | None = None
-        self.check, self._gap = self._judge, np.zeros(len(problem.scale))
 
     def _begin(self, at: Measurement) -> Array:
-        composite, wide, xp = self._composite, self._wide, self._wide.xp
+        composite, wide, xp = self.composite, self._wide, self._wide.xp
         y, n = composite.to_y(at.x), self.matrix.shape[1]
         value = composite.misfit(at) ** 2 / 2 + composite.penalty(y)
         product = wide.column(np.maximum(value, wide.eps) / n)
@@ -225,9 +223,9 @@ class InteriorPoint(Stepper):
             change = change + inverse.solve(force - real.times(matrix, change))
         return join_parts(wide, change) if wide.is_complex else change
 
-    def _judge(self, at: Measurement) -> Measurement:
+    def dual_point(self, at: Measurement) -> DualPoint:
         """The next Newton step balances all forces, so its end is a dual point."""
-        composite, wide, xp = self._composite, self._wide, self._wide.xp
+        composite, wide, xp = self.composite, self._wide, self._wide.xp
         y = self._y = self._begin(at) if self._y is None else self._y
         limits: list[_Cones | _Bounds] = [*self._cones, *self._bounds]
         offset, fresh = y - composite.to_y(at.x), composite.gradient(at)
@@ -244,20 +242,14 @@ class InteriorPoint(Stepper):
         square = xp.abs(wide.real_inner(offset, hessian_image))
         square = square + wide.eps * wide.real_inner(offset, composite.diagonal * offset)
         fields = [within_ball(wide, c.next_field, c.weight) for c in self._cones]
-        dual = DualPoint(
+        return DualPoint(
             fresh + hessian_image,
             fields[: len(composite.variations)],
             wide.to_host(square)[:, 0] ** 0.5,
         )
-        judged = composite.judge(at, dual)
-        # A few more steps give x itself the digits that the objective has, while they still gain.
-        is_polished = (judged.gap <= _POLISH * judged.goal) | ~(judged.gap < self._gap / 2)
-        judged.acceptable, self._gap = judged.solved, judged.gap
-        judged.solved = at.solved | (judged.solved & is_polished)
-        return judged
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        composite, wide, xp = self._composite, self._wide, self._wide.xp
+        composite, wide, xp = self.composite, self._wide, self._wide.xp
         assert self._step is not None and self._y is not None
         length = self._step.length * wide.column(limit > 0)
         self._y = xp.where(length > 0, self._y + length * self._step.change, self._y)

@@ -18,8 +18,8 @@ from ..._matrices.scaled import spread
 from ..._problems.base import Measurement
 from ..._problems.penalised import Penalised
 from ..._problems.terms import Field
-from ..stepper import Advance, Stepper, portable_chunk
-from .composite import Composite, DualPoint, within_ball
+from ..stepper import Advance, portable_chunk
+from .composite import Composite, CompositeStepper, DualPoint, within_ball
 
 _LENGTHEN, _SHORTEN = 0.93, 1.3
 """Factors on the assumed curvature, after a step that was taken and after one that was not."""
@@ -36,18 +36,15 @@ _LEAST_HISTORY = 32
 """Fewer steps say nothing of the way that y has still to go."""
 
 
-class ProximalGradient(Stepper):
-    """A `lenient` run has no Newton steps to fall back on: see `Composite.judge`."""
+class ProximalGradient(CompositeStepper):
+    name, patience = "accelerated proximal gradient", 400
 
-    patience = 400
-
-    def __init__(self, problem: Penalised, lenient: bool) -> None:
+    def __init__(self, problem: Penalised) -> None:
         super().__init__(problem.matrix)
         backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
         self.composite = composite = Composite(problem, backend)
-        self._one_by_one, self._lenient = problem.early_stop, lenient
+        self._one_by_one, self._taken = problem.early_stop, 0
         self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
-        self.check, self._taken = self._judge, 0
         self._earlier: list[tuple[int, Array]] = []
         self._next_interpolation: float = _LEAST_HISTORY
 
@@ -76,11 +73,10 @@ class ProximalGradient(Stepper):
         ]
         """For a curvature of 1. They are a diagonal below the inverse of K·steps·Kᴴ."""
 
-    def _judge(self, at: Measurement) -> Measurement:
-        dual = DualPoint(self.composite.gradient(at), self.fields)
+    def dual_point(self, at: Measurement) -> DualPoint:
         earlier = [y for step, y in self._earlier if step <= self._taken * 2 // 3]
-        estimates = self._lenient and earlier and self._taken >= _LEAST_HISTORY
-        return self.composite.judge(at, dual, earlier[-1] if estimates else None)
+        last = earlier[-1] if earlier and self._taken >= _LEAST_HISTORY else None
+        return DualPoint(self.composite.gradient(at), self.fields, earlier=last)
 
     def _remember(self, y: Array, steps: int) -> None:
         """Keep the y before these steps if the count has grown by a quarter since the last."""

@@ -56,6 +56,7 @@ class CandidateRounds(Stepper):
         super().__init__(matrix)
         assert rule.candidates is not None
         (m, n), self._rule, self._start, self._held = matrix.shape, rule, start, held
+        self.name = self.family = rule.method.name
         self._one_sided, self._margin = one_sided, _MARGIN if overshoots else 1
         row_bytes = (
             matrix.entries / m if matrix.kind == "sparse matrix" else n

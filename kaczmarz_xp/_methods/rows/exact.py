@@ -1,4 +1,4 @@
-"""Exact projection onto a block of rows."""
+"""Exact projection onto a block of rows (Elfving, Numer. Math. 35, 1980)."""
 
 import math
 
@@ -18,6 +18,7 @@ class ExactBlock(Stepper):
     def __init__(self, matrix: Matrix, size: int, invert: type[GramInverse]) -> None:
         super().__init__(matrix)
         self.size, self._invert = min(size, matrix.shape[0]), invert
+        self.name = f"exact projection onto {size} rows"
         self.patience = 2 + 8 * (min(matrix.shape) - 1) // self.size
         self.most_steps = 500 * self.patience
         self.steps_per_pass = 0.1

@@ -1,4 +1,7 @@
-"""The simultaneous algebraic reconstruction technique, and SIRT, its form with one block."""
+"""The simultaneous algebraic reconstruction technique, and SIRT, its form with one block.
+
+See Andersen and Kak, Ultrasonic Imaging 6 (1984).
+"""
 
 import numpy as np
 
@@ -23,6 +26,7 @@ class Sart(Stepper):
     def __init__(self, problem: Problem, method: SART, key: np.uint64, budget: int) -> None:
         super().__init__(problem.matrix)
         self.problem, self.method, self._key, self._taken = problem, method, key, 0
+        self.name = self.family = method.name
         matrix, (m, n) = problem.matrix, problem.matrix.shape
         self.rows, self.starts = matrix.keep(("blocks", method.blocks), lambda: _split(method, m))
         """Block k has the rows rows[starts[k]:starts[k + 1]]."""

@@ -31,10 +31,10 @@ class Distribution:
         if isinstance(method, RK) and not isinstance(method.sampling, str):
             usable &= np.array(method.sampling) > 0
         order: Host = np.arange(norms.shape[1], dtype=row_dtype(norms.shape[1]))
+        self._is_identity = bool(usable.all())
         if isinstance(method, Cyclic) and isinstance(method.order, tuple):
             order = np.array(method.order, order.dtype)
-            usable = usable[:, order]
-        self._is_identity = usable.all() and not isinstance(getattr(method, "order", None), tuple)
+            usable, self._is_identity = usable[:, order], False
         if usable.all():
             self.rows, self.counts = order[None, :], np.array([len(order)])
         else:
@@ -44,7 +44,7 @@ class Distribution:
     @cached_property
     def edges(self) -> Host:
         """The cumulative weights from 0, (matrices, slots + 1). They stay level past the counts."""
-        sampling = getattr(self._method, "sampling", "norm")
+        sampling = self._method.sampling if isinstance(self._method, RK) else "norm"
         weights = np.arange(self.rows.shape[1]) < self.counts[:, None]
         if sampling == "norm":
             norms = np.take_along_axis(self._norms, self.rows, axis=1).astype(np.float64)

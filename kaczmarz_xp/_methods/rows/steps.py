@@ -70,6 +70,7 @@ class RowStepper(Stepper):
     def __init__(self, matrix: Matrix, rule: Rule, keys: Host) -> None:
         super().__init__(matrix)
         self.rule, self.keys = rule, keys
+        self.name = self.family = rule.method.name
         self.taken = np.zeros(len(keys), np.int64)
         self.previous: Shared = self.backend.from_host(
             np.full((len(keys), 1), -1), self.backend.index

@@ -1,21 +1,18 @@
-"""What a factorization would cost, in seconds on a core of about 2 GHz.
-
-Plans compare these only with each other and with `timeout`, and never read the clock, so that
-runs repeat.
-"""
+"""SuperLU's factors (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999), and their cost."""
 
 import math
 import queue
 import threading
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
 from ..._arrays import Host
 from ..._deadline import interruptibly
+from ..contract import Quote
 from .fill import Fill, superlu_memory
 
 DENSE_FLOP = 1 / 40e9
@@ -25,23 +22,12 @@ _FACTOR_COLUMN = 1e-6
 _SOLVE_ENTRY = 4e-9
 SOLVES = 3
 """For each right-hand side, refinement included."""
-_BRIEF = 0.5
+BRIEF = 0.5
 """Seconds for which a timeout or Ctrl-C may wait."""
 _FIRST_GUESS = 30
 """SuperLU first reserves room for this many times the entries of A."""
 _GROWTH = 2
 """SuperLU enlarges its arrays by copying them."""
-
-
-class Quote(NamedTuple):
-    name: str
-    entries: float
-    size: float
-    """The most bytes that it holds."""
-    seconds: float
-    seconds_per_system: float
-    factor: Callable[[], Any]
-    """Gives None if the factor turns out to be of no use."""
 
 
 def ordering_seconds(nodes: float, edges: float) -> float:
@@ -53,7 +39,7 @@ def _seconds(fill: Fill) -> float:
     return 2 * fill.flops * _SPARSE_FLOP + fill.entries * _FACTOR_ENTRY
 
 
-def sparse_quote(name: str, fill: Fill, matrix: Any, factor: Callable[[], Any]) -> Quote:
+def sparse_quote(name: str, fill: Fill, matrix: Any, make: Callable[..., Any]) -> Quote:
     """SuperLU holds both triangles, even of a symmetric matrix."""
     size = 2 * (_GROWTH * fill.entries + 2 * matrix.nnz) * (matrix.dtype.itemsize + 4)
     if max(_FIRST_GUESS * matrix.nnz, _GROWTH * fill.entries) >= 2**31:  # It counts in 32 bits.
@@ -65,7 +51,7 @@ def sparse_quote(name: str, fill: Fill, matrix: Any, factor: Callable[[], Any]) 
         size + 400 * len(fill.order),
         complexity * _seconds(fill) + len(fill.order) * _FACTOR_COLUMN,
         SOLVES * fill.entries * _SOLVE_ENTRY,
-        factor,
+        make,
     )
 
 
@@ -85,7 +71,7 @@ class SparseLu:
             with superlu_memory():
                 held.append(splu(permuted, "NATURAL", threshold, 1, 4, {"SymmetricMode": True}))
 
-        if _seconds(fill) < _BRIEF and threading.current_thread() is threading.main_thread():
+        if _seconds(fill) < BRIEF and threading.current_thread() is threading.main_thread():
             factor()
             return
         # SciPy frees a factor only in the thread that made it.
@@ -107,20 +93,3 @@ class SparseLu:
         solutions = np.empty_like(vectors)
         solutions[:, found] = self._held[0].solve(vectors[:, given].T, "H" if adjoint else "N").T
         return solutions
-
-
-def probes(count: int, length: int, dtype: Any, seed: int = 0) -> Host:
-    vectors = np.random.default_rng(seed).standard_normal((count, length))
-    return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(dtype)
-
-
-def scale(csr: Any, rows: Host | None, columns: Host | None) -> Any:
-    """A copy in double precision, with its rows and columns multiplied by these factors."""
-    values = csr.data.astype(np.result_type(csr.dtype, np.float64))
-    if rows is not None:
-        values *= np.repeat(rows, np.diff(csr.indptr))
-    if columns is not None:
-        values *= columns[csr.indices]
-    scaled = type(csr)((values, csr.indices.copy(), csr.indptr.copy()), shape=csr.shape)
-    scaled.eliminate_zeros()
-    return scaled

@@ -2,9 +2,9 @@
 
 import math
 
-from ..._matrices.base import Matrix
-from ..._matrices.panels import PANEL_BYTES
-from ..._matrices.sketch import LAYERS
+from .._matrices.base import Matrix
+from .._matrices.panels import PANEL_BYTES
+from .._matrices.sketch import LAYERS
 
 # In floating-point operations of a matrix-matrix product.
 _DENSE_ENTRY = 20

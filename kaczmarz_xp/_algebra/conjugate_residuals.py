@@ -1,16 +1,14 @@
-"""Refinement with inertia, around a factor that inverts A only approximately."""
+"""Truncated generalised conjugate residuals (Eisenstat, Elman and Schultz, SIAM J. Numer. Anal.
+20, 1983), around a factor that inverts A only approximately.
+"""
 
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
-from .._algebra.normal_equations import NormalEquations
 from .._arrays import Array, Host
-from .._factors.dense import Estimate, Factor
 from .._matrices.base import Matrix
-from .._problems.base import Measurement, Problem
-from .stepper import Advance, Stepper
 
 MEMORY = 8
 """Earlier moves that are kept. For a shifted Gram matrix in exact arithmetic one would do."""
@@ -45,35 +43,3 @@ class ConjugateResiduals:
         )
         self._moves.append((move, image))
         return backend.inner(image, weights * residual) * move, sound
-
-
-class Corrected(Stepper):
-    """`rank` is that of A if the factor shows it, and otherwise −1."""
-
-    patience = 24
-
-    def __init__(
-        self, matrix: Matrix, correct: Callable[[Array], Array], unit_rows: bool, rank: int
-    ) -> None:
-        super().__init__(matrix)
-        self._iteration = ConjugateResiduals(matrix, correct, unit_rows)
-        self.correct, self._ranks = correct, np.array([rank])
-
-    def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        move, sound = self._iteration.step(at.residual, limit > 0)
-        steps = (limit > 0).astype(np.int64)
-        return Advance(at.x - move, steps, exhausted=~sound, ranks=self._ranks)
-
-
-class ProvenCorrector(Factor):
-    """A corrector that is known to miss nothing, so that its correction is the error of x."""
-
-    def __init__(self, matrix: Matrix, correct: Callable[[Array], Array], rank: int) -> None:
-        super().__init__(NormalEquations(matrix, 0.0))
-        self._correct, self.ranks, self.contraction = correct, np.array([rank]), np.array([0.25])
-        probe = self.backend.cast(correct(self.backend.random(1, matrix.shape[0])))
-        self.sensitivity = self.backend.eps * self.normal.size(probe)
-
-    def estimate(self, at: Measurement, problem: Problem) -> Estimate:
-        change = self.backend.cast(self._correct(at.residual))
-        return Estimate(at.x - change, self.normal.effect(change, False)[0], self.sensitivity)

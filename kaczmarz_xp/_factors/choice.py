@@ -1,16 +1,28 @@
-"""Which factor of all of A serves: Cholesky's where that is provably enough, and otherwise QR."""
+"""Which dense factor serves: Cholesky's where that is provably enough, and otherwise QR."""
 
-from ..._algebra.normal_equations import NormalEquations
-from ..._backend import default_rtol
-from ..._engines.portable import Engine
-from ..._factors.dense import BlockFactor, Factor, GramFactor, SketchFactor
-from ..._problems.base import Problem
+from typing import Protocol
+
+from .._algebra.gram_inverse import GramInverse
+from .._algebra.normal_equations import NormalEquations
+from .._backend import default_rtol
+from .._problems.base import Problem
 from . import costs
+from .active_set import ActiveSet
+from .contract import Factor
+from .dense import BlockFactor, GramFactor, SketchFactor
 
 _SKETCH_PASSES = 25
 
 
-def choose_factor(problem: Problem, engine: Engine) -> Factor:
+class Resources(Protocol):
+    """What an engine lends to a dense factor."""
+
+    budget: int
+    gram_inverse: type[GramInverse]
+    active_set: type[ActiveSet]
+
+
+def choose_factor(problem: Problem, engine: Resources) -> Factor:
     matrix, bounded, systems = problem.matrix, problem.box is not None, len(problem.systems)
     whole = costs.whole_fits(matrix, engine.budget)
     shared = whole and systems > max(1, matrix.shape[1] * matrix.stack / _SKETCH_PASSES)
@@ -33,7 +45,7 @@ def choose_factor(problem: Problem, engine: Engine) -> Factor:
     return matrix.keep(("factor", problem.damp, bounded, buckets), build)
 
 
-def trusted_gram(problem: Problem, engine: Engine) -> GramFactor | None:
+def trusted_gram(problem: Problem, engine: Resources) -> GramFactor | None:
     matrix, (m, n), bounded = problem.matrix, problem.matrix.shape, problem.box is not None
 
     def build() -> GramFactor | None:
@@ -44,7 +56,7 @@ def trusted_gram(problem: Problem, engine: Engine) -> GramFactor | None:
     return matrix.keep(("Gram", problem.damp, bounded), build) if may_be_regular else None
 
 
-def _sample_is_ill_conditioned(normal: NormalEquations, engine: Engine) -> bool:
+def _sample_is_ill_conditioned(normal: NormalEquations, engine: Resources) -> bool:
     """Whether a few rows suggest that the Gram matrix would be summed in vain."""
     matrix, backend, (m, n) = normal.matrix, normal.backend, normal.matrix.shape
     if matrix.is_sparse or m < 32 * n or not (matrix.has_rows and matrix.is_local):
