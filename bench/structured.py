@@ -67,7 +67,12 @@ def fixed_effects(m: int, firms: int, unit: float) -> Case:
         scales = 1 / np.sqrt(A.power(2).sum(axis=0))
         return scales * lsmr((A * scales).tocsr(), b, atol=1e-9, btol=0)[0]
 
-    return f"fixed effects, {m} rows, a column of size {unit:.0e}", lambda: kx.lstsq(A, b), theirs, A
+    return (
+        f"fixed effects, {m} rows, a column of size {unit:.0e}",
+        lambda: kx.lstsq(A, b),
+        theirs,
+        A,
+    )
 
 
 def main() -> None:

@@ -84,7 +84,7 @@ class Monitor:
         if window_ended:
             self.slow_windows = (self.slow_windows + 1) * some(active & self._slow(0.5))
             # Windows double where any progress will do, so that long plateaus are sat out.
-            if self._attempt.last or self._attempt.progress == 1:
+            if self._length > 1 and (self._attempt.last or self._attempt.progress == 1):
                 self._length = 2 * self._elapsed
             self._opening_gap, self._elapsed = self._least_gap, 0
         return leaving, codes

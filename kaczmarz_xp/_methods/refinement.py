@@ -20,7 +20,8 @@ class Refinement(Stepper):
     def __init__(self, factor: Factor, problem: Problem) -> None:
         super().__init__(problem.matrix)
         self.factor, self._problem, self.name = factor, problem, factor.name
-        self.name += ", with refinement" * isinstance(factor, HostFactor)
+        if isinstance(factor, HostFactor):
+            self.name, self.patience = f"{factor.name}, with refinement", 2 - factor.is_regular
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         factor, active = self.factor, limit > 0

@@ -17,7 +17,7 @@ _FLOP, _ENTRY, _COLUMN = 1 / 5e9, 4e-9, 50e-9
 
 
 def band_quote(name: str, csr: Any) -> Quote | None:
-    """Its `make` takes a square matrix of this pattern, and gives the function that solves."""
+    """Its `make` takes what to add to the diagonal, and gives the function that solves."""
     order = csr.shape[0]
     offsets = np.repeat(np.arange(order), np.diff(csr.indptr)) - csr.indices
     lower, upper = int(offsets.max(initial=0)), -int(offsets.min(initial=0))
@@ -26,9 +26,10 @@ def band_quote(name: str, csr: Any) -> Quote | None:
     per_solve = entries * _ENTRY + order * _COLUMN
     seconds = 2 * lower * entries * _FLOP + 3 * per_solve
 
-    def make(matrix: Any) -> Callable[..., Host]:
-        band, coo = np.zeros((entries // order, order), matrix.dtype, "F"), matrix.tocoo(copy=False)
-        band[lower + upper + coo.row - coo.col, coo.col] = coo.data
+    def make(shift: Host | float = 0.0) -> Callable[..., Host]:
+        band = np.zeros((entries // order, order), csr.dtype, "F")
+        band[lower + upper + offsets, csr.indices] = csr.data
+        band[lower + upper] += shift
         gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
 
         def factor() -> Any:

@@ -23,6 +23,8 @@ MOST_FLOPS = 1e12
 """Counting stops here, since it takes a step for each entry of the factor."""
 _BRIEF_ENTRIES = 1 << 20
 """A smaller pattern is analysed before a timeout or Ctrl-C would notice."""
+_LEAF_ENTRIES, _WORTH_PEELING, _MOSTLY = 4, 2000, 0.8
+"""A leaf has so few entries in its row, and none in the column of another leaf."""
 _HELD_BACK = 128 << 20
 _BANDED_ENTRIES = 1e6
 """SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
@@ -152,7 +154,15 @@ def order_symmetric(graph: Any, most_entries: float) -> Fill:
     is_dense = degrees > max(64, 10 * size**0.5)
     rest = np.flatnonzero(~is_dense)
     core = graph if len(rest) == size else graph[rest][:, rest]
-    if core.nnz > len(rest):
+    is_leaf = np.diff(core.indptr) <= _LEAF_ENTRIES
+    if len(rest) > _WORTH_PEELING and is_leaf.mean() > _MOSTLY:
+        is_leaf &= core.astype(bool) @ is_leaf.astype(int) == 1
+    if len(rest) > _WORTH_PEELING and 1 > is_leaf.mean() > _MOSTLY:
+        # As in a fixed-effects model. They go first, and leave a far smaller graph to order.
+        others = core[~is_leaf].astype(bool)
+        left = others[:, ~is_leaf] + others[:, is_leaf] @ others[:, is_leaf].T
+        rest = np.r_[rest[is_leaf], rest[~is_leaf][order_symmetric(left, most_entries).order]]
+    elif core.nnz > len(rest):
         band = _symmetric_fill(core, reverse_cuthill_mckee(core, True), _BANDED_ENTRIES)
         is_small = band.entries <= _BANDED_ENTRIES
         rest = rest[_superlu_order(core, "MMD_AT_PLUS_A") if is_small else _dissect(core)]

@@ -187,7 +187,7 @@ def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
     if not all(part.all() for part in scales):
         return
     if host.looks_banded and (band := band_quote(name, scaled)):
-        yield band._replace(make=lambda: checked(name, band.make(scaled)))
+        yield band._replace(make=lambda: checked(name, band.make()))
         return
     diagonal = abs(scaled.diagonal())
     if diagonal.min() > _WEAK_DIAGONAL:

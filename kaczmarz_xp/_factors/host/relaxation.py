@@ -65,7 +65,8 @@ class Sweeps(HostFactor):
 def sweeps_quote(host: HostMatrix) -> Quote | None:
     matrix, n = host.matrix, host.shape[0]
     is_own = matrix.backend.is_numpy and matrix.backend.eps < 1e-10 and isinstance(matrix, Sparse)
-    if not (ENABLED and matrix.is_sparse and (isinstance(matrix, Sparse) or host.has_room)):
+    may_read = matrix.is_sparse and (isinstance(matrix, Sparse) or host.has_room)
+    if not (ENABLED and may_read) or (host.has_room and host.looks_banded):
         return None
 
     def make() -> Sweeps | None:

@@ -37,8 +37,6 @@ _NEGLIGIBLE = 1e-10
 """An entry of a unit null vector."""
 
 Solve = Callable[[Host], Host]
-_no_factor: Any = None
-"""One factor is freed before the next is made."""
 
 
 class ShiftedGram:
@@ -91,8 +89,8 @@ class ShiftedGram:
         name = (
             f"sparse factorization of the {'augmented system' if is_augmented else 'Gram matrix'}"
         )
-        if host.looks_banded and not is_augmented and (band := band_quote(name, self._formed(1.0))):
-            return band._replace(make=lambda shift: band.make(self._formed(shift)))
+        if host.looks_banded and not is_augmented and (band := band_quote(name, self._product)):
+            return band._replace(make=lambda shift: band.make(self.extra + shift))
         seconds = order**3 / 2 * DENSE_FLOP * (itemsize / 8) ** 2 + 1e-8 * order**2
         dense = Quote(
             "Cholesky factorization of the Gram matrix",
@@ -131,33 +129,40 @@ class ShiftedGramFactor(HostFactor):
     ) -> None:
         super().__init__(host.normal, quote.name)
         self._gram, self._rows, self._scales, self._host = gram, rows, scales, host
-        self._shift: Host | float = shift
-        self._solve, self.eps = quote.make(shift), np.finfo(float).eps
-        if not (host.least_squares or host.is_tall) or self._proves_regular():
-            return
-        support, hides_nothing = self._look_at_the_rest()
-        if host.least_squares and (host.damp or not hides_nothing):
-            # The rank may be full all the same, with singular values that only rounding hides.
-            self._solve = _no_factor
-            with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
-                self._shift = (8 * self.backend.eps) ** 2
-                self._solve = quote.make(self._shift)
-                if self._proves_regular():
-                    return
-            self._solve = _no_factor
-        if host.damp:
+        self._make, self.eps, least_squares = quote.make, np.finfo(float).eps, host.least_squares
+        if least_squares and host.looks_banded and self._is_regular_unshifted():
             return
         # At lower rank the answer depends on the scales of the lines that null vectors join, so
-        # the shift must be blind to those.
-        least = scales.min(where=support, initial=scales.max())
-        self._metric = np.where(support, scales / least, 1) ** 2
-        if self._metric.max() > 1 + 1e-9 or self._solve is _no_factor:
-            self._shift, self._solve = shift * self._metric, _no_factor
-            self._solve = quote.make(self._shift)
-            hides_nothing = hides_nothing and host.least_squares and self._look_at_the_rest()[1]
-        if hides_nothing and host.least_squares:
+        # the shift must be blind to those. They are likely to be the lines of a usual size.
+        ratios = scales / np.median(scales)
+        self._factor(shift, least_squares & (ratios < UNEVEN) & (ratios > 1 / UNEVEN))
+        if not (least_squares or host.is_tall) or self._proves_regular():
+            return
+        support, hides_nothing = self._look_at_the_rest()
+        retries = least_squares and not host.looks_banded and (host.damp or not hides_nothing)
+        if (retries and self._is_regular_unshifted()) or host.damp:
+            return
+        blindness = (self._metric / scales**2)[support]
+        if retries or not np.allclose(blindness, blindness[:1], 1e-9, 0):
+            self._factor(shift, support)
+            hides_nothing = hides_nothing and least_squares and self._look_at_the_rest()[1]
+        if hides_nothing and least_squares:
             self.prove(-1, is_regular=False)
             self.sensitivity = self.measure_sensitivity()
+
+    def _factor(self, shift: float, blind_to: Host) -> None:
+        least = self._scales.min(where=blind_to, initial=np.inf)
+        self._metric = np.where(blind_to, self._scales / least, 1) ** 2
+        self._solve: Any = None  # One factor is freed before the next is made.
+        self._shift = shift * self._metric
+        self._solve = self._make(self._shift)
+
+    def _is_regular_unshifted(self) -> bool:
+        """Then only rounding hides a singular value."""
+        with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
+            self._factor((8 * self.backend.eps) ** 2, self._scales < 0)
+            return self._proves_regular()
+        return False
 
     def _refine(self, error: Host) -> Iterator[Host]:
         """Steps of refinement on this error, in place. Its part in a null space stays."""
@@ -180,7 +185,7 @@ class ShiftedGramFactor(HostFactor):
             )
             self.sensitivity = self.eps * np.sqrt(after / before)
             self.contraction = np.fmin(
-                10 * (self._shift + 10 * self.eps) * after / before, _SLOWEST
+                10 * (self._shift.max() + 10 * self.eps) * after / before, _SLOWEST
             )
         return True
 
