@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from collections.abc import Iterable
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+T = TypeVar("T")
 Host: TypeAlias = NDArray[Any]
 """A NumPy array, usually with one entry per system."""
 
@@ -49,3 +50,14 @@ def every(flags: Host) -> bool:
 
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
+
+
+class cached_property(Generic[T]):
+    """Without the lock of Python 3.11's, which costs more than most of these properties."""
+
+    def __init__(self, build: Callable[[Any], T]) -> None:
+        self._build = build
+
+    def __get__(self, instance: Any, owner: Any = None) -> T:
+        value = instance.__dict__[self._build.__name__] = self._build(instance)
+        return value

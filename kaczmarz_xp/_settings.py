@@ -235,10 +235,8 @@ class SART(Method):
             blocks = tuple(_indices("blocks", rows, "arrays of row indices") for rows in blocks)
         else:
             blocks = check_count("blocks", blocks, 1)
-        order, count = (
-            _checked_order(self.order, "block"),
-            blocks if type(blocks) is int else len(blocks),
-        )
+        order = _checked_order(self.order, "block")
+        count = blocks if type(blocks) is int else len(blocks)
         if isinstance(order, tuple) and max(order) >= count:
             raise ValueError(f"order must hold block indices below {count}, got {max(order)}")
         object.__setattr__(self, "blocks", blocks)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import DTYPES, GREEDY, SCHEDULED, is_single, normal, quietly, sparse_system, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._call.plan.stages import Stages
+from kaczmarz_xp._call.plan import auto
 from kaczmarz_xp._engines.cuda import launcher, model
 
 SHUFFLED = kx.Cyclic(order="shuffle", relaxation=1.2)
@@ -202,7 +202,8 @@ def test_the_fused_recurrences(stand_in, shape, dtype, rng):
 
 
 def test_projected_descent_is_fused_too(stand_in, monkeypatch):
-    monkeypatch.setattr(Stages, "quasi_newton", Stages.projected)  # The host would begin with it.
+    # The host would begin with quasi-Newton steps.
+    monkeypatch.setattr(auto, "BOUNDED_LEAST_SQUARES", auto.BOUNDED_LEAST_SQUARES[1:])
     A, b = sparse_system(60, 20)
     keywords = {"gram_budget": 0, "bounds": (0, None), "damp": 0.5}
     assert_matches(stand_in, "descent_move", A, b, "auto", 3, kx.lstsq, **keywords)

@@ -156,7 +156,7 @@ def test_dense_lu_detects_a_singular_matrix(call, nullity, dtype, rng):
     result = call(np.asfortranarray(exact, dtype), b.astype(dtype))
     assert distance(result.x, nearest_solution(exact, b)) < (1e-2 if is_single(dtype) else 1e-9)
     assert result.rank == 150 - nullity
-    assert ("LU" in result.stages[-1].name) == (nullity <= (6 if call is kx.solve else 0))
+    assert ("LU" in result.stages[-1].name) == (nullity <= 6)
 
 
 @pytest.mark.parametrize("free", [False, True], ids=["regular", "singular"])

@@ -96,9 +96,9 @@ def grid(side):
 @pytest.mark.parametrize(
     ("place", "error"),
     [
-        ("_engines.cpu.direct.quote.splu", MemoryError()),
-        ("_engines.cpu.direct.quote.splu", SystemError("gstrf was called with invalid arguments")),
-        ("_engines.cpu.direct.fill.spilu", RuntimeError("SUPERLU_MALLOC fails for buf")),
+        ("_factors.host.superlu.splu", MemoryError()),
+        ("_factors.host.superlu.splu", SystemError("gstrf was called with invalid arguments")),
+        ("_factors.host.fill.spilu", RuntimeError("SUPERLU_MALLOC fails for buf")),
     ],
 )
 def test_a_sparse_factor_that_cannot_be_had_means_iterating(place, error, rng, monkeypatch):

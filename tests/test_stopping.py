@@ -216,12 +216,8 @@ def test_the_stages_say_what_ran(rng):
 
 
 def test_a_call_that_its_first_chunk_solves_makes_no_monitor_keys_or_later_stage(monkeypatch):
-    for module, name in {
-        "loop": "Monitor",
-        "plan.stages": "new_keys",
-        "plan.costs": "factor_cost",
-    }.items():
-        monkeypatch.setattr(sys.modules[f"kaczmarz_xp._call.{module}"], name, None)
+    for name in ("_call.loop.Monitor", "_call.gate.options.new_keys", "_factors.costs.factor_cost"):
+        monkeypatch.setattr(f"kaczmarz_xp.{name}", None)
     assert kx.solve(*system(24, 6)).converged
     with pytest.raises(TypeError, match="NoneType"):
         kx.solve(system(24, 6)[0], np.arange(24.0))

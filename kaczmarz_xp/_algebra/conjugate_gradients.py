@@ -6,9 +6,8 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend
-from .hessian import Hessian
-from .limits import DRIFT
-from .stop_check import StopCheck
+from .limits import DRIFT, StopCheck
+from .normal_equations import Hessian
 
 
 class ConjugateGradients:

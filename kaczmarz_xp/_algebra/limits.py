@@ -1,13 +1,15 @@
-"""What rounding and the clock allow."""
+"""When to stop: what rounding and the clock allow."""
 
+from .._arrays import Array
 from .._backend import Backend
-from .._deadline import NoTimeError, seconds_left
+from .._deadline import NoTimeError, expired, seconds_left
 from .._threads import thread_count
 
 DRIFT = 128
 """An updated residual is trusted until it has fallen to this many roundings of its first size."""
 DEVICE_SPEEDUP = 30
 """How many times more work a device does in the same time."""
+LEAST_GAP = 8
 _FLOPS_A_SECOND = 15e9
 _BRIEF_FLOPS = 2e9
 
@@ -24,3 +26,35 @@ def require_time(backend: Backend, flops: float) -> None:
     """Before set-up that is of no use unless it is finished."""
     if not has_time(backend, flops):
         raise NoTimeError
+
+
+class StopCheck:
+    """Ends a loop early. On a device each look at its stop flags waits for all queued work, so
+    looks are at least 8 steps apart, and later so far that a quarter of the steps is wasted.
+
+    Args:
+        most: The steps after which the loop ends anyway.
+        taken: Steps that the same recurrence took before this loop.
+        expected: Steps that the loop is likely to need, if that is known.
+    """
+
+    def __init__(
+        self, backend: Backend, most: int, taken: int, expected: int | None = None
+    ) -> None:
+        self._backend, self.most, self._taken = backend, most, taken
+        self._next = expected or max(LEAST_GAP, taken // 4)
+
+    def is_due(self, done: int) -> bool:
+        if done < self._next:
+            return False
+        self._next = done + max(LEAST_GAP, (self._taken + done) // 4)
+        return True
+
+    def should_stop(self, done: int, active: Array | None = None) -> bool:
+        """Whether after `done` steps the loop is over: by its limit, the clock or its flags."""
+        if done >= self.most or expired():
+            return True
+        backend = self._backend
+        if active is None or not (backend.on_host or self.is_due(done)):
+            return False
+        return not backend.to_host(backend.xp.any(active, keepdims=True)).item()

@@ -4,15 +4,35 @@ Then [A; damp·I] has unit columns, and y, the gradient and the residual all hav
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Host
-from .._matrices.base import Matrix, cached_property
+from .._arrays import Array, Host, cached_property
+from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, damped_norms, spread
 from .._problems.base import Measurement
-from .hessian import Hessian
+
+
+@dataclass(slots=True)
+class Hessian:
+    """(WAS)ᴴ(WAS) + diag(shrink²), for row weights W and column scales S."""
+
+    matrix: Matrix
+    scales: Array | float = 1.0
+    shrink: Array | None = None
+    weights: Array | None = None
+    """None stands for `matrix.weights(unit_rows)`, with which one pass may serve both products."""
+    unit_rows: bool = False
+
+    def __call__(self, y: Array) -> Array:
+        matrix, scales, shrink, weights = self.matrix, self.scales, self.shrink, self.weights
+        if weights is None:
+            product = scales * matrix.normal_product(scales * y, self.unit_rows)
+        else:
+            product = scales * matrix.weighted_normal_product(scales * y, weights)
+        return product if shrink is None else product + shrink * (shrink * y)
 
 
 class NormalEquations:

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._arrays import Array, Host, some
-from .._deadline import expired
+from .._arrays import Array, Host, every, some
+from .._deadline import NoTimeError, expired
+from .._matrices.base import Matrix
 from .conjugate_gradients import ConjugateGradients
-from .hessian import Hessian
+from .normal_equations import Hessian
 
 
 def vanishes(errors: Iterable[Host], goal: Host | float, slowest: float) -> Host:
@@ -34,3 +35,20 @@ def errors_in_recovering(z: Array, hessian: Hessian, asked: Host, most: float) -
         steps = descent.run(asked * length, np.zeros(len(asked))).max()
         yield backend.norms(z + descent.change)
         taken = taken + length if steps == length else math.inf
+
+
+def has_full_column_rank(matrix: Matrix, rows: Array, columns: Array | None) -> bool:
+    """Probed with these scales, once. Zero columns do not count."""
+    backend, xp, (m, n) = matrix.backend, matrix.backend.xp, matrix.shape
+    assert columns is not None
+
+    def probe() -> bool:
+        z, asked = xp.where(columns > 0, backend.random(1, n), 0.0), np.ones(matrix.stack, bool)
+        errors = errors_in_recovering(z, Hessian(matrix, columns, weights=rows), asked, math.inf)
+        is_full = every(vanishes(errors, max(1e-4, 30 * backend.eps**0.5), 0.95))
+        if expired():
+            raise NoTimeError
+        return is_full
+
+    is_tall = backend.to_host(xp.count_nonzero(columns, axis=1)).max() <= m
+    return is_tall and matrix.keep(("full rank", rows.shape), probe)

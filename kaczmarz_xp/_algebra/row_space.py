@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend, numpy_backend
-from .._matrices.base import HEAVY
+from .._matrices.norms import HEAVY
 from .._matrices.scaled import UNEVEN, spread
 from .limits import require_time
 
@@ -102,10 +102,8 @@ def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:
     while done < rank:
         weighed: Any = triangle[done:, done:] * sizes[order[done:]]
         rest, pivots = numpy_backend(unit.dtype.name).cubic(pivoted_qr, weighed)
-        order[done:], triangle[:done, done:] = (
-            order[done:][pivots],
-            triangle[:done, done:][:, pivots],
-        )
+        order[done:] = order[done:][pivots]
+        triangle[:done, done:] = triangle[:done, done:][:, pivots]
         rest /= sizes[order[done:]]
         rest[np.cumsum(np.abs(rest[::-1]) ** 2, axis=0)[::-1] < negligible**2] = 0
         triangle[done:, done:] = rest

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, Host
-from .._matrices.base import cached_property
+from .._arrays import Array, Host, cached_property
 from .._problems.base import Measurement, Problem
 
 _RUNAWAY = 30
@@ -50,12 +49,8 @@ class Best:
         acceptable = np.zeros_like(is_kept) if at.acceptable is None else at.acceptable
         is_kept = np.where(acceptable == self.accepted, is_kept, acceptable)
         self.x = self._problem.matrix.backend.where(is_kept, at.x, self.x)
-        self._merit, self.gap = (
-            np.where(is_kept, merit, self._merit),
-            np.where(is_kept, at.gap, self.gap),
-        )
-        self._misfit, self.accepted = (
-            np.where(is_kept, at.misfit, self._misfit),
-            self.accepted | acceptable,
-        )
+        self._merit = np.where(is_kept, merit, self._merit)
+        self.gap = np.where(is_kept, at.gap, self.gap)
+        self._misfit = np.where(is_kept, at.misfit, self._misfit)
+        self.accepted = self.accepted | acceptable
         return is_kept

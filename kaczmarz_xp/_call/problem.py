@@ -31,8 +31,6 @@ def pose(system: System) -> tuple[Problem, Measurement]:
     x, is_zero = backend.zeros(system.layout.systems, matrix.shape[1]), True
     if system.x0 is not None and not _must_start_at_zero(system):
         x, is_zero = x + system.x0, False
-    elif isinstance(problem, Penalised) and (level := problem.best_constant()) is not None:
-        x, is_zero = x + level, False
     if system.box:
         x = system.box.clip(backend, x)
         is_zero = is_zero and not backend.to_host(backend.xp.any(x != 0, axis=1)).any()
@@ -66,12 +64,10 @@ def tolerance_of(system: System) -> float:
 
 
 def _problem(system: System) -> Problem:
-    matrix, side, options, backend = (
-        system.matrix,
-        system.side,
-        system.options,
-        system.matrix.backend,
-    )
+    matrix = system.matrix
+    side = system.side
+    options = system.options
+    backend = system.matrix.backend
     fields: dict[str, Any] = {
         "matrix": matrix,
         "b": side.reachable,

@@ -35,12 +35,10 @@ class Checks:
         self._curvature, self._is_first = Curvature(), True
 
     def of(self, problem: Problem, stepper: Stepper, resources: Resources) -> Check:
-        matrix, budget, is_first, self._is_first = (
-            problem.matrix,
-            resources.budget,
-            self._is_first,
-            False,
-        )
+        matrix = problem.matrix
+        budget = resources.budget
+        is_first = self._is_first
+        self._is_first = False
         if isinstance(problem, Outliers):
             return partial(check_trusted_rows, problem)
         if isinstance(stepper, CompositeStepper):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra.conjugate_gradients import ConjugateGradients
-from .._algebra.hessian import Hessian
+from .._algebra.normal_equations import Hessian
 from .._arrays import Array, Host, some
 from .._deadline import expired
 from .._factors.contract import HostFactor

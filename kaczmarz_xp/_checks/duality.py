@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Host, add_up
-from .._matrices.base import cached_property
+from .._arrays import Array, Host, add_up, cached_property
 from .._methods.penalised.composite import CompositeStepper, DualPoint, within_ball
 from .._problems.base import Measurement
 from .._problems.terms import lengths
@@ -48,12 +47,10 @@ class DualityCheck:
 
     def _balance(self, y: Array, force: Array) -> tuple[Array, Array]:
         """What the sparsity term takes up of a force, and what neither it nor a bound does."""
-        backend, xp, box, sparsity = (
-            self.backend,
-            self.backend.xp,
-            self.composite.box,
-            self.composite.sparsity,
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        box = self.composite.box
+        sparsity = self.composite.sparsity
 
         def taken(force: Array) -> Array:
             return 0 * force if sparsity is None else within_ball(backend, [force], sparsity)[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._algebra.hessian import Hessian
+from .._algebra.normal_equations import Hessian
 from .._algebra.rank import errors_in_recovering, vanishes
 from .._arrays import Host
 from .._matrices.scaled import equilibrate

@@ -7,8 +7,8 @@ from .._arrays import Array, Host
 from .._backend import Backend
 from .._factors.active_set import ActiveSet
 from .._matrices.base import Matrix
-from .._matrices.damped import Damped
 from .._matrices.dense import Dense
+from .._matrices.identity import Damped
 from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._methods.krylov.averaged import Averaged

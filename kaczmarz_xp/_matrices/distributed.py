@@ -15,8 +15,9 @@ import numpy as np
 
 from .._arrays import Host, Shared
 from .._backend import Backend, locate, make_backend
-from .base import HEAVY, Matrix, Pass, RightSide, RowBlock
+from .base import Matrix, Pass, RightSide, RowBlock
 from .dense import Dense
+from .norms import HEAVY
 from .panels import panels
 from .placement import place
 from .sketch import LAYERS

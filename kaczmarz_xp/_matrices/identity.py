@@ -1,4 +1,4 @@
-"""The identity, never formed."""
+"""The identity and the matrices that damping makes with it, never formed."""
 
 import numpy as np
 
@@ -39,3 +39,44 @@ class Identity(Matrix):
 
 def multiple_of_identity(backend: Backend, order: int, factor: float) -> Matrix:
     return Weighted(Identity(backend, order), backend.column(np.array([factor])))
+
+
+class Damped(Matrix):
+    """[A, damp·I]."""
+
+    kind = "damped matrix"
+
+    def __init__(self, inner: Matrix, damp: float) -> None:
+        m, n = inner.shape
+        super().__init__(inner.backend, (m, n + m), inner.stack)
+        self.entries = inner.entries + m
+        self._inner = inner
+        self._damp = damp
+
+    def matvec(self, x: Array) -> Array:
+        n = self._inner.shape[1]
+        return self._inner.matvec(x[:, :n]) + self._damp * x[:, n:]
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.backend.xp.concat([self._inner.rmatvec(y), self._damp * y], axis=1)
+
+    def rows(self, indices: Array) -> Array:
+        xp, left = self.backend.xp, self._inner.rows(indices)
+        right = self._damp * Identity(self.backend, self.shape[0]).rows(indices)
+        return xp.concat([left, xp.broadcast_to(right, (*left.shape[:2], self.shape[0]))], axis=2)
+
+    def measure_rows(self) -> Array:
+        xp, norms = self.backend.xp, self._inner.row_norms
+        return xp.hypot(norms, xp.full_like(norms, self._damp))
+
+    def cosines(self) -> Array:
+        shrink = self._inner.row_norms * self.inverse_norms
+        table = self._inner.cosines()
+        table *= shrink[:, :, None]
+        table *= shrink[:, None, :]
+        diagonal = (self._damp * self.inverse_norms) ** 2
+        if not (self.backend.is_numpy or self.backend.is_cupy):
+            return table + diagonal[:, None, :] * self.backend.identity(self.shape[0])
+        everyone = self.backend.arange(self.shape[0])
+        table[:, everyone, everyone] += diagonal
+        return table

@@ -11,7 +11,9 @@ from .._arrays import Array, Host, add_up
 from .._backend import Backend
 from .._deadline import while_time_lasts
 from .base import Matrix, Pass
+from .dense import Dense
 from .panels import panels
+from .sparse import Sparse
 
 BLOCK_BYTES = 32 << 20
 
@@ -62,12 +64,9 @@ class Streamed(Matrix):
         block = self._load(self._source[slice(wanted[0], wanted[-1] + 1) if is_range else wanted])
         return block.rows(backend.from_host(order.reshape(indices.shape), backend.index))
 
-    def row_subset(self, rows: Host) -> Matrix:
-        in_a_run = (np.diff(rows) == 1).all()
+    def run_of_rows(self, rows: Host) -> Matrix | None:
         return (
-            self._load(self._source[rows[0] : rows[-1] + 1])
-            if in_a_run
-            else super().row_subset(rows)
+            self._load(self._source[rows[0] : rows[-1] + 1]) if (np.diff(rows) == 1).all() else None
         )
 
     def measure_rows(self) -> Array:
@@ -116,3 +115,11 @@ class Streamed(Matrix):
         square = backend.square(u)
         plain_square = backend.square(u * self.relative_norms) if unit_rows else square
         return Pass(u, direction, square, plain_square)
+
+
+def row_subset(matrix: Matrix, rows: Host) -> Matrix:
+    """The matrix of these rows, as sparse as they are stored."""
+    if isinstance(matrix, Sparse):
+        return matrix.row_subset(rows)
+    run = matrix.run_of_rows(rows) if isinstance(matrix, Streamed) else None
+    return run or Dense(matrix.backend, matrix.rows(matrix.backend.from_host(rows[None, :])))

@@ -40,11 +40,9 @@ class AcceleratedRefinement(Stepper):
 
     def __init__(self, factor: HostFactor, unit_rows: bool, minimises: bool = False) -> None:
         super().__init__(factor.normal.matrix)
-        self.factor, self.name, self.minimises = (
-            factor,
-            f"{factor.name}, with refinement",
-            minimises,
-        )
+        self.factor = factor
+        self.name = f"{factor.name}, with refinement"
+        self.minimises = minimises
         self._iteration = ConjugateResiduals(self.matrix, factor.solve, unit_rows)
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Host
-from .._matrices.base import Matrix, cached_property
+from .._arrays import Array, Host, cached_property
+from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, has_uneven_columns
 from .._matrices.views import Stacked
 from .base import Measurement, Objective, Problem

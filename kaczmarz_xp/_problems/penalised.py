@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, Host
 from .base import Measurement
 from .least_squares import LeastSquares
-from .terms import SumOfNorms, Variation
+from .terms import SumOfNorms
 
 _FINE = 1e-10
 """Products at least this exact count as double precision."""
@@ -26,23 +26,6 @@ class Penalised(LeastSquares):
             whole = at.norm if self.early_stop else np.sqrt(self.value(x, at.norm))
             at.solved = whole <= self.atol
         return at
-
-    def best_constant(self) -> Array | None:
-        """The flat x that fits best, where that beats zero. From zero, entries that the data do not
-        see would climb to an offset by the weak pull of the variation alone.
-        """
-        if not any(isinstance(term, Variation) for term in self.norms):
-            return None
-        matrix, backend = self.matrix, self.matrix.backend
-        ones = backend.zeros(len(self.scale), matrix.shape[1]) + 1
-        image = matrix.matvec(ones)
-        size = np.hypot(backend.norms(image), self.damp * matrix.shape[1] ** 0.5)
-        # Where A hardly sees a constant, the fit would be one to rounding.
-        inverse = backend.column(np.where(size > self.eps**0.25 * matrix.frobenius, 1 / size, 0))
-        level = backend.inner(image * inverse, self.b) * inverse
-        at = self.measure(level * ones)
-        is_better = self.value(at.x, at.norm) < self.scale**2 + self.unreachable**2
-        return backend.where(is_better, level, 0 * level)
 
     def value(self, x: Array, norm: Host) -> Host:
         penalties = sum(term.value(self.matrix.backend, x) for term in self.norms)

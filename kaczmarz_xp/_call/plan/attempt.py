@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ..._arrays import cached_property
 from ..._deadline import NoTimeError, expired
 from ..._factors import costs
 from ..._factors.contract import Quote
-from ..._matrices.base import cached_property
 from ..._methods.stepper import Stepper
 from ..._problems.base import Problem
 from ..gate import System

@@ -9,14 +9,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
+from ..._algebra.rank import has_full_column_rank
 from ..._factors import costs
-from ..._factors.choice import choose_factor, trusted_gram
+from ..._factors.choice import trusted_gram
 from ..._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from ..._matrices.sparse import Sparse
 from ..._methods.bounded.quasi_newton import ProjectedQuasiNewton
-from ..._methods.krylov.substituted import has_full_column_rank
 from ..._methods.penalised.interior_point import InteriorPoint
 from ..._methods.refinement import AcceleratedRefinement, Refinement
 from ..._methods.rows.exact import ExactBlock
@@ -42,8 +40,6 @@ _ORTHOGONAL = 4
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 _PASSES_PER_NEWTON_STEP = 20_000
-_EACH_FACTOR = 8
-"""More than the host ever offers."""
 
 _CRAIG = Attempt(stages.craig_on_unit_rows, progress=0.99)
 _CGLS = Attempt(stages.cgls, progress=1.0)
@@ -57,6 +53,10 @@ def _before_host_factors(iteration: Attempt) -> Attempt:
 def _accelerated(now: Situation, minimises: bool = False) -> Stepper | None:
     factor, unit_rows = on_host.factor(now), not isinstance(now.problem, LeastSquares)
     return AcceleratedRefinement(factor, unit_rows, minimises) if factor else None
+
+
+_HOST_FACTOR = Attempt(_accelerated, on_host.quote, progress=0.8, times=8, quote=on_host.quote)
+"""Once for each factor that the host offers."""
 
 
 def _is_worth_sweeping(now: Situation) -> bool:
@@ -99,17 +99,26 @@ def _exact_block(is_whole: bool) -> Plan:
     return replace(_CRAIG, when=is_dear, steps=unless_low_rank(cost)), block
 
 
-def _may_equilibrate(now: Situation, proven: bool) -> bool:
-    """Only where no factor fits. That keeps the solution only at full rank."""
-    if now.factor_cost < math.inf or not now.matrix.is_local:
+def _is_uneven(now: Situation) -> bool:
+    """Whether an iteration that no factor will follow could gain from equilibrated columns."""
+    if not (now.matrix.is_local and (now.factor_cost == math.inf or now.problem.early_stop)):
         return False
-    rows, columns = equilibrate(now.matrix)
-    if columns is None or not proven:
-        return columns is not None
-    probed = _EQUILIBRATED in now.tried
-    return probed or (
-        now.tried[-1] is BEFORE_EQUILIBRATING and has_full_column_rank(now.matrix, rows, columns)
-    )
+    if isinstance(now.problem, LeastSquares):
+        return has_uneven_columns(now.matrix)
+    return equilibrate(now.matrix).columns is not None
+
+
+def _may_equilibrate(now: Situation) -> bool:
+    """That keeps the solution only where it is unique."""
+    matrix, problem = now.matrix, now.problem
+    if not _is_uneven(now):
+        return False
+    if not isinstance(problem, LeastSquares):
+        return has_full_column_rank(matrix, *equilibrate(matrix))
+    # A slighter damp makes x unique too, but by less than the tolerance can see.
+    is_damped = problem.damp and problem.damp >= problem.rtol**0.5 * matrix.frobenius.max()
+    scales = matrix.inverse_frobenius, column_scales(matrix)
+    return bool(is_damped or has_full_column_rank(matrix, *scales))
 
 
 def _has_row_scales(now: Situation) -> bool:
@@ -120,19 +129,14 @@ def _many(now: Situation) -> int:
     return 100 + 4 * min(now.matrix.shape)
 
 
-BEFORE_EQUILIBRATING = replace(
-    _CRAIG, when=partial(_may_equilibrate, proven=False), steps=lambda *_: _FIRST_TRY
-)
-_EQUILIBRATED = Attempt(
-    stages.craig_equilibrated, partial(_may_equilibrate, proven=True), progress=1.0, times=3
-)
+BEFORE_EQUILIBRATING = replace(_CRAIG, when=_is_uneven, steps=lambda *_: _FIRST_TRY)
 
 EQUATIONS: Plan = (
     Attempt(stages.craig, lambda now: now.problem.early_stop, progress=1.0),
     Attempt(_sweeps, _is_worth_sweeping, progress=0.01),
     LOW_RANK,
     _before_host_factors(_CRAIG),
-    Attempt(_accelerated, on_host.quote, progress=0.8, times=_EACH_FACTOR, quote=on_host.quote),
+    _HOST_FACTOR,
     HIGHER_RANK,
     *_exact_block(is_whole=False),
     *_exact_block(is_whole=True),
@@ -143,7 +147,7 @@ EQUATIONS: Plan = (
     ),
     _DENSE_FACTOR,
     BEFORE_EQUILIBRATING,
-    _EQUILIBRATED,
+    Attempt(stages.craig_equilibrated, _may_equilibrate, progress=1.0, times=3),
     # Scaling the rows usually helps. But it magnifies any noise in b on short rows, and can lead
     # x far off, so the unscaled iteration gets its own try from the start.
     replace(_CRAIG, when=_has_row_scales, steps=unless_low_rank(_many)),
@@ -159,6 +163,10 @@ def _iterates_first(now: Situation) -> bool:
     return now.problem.early_stop or now.factor_cost > few
 
 
+def _iterates_before_factor(now: Situation) -> bool:
+    return now.factor_cost < math.inf and _iterates_first(now)
+
+
 def _limit(now: Situation) -> int:
     """The steps that a dense factor is worth, or 0 where they are not to be cut short."""
     return 0 if now.problem.early_stop or now.factor_cost == math.inf else int(now.factor_cost)
@@ -171,41 +179,15 @@ def _until_a_dense_factor(now: Situation, done: int, needed: float) -> int:
     return _ORTHOGONAL * costs.block_cost(now.matrix, now.matrix.shape[0])
 
 
-def _has_cheap_rank(now: Situation, is_uneven: bool) -> bool:
-    most = costs.few_passes(now.matrix) if is_uneven else _HARDLY_ANY
-    return now.problem.early_stop and now.factor_cost <= most
-
-
-def _needs_rank_probe(now: Situation) -> bool:
-    is_uneven = _iterates_first(now) and not _limit(now) and has_uneven_columns(now.matrix)
-    return is_uneven and now.matrix.is_local and not _has_cheap_rank(now, is_uneven)
-
-
 def _best_cgls(now: Situation) -> Stepper:
-    """On equilibrated columns if that keeps the minimiser."""
-    matrix, problem = now.matrix, now.problem
-
-    def is_unique() -> bool:
-        if _needs_rank_probe(now):
-            # A slighter damp makes x unique too, but by less than the tolerance can see.
-            is_damped = problem.damp and problem.damp >= problem.rtol**0.5 * matrix.frobenius.max()
-            scales = matrix.inverse_frobenius, column_scales(matrix)
-            return bool(is_damped or has_full_column_rank(matrix, *scales))
-        if not (problem.early_stop and _has_cheap_rank(now, has_uneven_columns(matrix))):
-            return False
-        used = np.count_nonzero(matrix.backend.to_host(matrix.column_norms), axis=1)
-        return bool(problem.damp or (choose_factor(problem, now.engine).ranks == used).all())
-
-    if now.tried and now.tried[-1].last:
-        return stages.cgls(now, "equilibrated" in now.stages[-1])
-    return stages.cgls(now, is_unique())
+    return stages.cgls(now, _may_equilibrate(now))
 
 
 def _by_host_factor(start: Callable[..., Stepper | None], serves: Callable[..., bool]) -> Attempt:
     def when(now: Situation) -> bool:
         return (factor := on_host.factor(now)) is not None and serves(now, factor)
 
-    return Attempt(start, when, progress=0.8, times=_EACH_FACTOR)
+    return replace(_HOST_FACTOR, start=start, when=when)
 
 
 def _refined(now: Situation) -> Stepper | None:
@@ -240,13 +222,12 @@ LEAST_SQUARES: Plan = (
     _by_host_factor(partial(_accelerated, minimises=True), lambda *_: True),
     replace(_DENSE_FACTOR, when=_dense_factor_is_brief, last=True),
     replace(_CRAIG, when=_has_heavy_rows, steps=lambda now, *_: _limit(now), aside=True),
-    replace(_CGLS, when=_needs_rank_probe, steps=lambda *_: _FIRST_TRY),
-    Attempt(
-        _best_cgls,
-        lambda now: now.factor_cost < math.inf and _iterates_first(now),
-        _until_a_dense_factor,
-        progress=1.0,
+    replace(
+        _CGLS,
+        when=lambda now: _is_uneven(now) and now.factor_cost > _FIRST_TRY,
+        steps=lambda *_: _FIRST_TRY,
     ),
+    Attempt(_best_cgls, _iterates_before_factor, _until_a_dense_factor, progress=1.0),
     replace(_DENSE_FACTOR, last=True),
     Attempt(_best_cgls, last=True),
 )
@@ -267,7 +248,7 @@ BOUNDED_LEAST_SQUARES: Plan = (
     ),
     Attempt(
         stages.projected,
-        lambda now: now.factor_cost < math.inf and _iterates_first(now),
+        _iterates_before_factor,
         lambda now, *_: _limit(now) and 1 + _limit(now) // costs.few_passes(now.matrix),
         progress=1.0,
     ),

@@ -40,11 +40,9 @@ def _dense_is_best(now: Situation) -> bool:
 
 
 def _offers(now: Situation) -> "Offers | None":
-    matrix, least_squares, damp = (
-        now.matrix,
-        isinstance(now.problem, LeastSquares),
-        now.problem.damp,
-    )
+    matrix = now.matrix
+    least_squares = isinstance(now.problem, LeastSquares)
+    damp = now.problem.damp
     if _dense_is_best(now) or not (matrix.backend.on_host and now.budget):
         return None
     if least_squares and now.problem.early_stop:
@@ -95,7 +93,7 @@ def _has_quick_steps(now: Situation, offers: "Offers") -> bool:
 
 
 def iterates_first(now: Situation) -> bool:
-    if (offers := _offers(now)) is None or any("refinement" in stage for stage in now.stages):
+    if (offers := _offers(now)) is None or any(attempt.quote for attempt in now.tried):
         return False
     hardly_any = 2 * _FIRST_LOOK * costs.step_seconds(now.matrix, now.systems)
     return (

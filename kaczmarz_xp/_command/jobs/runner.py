@@ -55,10 +55,8 @@ def _on_cluster(work: Work, address: str) -> Iterator[tuple[str, Outcome]]:
         raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
         ids = {client.submit(execute, *job, pure=False): job_id for job_id, job in work.items()}
-        finished, last_worker = (
-            distributed.as_completed(list(ids), loop=client.loop),
-            time.monotonic(),
-        )
+        finished = distributed.as_completed(list(ids), loop=client.loop)
+        last_worker = time.monotonic()
         while ids:
             for future in finished.next_batch(block=False):
                 if future in ids:

@@ -45,10 +45,8 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
     resumed: dict[str, Any] = {}
     spent_before = [0, 0.0]
     if found := store.restore(checkpoint, fingerprint):
-        resumed["x0"], record = (
-            found[0][: inputs.A.shape[1]] if request.intercept else found[0],
-            found[1],
-        )
+        resumed["x0"] = found[0][: inputs.A.shape[1]] if request.intercept else found[0]
+        record = found[1]
         # A job that is retried gets its limits anew.
         spent_before = record.get("before_retry", spent_before)
         earlier_steps, earlier_seconds = record["iterations"], record["seconds"]

@@ -54,11 +54,9 @@ def _dual(
     for place in range(sizes.size):
         sizes[place] = 0
     for axis in range(strides.size):
-        own, there, mask = (
-            ahead[axis, pad + first :],
-            y[first + strides[axis] :],
-            has_next[axis, first:],
-        )
+        own = ahead[axis, pad + first :]
+        there = y[first + strides[axis] :]
+        mask = has_next[axis, first:]
         for place in range(sizes.size):
             rise = factor * steps[place] * (there[place] - here[place])
             value = (own[place] + rise) * sizes.dtype.type(mask[place])

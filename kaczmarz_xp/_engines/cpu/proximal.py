@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Shared
+from ..._arrays import Shared, cached_property
 from ..._jit import kernel
-from ..._matrices.base import cached_property
 from ..._methods.penalised.proximal import ProximalGradient
 from ..._threads import run_all
 from .denoising import RUN, clip, denoise

@@ -35,12 +35,10 @@ def _inner(left: Any, right: Any) -> Any:
 @helper
 def plan_move(vectors: Any, numbers: Any, system: int, eps: float) -> bool:
     """The part of an averaged step before its pass. False if the recurrence has broken down."""
-    direction, previous, change, move = (
-        vectors[1][system],
-        vectors[2][system],
-        vectors[3][system],
-        vectors[5][system],
-    )
+    direction = vectors[1][system]
+    previous = vectors[2][system]
+    change = vectors[3][system]
+    move = vectors[5][system]
     square, real = numbers[0][system, 0], numbers[0].dtype.type
     length = _inner(previous, previous).real
     inertia = scaled(_inner(previous, direction), real(1 / length if length else 0))
@@ -183,11 +181,9 @@ def descent_steps(
     matrix: Any, weights: Any, penalty: Any, vectors: Any, system: int, progress: Any, eps: float
 ) -> None:
     """`ConjugateGradients.iterate` for one system, with H = (WA)ᴴ(WA) + penalty."""
-    (limit, enough, steps), search_direction, negated = (
-        progress,
-        vectors[1][system],
-        vectors[3][system],
-    )
+    limit, enough, steps = progress
+    search_direction = vectors[1][system]
+    negated = vectors[3][system]
     square = _inner(vectors[0][system], vectors[0][system]).real
     for _ in range(limit[system]):
         for place in range(search_direction.size):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array, Shared
+from ..._arrays import Array, Shared, cached_property
 from ..._backend import Backend
-from ..._matrices.base import Matrix, cached_property
+from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.operator import Operator
 from ..._matrices.sparse import Sparse

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
-from ..._algebra.hessian import Hessian
-from ..._algebra.limits import DRIFT
-from ..._algebra.stop_check import StopCheck
+from ..._algebra.limits import DRIFT, StopCheck
+from ..._algebra.normal_equations import Hessian
 from ..._arrays import Host, Shared
 from ..._backend import Backend
 from ..._matrices.streamed import Streamed

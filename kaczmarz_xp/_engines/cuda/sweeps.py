@@ -67,18 +67,14 @@ class CudaSweeps(DeviceDraws, SweepStepper):
     def iterate(
         self, residual: Array, scale: Array, box: Box | None, chunk: Chunk
     ) -> tuple[Array, Host]:
-        backend, matrix, (m, n), systems = (
-            self.backend,
-            self.matrix,
-            self.matrix.shape,
-            len(self.keys),
-        )
+        backend = self.backend
+        matrix = self.matrix
+        m, n = self.matrix.shape
+        systems = len(self.keys)
         running = self.taken[chunk.limit > 0]
         layout = self._interleaving(bool((running == running[0]).all()))
-        changes, schedule = (
-            backend.zeros(layout.groups, n, layout.width),
-            self.schedule_arguments(chunk),
-        )
+        changes = backend.zeros(layout.groups, n, layout.width)
+        schedule = self.schedule_arguments(chunk)
         pairs = backend.xp.zeros((layout.groups * layout.width, 2), dtype=np.int64)
         pairs[:systems] = self.pairs
         if layout.width > 1:
@@ -115,10 +111,8 @@ class CudaSart(Sart):
         layout = _Interleaving(backend, len(active), matrix.stack == 1)
         if self.is_whole and layout.width == 1:
             return super().iterate(at, blocks, active)  # Two plain products, and no atomics.
-        x, sums = (
-            layout.pack(at.x, n),
-            [xp.zeros((matrix.stack, n), dtype=backend.real) for _ in "ab"],
-        )
+        x = layout.pack(at.x, n)
+        sums = [xp.zeros((matrix.stack, n), dtype=backend.real) for _ in "ab"]
         arguments = {
             **matrix.kernel_arguments,
             **layout.arguments(self.problem.box, n),

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from ..._algebra.normal_equations import NormalEquations
-from ..._arrays import Array, Host
-from ..._matrices.base import Matrix, cached_property
+from ..._arrays import Array, Host, cached_property
+from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.identity import Identity
 from ..._matrices.sparse import Sparse
@@ -80,10 +80,8 @@ class HostMatrix:
     def __init__(self, matrix: Matrix, budget: int, least_squares: bool, damp: float) -> None:
         self.matrix, self.budget = matrix, budget
         self.least_squares, self.damp, (m, n) = least_squares, damp, matrix.shape
-        self.shape, self.entries = (
-            (matrix.stack * m, matrix.stack * n),
-            matrix.stack * matrix.entries,
-        )
+        self.shape = (matrix.stack * m, matrix.stack * n)
+        self.entries = matrix.stack * matrix.entries
         self.is_square, self.is_tall = m == n and not damp, m > n or bool(damp)
         self.itemsize = matrix.backend.wide.itemsize
         copies = _COPIES + isinstance(matrix, View)

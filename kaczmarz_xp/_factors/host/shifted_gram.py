@@ -15,9 +15,8 @@ import scipy.sparse
 
 from ..._algebra.rank import vanishes
 from ..._algebra.row_space import rounding_noise
-from ..._arrays import Host
+from ..._arrays import Host, cached_property
 from ..._backend import numpy_backend
-from ..._matrices.base import cached_property
 from ..._matrices.scaled import UNEVEN
 from ..contract import HostFactor, Quote
 from .band import band_quote

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._algebra.gram_inverse import GramInverse
-from ..._algebra.hessian import Hessian
+from ..._algebra.limits import LEAST_GAP
+from ..._algebra.normal_equations import Hessian
 from ..._algebra.pseudoinverse import Pseudoinverse
-from ..._algebra.stop_check import LEAST_GAP
 from ..._arrays import Array, Host, every
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense

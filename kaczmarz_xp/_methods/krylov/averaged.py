@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._algebra.limits import DRIFT
-from ..._algebra.stop_check import StopCheck
+from ..._algebra.limits import DRIFT, StopCheck
 from ..._arrays import Array, Host
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement

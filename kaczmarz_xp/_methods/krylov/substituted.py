@@ -3,30 +3,17 @@
 Of several minimisers that finds the one with the shortest y, and not the one nearest x₀.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.hessian import Hessian
 from ..._algebra.normal_equations import NormalEquations
-from ..._algebra.rank import errors_in_recovering, vanishes
-from ..._arrays import Array, Host, every
+from ..._arrays import Array, Host
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled
 from ..._problems.base import Measurement
 from ..stepper import Advance, Stepper
-
-
-def has_full_column_rank(matrix: Matrix, rows: Array, columns: Array) -> bool:
-    """Probed with these scales. Zero columns do not count."""
-    backend, xp, (m, n) = matrix.backend, matrix.backend.xp, matrix.shape
-    if backend.to_host(xp.count_nonzero(columns, axis=1)).max() > m:
-        return False
-    z, everyone = xp.where(columns > 0, backend.random(1, n), 0.0), np.ones(matrix.stack, bool)
-    errors = errors_in_recovering(z, Hessian(matrix, columns, weights=rows), everyone, math.inf)
-    return every(vanishes(errors, max(1e-4, 30 * backend.eps**0.5), 0.95))
 
 
 class Substituted(Stepper):

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Array, Host, add_up
+from ..._arrays import Array, Host, add_up, cached_property
 from ..._backend import Backend
-from ..._matrices.base import cached_property
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._problems.penalised import Penalised

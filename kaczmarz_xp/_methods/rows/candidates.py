@@ -172,10 +172,8 @@ class CandidateRounds(Stepper):
             now, steps = measure(advance.x), steps + advance.steps
             offered = now if advance.best is None else measure(advance.best)
             is_best = offered.gap < CLEARLY_BETTER**0.5 * best_gap
-            best, best_gap = (
-                backend.where(is_best, offered.x, best),
-                np.where(is_best, offered.gap, best_gap),
-            )
+            best = backend.where(is_best, offered.x, best)
+            best_gap = np.where(is_best, offered.gap, best_gap)
             self._note_rows(advance)
             exhausted |= False if advance.exhausted is None else advance.exhausted
             is_met = now.solved | (advance.steps < allowed)

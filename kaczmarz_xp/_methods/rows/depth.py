@@ -187,10 +187,8 @@ class DeepStepper(RowStepper):
             scores = backend.abs2(u)
             totals.append(total := backend.inner(matrix.shares, scores))
             is_best = total < CLEARLY_BETTER * best_total
-            best_move, best_total = (
-                xp.where(is_best, move, best_move),
-                xp.where(is_best, total, best_total),
-            )
+            best_move = xp.where(is_best, move, best_move)
+            best_total = xp.where(is_best, total, best_total)
             self.previous = xp.where(active, row, self.previous)
             steps = steps + xp.astype(active, backend.index)
             active = active & (steps < limit) & (total > enough)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, Host
 from ..._matrices.base import Matrix
+from ..._matrices.streamed import row_subset
 from ..._problems.base import Measurement, Problem
 from ..._settings import SART
 from ..stepper import CHUNK_WORK, Advance, Stepper
@@ -73,7 +74,7 @@ class Sart(Stepper):
 
     def _block(self, number: int) -> tuple[Matrix, Host, Array, Array]:
         backend, rows = self.backend, self.rows[self.starts[number] : self.starts[number + 1]]
-        block = self.matrix if self.is_whole else self.matrix.row_subset(rows)
+        block = self.matrix if self.is_whole else row_subset(self.matrix, rows)
         row_sums, column_sums = block.absolute_sums()
         return block, rows, backend.divide(1.0, row_sums), backend.divide(1.0, column_sums)
 

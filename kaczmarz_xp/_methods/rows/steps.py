@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._algebra.limits import has_time
-from ..._algebra.stop_check import StopCheck
-from ..._arrays import Array, Host, Shared
+from ..._algebra.limits import StopCheck, has_time
+from ..._arrays import Array, Host, Shared, cached_property
 from ..._backend import Backend
-from ..._matrices.base import Matrix, cached_property
+from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._settings import Cyclic, Rule
@@ -146,15 +145,12 @@ class RowStepper(Stepper):
         return row, partner
 
 
-def has_time_for_cosines(matrix: Matrix) -> bool:
-    flops = 2 * matrix.shape[0] * matrix.entries * matrix.stack
-    return "cosines" in matrix.kept or has_time(matrix.backend, flops)
-
-
 def whole_gram_pays(matrix: Matrix, budget: int) -> bool:
     """Whether to form all m² cosines, or only the rows of them that the steps ask for."""
     m, n = matrix.shape
-    if m * m * matrix.backend.itemsize > budget or not has_time_for_cosines(matrix):
+    flops = 2 * m * matrix.entries * matrix.stack
+    is_in_time = "cosines" in matrix.kept or has_time(matrix.backend, flops)
+    if m * m * matrix.backend.itemsize > budget or not is_in_time:
         return False
     # A run visits some 6n rows. One at a time, each costs about 16 times its share of the table.
     return m <= 1024 or m * (n + 64) <= 96 * n * n

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...._arrays import Host, Shared
+from ...._arrays import Host, Shared, cached_property
 from ...._backend import Backend
 from ...._jit import frozen
-from ...._matrices.base import Matrix, Pass, cached_property
+from ...._matrices.base import Matrix, Pass
 from ...._matrices.dense import Dense
 from ...._matrices.panels import PANEL_BYTES, panels
 from ...._matrices.sketch import LAYERS, SignSketch

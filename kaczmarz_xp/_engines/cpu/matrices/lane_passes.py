@@ -76,10 +76,8 @@ def pass_in_groups(
     every_group = groups(np.arange(count), dtype.itemsize)
     spans = list(panels(m, -(-m // min(parts, -(-_LEAST_JOBS // len(every_group))))))
     new_u = u if move is None else np.empty((count, m), dtype)
-    directions, nothing = (
-        np.empty((len(spans), count, n or 0), dtype),
-        as_real(empty_group(0, dtype)),
-    )
+    directions = np.empty((len(spans), count, n or 0), dtype)
+    nothing = as_real(empty_group(0, dtype))
 
     def serve(job: tuple[Shared, int]) -> None:
         members, span = job[0], spans[job[1]]

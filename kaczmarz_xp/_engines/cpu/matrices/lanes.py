@@ -226,10 +226,8 @@ def _group_dot(vectors: Any, matrix: Any, row: int) -> Any:
 def _group_add(vectors: Any, matrix: Any, row: int, factor: Any) -> None:
     start, end = row_span(matrix, row)
     for place in range(np.uint64(start), np.uint64(end)):
-        column, move = (
-            column_at(matrix, place),
-            _times(factor, np.conj(value_at(matrix, row, place))),
-        )
+        column = column_at(matrix, place)
+        move = _times(factor, np.conj(value_at(matrix, row, place)))
         _store(vectors, column, _load(vectors, column) + move)
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...._arrays import Host, Shared
+from ...._arrays import Host, Shared, cached_property
 from ...._backend import Backend
 from ...._jit import frozen
-from ...._matrices.base import Pass, cached_property
+from ...._matrices.base import Pass
 from ...._matrices.panels import PANEL_BYTES
 from ...._matrices.sparse import Sparse, malformed
 from ..rows.column_steps import add_cosines, transpose_unit_rows

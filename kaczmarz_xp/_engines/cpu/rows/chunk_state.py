@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...._jit import inlined
 from ...._methods.rows.steps import Chunk, RowStepper
 
 
@@ -38,3 +39,12 @@ class ChunkState(NamedTuple):
             first_total=np.zeros(count),
             trace=np.zeros((count, int(chunk.limit.max()) if chunk.record else 0)),
         )
+
+
+@inlined
+def is_done(progress: ChunkState, system: int, step: int, row: int, total: Any, first: Any) -> bool:
+    """Note a step, with ‖r‖² after it and before the chunk."""
+    progress.previous[system], progress.steps[system] = row, step + 1
+    if progress.trace.shape[1]:
+        progress.trace[system, step] = np.sqrt(total / first)
+    return not total > first * progress.reduction[system] * progress.reduction[system]

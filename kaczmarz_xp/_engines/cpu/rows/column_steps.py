@@ -10,7 +10,7 @@ import numpy as np
 from ...._jit import helper, kernel
 from ...kernel_rule import KernelRule
 from ..primitives import abs2, larger, prefetch, project, row_add, scaled
-from .chunk_state import ChunkState
+from .chunk_state import ChunkState, is_done
 from .scan import choose, survey, update
 
 _AHEAD = 2
@@ -57,7 +57,6 @@ def column_steps(
     (inverse_norms, shares, gammas), (scores, sums, by_row, by_partner) = weights, scratch
     largest, total = survey(u, shares, scores)
     first_total, held = total, -1
-    enough = first_total * progress.reduction[system] * progress.reduction[system]
     for step in range(progress.limit[system]):
         row, partner = choose(
             scores, shares, sums, largest, total, gammas, rule, progress, system, step
@@ -73,10 +72,7 @@ def column_steps(
         moves[row] += along_row
         moves[partner] += along_partner
         by_row, by_partner, held = by_partner, by_row, row
-        progress.previous[system], progress.steps[system] = row, step + 1
-        if progress.trace.shape[1]:
-            progress.trace[system, step] = np.sqrt(total / first_total)
-        if not total > enough:
+        if is_done(progress, system, step, row, total, first_total):
             break
 
 
@@ -164,10 +160,8 @@ def transpose_unit_rows(matrix: Any, inverse_norms: Any, adjoint: Any) -> None:
         for place in range(starts[row], starts[row + 1]):
             own_starts[columns[place]] -= 1
             slot = own_starts[columns[place]]
-            own_rows[slot], own_values[slot] = (
-                row,
-                scaled(np.conj(values[place]), inverse_norms[row]),
-            )
+            own_rows[slot] = row
+            own_values[slot] = scaled(np.conj(values[place]), inverse_norms[row])
 
 
 @kernel

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import helper, inlined, kernel
+from ...._jit import helper, kernel
 from ...._methods.rows.depth import CLEARLY_BETTER
 from ...kernel_rule import KernelRule
 from ..primitives import abs2, row_add, row_dot, scaled
-from .chunk_state import ChunkState
+from .chunk_state import ChunkState, is_done
 from .scan import choose, survey
 
 
@@ -25,15 +25,6 @@ def _add(vector: Any, factor: Any, other: Any) -> None:
     weight = vector.dtype.type(factor)
     for place in range(vector.size):
         vector[place] += weight * other[place]
-
-
-@inlined
-def _is_done(progress: ChunkState, system: int, step: int, row: int, share: float) -> bool:
-    """Note a step, after which ‖r‖² is this share of what it was before the chunk."""
-    progress.previous[system], progress.steps[system] = row, step + 1
-    if progress.trace.shape[1]:
-        progress.trace[system, step] = np.sqrt(share)
-    return not share > progress.reduction[system] * progress.reduction[system]
 
 
 @helper
@@ -110,7 +101,7 @@ def deep_steps(
         if total < CLEARLY_BETTER * best_total:
             best_total, moves[1, :] = total, 0
             _add(moves[1], 1, move)
-        if _is_done(progress, system, step, row, total / first_total):
+        if is_done(progress, system, step, row, total, first_total):
             break
     return not total <= best_total, False
 
@@ -191,7 +182,7 @@ def pivoted_steps(
         largest, total = survey(u, shares, scores)
         if total < CLEARLY_BETTER * best_total:
             best_total, best_count = total, count
-        if _is_done(progress, system, step, row, total / first_total):
+        if is_done(progress, system, step, row, total, first_total):
             break
     _expand(images, order, lengths, count, work, moves[0])
     if not total <= best_total:
@@ -221,12 +212,10 @@ def _subtract_lines(u: Any, cosines: Any, rows: Any, weights: Any) -> None:
     """u −= Σ weights[k]·cosines[rows[k]], four lines at a time."""
     done = 0
     while done + 4 <= rows.size:
-        p, q, r, s = (
-            cosines[rows[done]],
-            cosines[rows[done + 1]],
-            cosines[rows[done + 2]],
-            cosines[rows[done + 3]],
-        )
+        p = cosines[rows[done]]
+        q = cosines[rows[done + 1]]
+        r = cosines[rows[done + 2]]
+        s = cosines[rows[done + 3]]
         a, b, c, d = weights[done], weights[done + 1], weights[done + 2], weights[done + 3]
         if a != 0 or b != 0 or c != 0 or d != 0:
             for place in range(u.size):
@@ -283,6 +272,6 @@ def window_steps(
         if total < CLEARLY_BETTER * best_total:
             best_total, moves[1, :] = total, 0
             _add(moves[1], 1, moves[0])
-        if _is_done(progress, system, step, row, total / first_total):
+        if is_done(progress, system, step, row, total, first_total):
             break
     return not total <= best_total, False

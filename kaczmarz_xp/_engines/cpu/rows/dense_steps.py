@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from ...._jit import kernel
 from ...kernel_rule import KernelRule
 from ..primitives import project
-from .chunk_state import ChunkState
+from .chunk_state import ChunkState, is_done
 from .scan import choose, survey, update
 
 
@@ -40,9 +38,6 @@ def dense_steps(
         largest, total = survey(u, shares, scores)
         if progress.steps[system] == 0:
             progress.first_total[system] = total
-        enough = (
-            progress.first_total[system] * progress.reduction[system] * progress.reduction[system]
-        )
         for step in range(progress.steps[system], progress.limit[system]):
             row, partner = choose(
                 scores, shares, sums, largest, total, gammas, rule, progress, system, step
@@ -58,9 +53,6 @@ def dense_steps(
             largest, total = update(u, along_row, by_row, along_partner, by_partner, shares, scores)
             moves[row] += along_row
             moves[partner] += along_partner
-            progress.previous[system], progress.steps[system] = row, step + 1
-            if progress.trace.shape[1]:
-                progress.trace[system, step] = np.sqrt(total / progress.first_total[system])
-            if not total > enough:
+            if is_done(progress, system, step, row, total, progress.first_total[system]):
                 break
     return last, 0, 0

@@ -92,12 +92,10 @@ class _OnCosines(KernelDeepStepper):
         self._factor = None
 
     def _new_factor(self) -> tuple[Shared, ...]:
-        systems, m, slots, dtype = (
-            len(self.keys),
-            self.matrix.shape[0],
-            self.held.most_slots,
-            self.backend.dtype,
-        )
+        systems = len(self.keys)
+        m = self.matrix.shape[0]
+        slots = self.held.most_slots
+        dtype = self.backend.dtype
         if not self.held.holds_all:
             return np.zeros((systems, slots, slots), dtype), np.zeros((systems, slots), np.uint32)
         order = np.tile(np.arange(m, dtype=np.uint32), (systems, 1))

@@ -140,10 +140,8 @@ class _CachedRows(_KernelGram):
 
     def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         for system in np.flatnonzero(progress.limit).tolist():
-            cache, state = (
-                self._cache_for(system),
-                (slice(system, system + 1), u, moves, rule, progress),
-            )
+            cache = self._cache_for(system)
+            state = (slice(system, system + 1), u, moves, rule, progress)
             while (missing := self.run_dense(cache.table, cache.slots, *state))[0] == system:
                 if expired() and progress.steps.any():
                     return

@@ -108,10 +108,8 @@ def choose(
         mean = total * gammas[min(position, 2)]
         threshold = scores.dtype.type(rule.theta * largest + (1 - rule.theta) * mean)
         if threshold > 0:
-            number, by_residual = (
-                uniform(progress.keys[system], position),
-                rule.sampling == RESIDUAL,
-            )
+            number = uniform(progress.keys[system], position)
+            by_residual = rule.sampling == RESIDUAL
             row = _draw(scores, shares, sums, min(threshold, largest), by_residual, number)
     row, previous = _first_at(scores, largest) if row < 0 else row, progress.previous[system]
     return row, previous if rule.inertial and previous >= 0 else row

@@ -38,10 +38,8 @@ def cyclic_steps(
             continue
         start, end = row_span(matrix, row)
         for place in range(np.uint64(start), np.uint64(end)):
-            column, move = (
-                column_at(matrix, place),
-                times(step, np.conj(value_at(matrix, row, place))),
-            )
+            column = column_at(matrix, place)
+            move = times(step, np.conj(value_at(matrix, row, place)))
             store(x, column, clip(load(x, column) + move, box, column))
 
 
@@ -173,10 +171,8 @@ class KernelSart(Sart):
         def run(own: int, rows: Any, b: Shared, x: Shared, box: Any) -> None:
             most = int(np.diff(self.starts).max())
             steps = np.empty(most, x.dtype) if x.ndim == 1 else lanes.empty_group(most, x.dtype)
-            sums, layout = (
-                np.zeros(self.matrix.shape[1], self.backend.real),
-                (frozen(self.rows), frozen(self.starts)),
-            )
+            sums = np.zeros(self.matrix.shape[1], self.backend.real)
+            layout = (frozen(self.rows), frozen(self.starts))
             sart_steps(rows, b, x, box, steps, sums, layout, blocks, self.method.relaxation)
 
         return advance_groups(self.matrix, at, self.problem.b, self.problem.box, active, run)

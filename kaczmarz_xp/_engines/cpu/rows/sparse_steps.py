@@ -11,7 +11,7 @@ import numpy as np
 from ...._jit import helper, inlined, kernel
 from ...kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
 from ..primitives import abs2, project, row_add
-from .chunk_state import ChunkState
+from .chunk_state import ChunkState, is_done
 from .ranking import Ranking, build_tree, draw, farthest, set_score
 
 _RECOUNT = 1e-4
@@ -79,7 +79,6 @@ def sparse_steps(
         largest_share = max(largest_share, shares[row])
     build_tree(ranking)
     first_total = peak = total = _total(shares, ranking.tree)
-    enough = first_total * progress.reduction[system] * progress.reduction[system]
     for step in range(progress.limit[system]):
         if rule.sampling == SCHEDULED:
             own = system % len(progress.rows)
@@ -112,8 +111,5 @@ def sparse_steps(
         peak = max(peak, total)
         if total < _RECOUNT * peak:
             peak = total = _total(shares, ranking.tree)
-        progress.previous[system], progress.steps[system] = row, step + 1
-        if progress.trace.shape[1]:
-            progress.trace[system, step] = np.sqrt(total / first_total)
-        if not total > enough:
+        if is_done(progress, system, step, row, total, first_total):
             break

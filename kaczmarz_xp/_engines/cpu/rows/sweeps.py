@@ -202,11 +202,9 @@ class GreedySweeps(SweepStepper):
             matrix.shares[0],
             inverse_gammas(matrix, self.rule.tightened)[0],
         )
-        rule, progress, columns = (
-            KernelRule.of(self),
-            ChunkState.of(self, chunk),
-            matrix.unit_columns,
-        )
+        rule = KernelRule.of(self)
+        progress = ChunkState.of(self, chunk)
+        columns = matrix.unit_columns
 
         def serve(system: int) -> None:
             scratch = np.empty(m, backend.real), np.empty(-(-m // GROUP)), backend.zeros(n)

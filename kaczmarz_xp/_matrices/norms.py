@@ -1,0 +1,140 @@
+"""The norms of the rows and columns, and the dense panels from which they can be measured."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._arrays import Array, Host, add_up, cached_property, every, some
+from .panels import PANEL_BYTES, panels
+from .protocol import MatrixProtocol
+
+HEAVY = 16
+"""A row is heavy if its norm is more than this many times the median."""
+
+
+class Measured(MatrixProtocol):
+    @cached_property
+    def row_norms(self) -> Array:
+        return self.measure_rows()
+
+    def summarise_rows(self) -> tuple[Host, float, float]:
+        """‖A‖_F of each matrix, and the least and largest row norm of all."""
+        backend, xp, norms = self.backend, self.backend.xp, self.row_norms
+        least, largest = backend.to_host(xp.stack([xp.min(norms), xp.max(norms)])).tolist()
+        return backend.norms(norms), least, largest
+
+    @cached_property
+    def _row_summary(self) -> tuple[Host, float, float]:
+        return self.summarise_rows()
+
+    @property
+    def frobenius(self) -> Host:
+        return self._row_summary[0]
+
+    @property
+    def least_row_norm(self) -> float:
+        return self._row_summary[1]
+
+    @property
+    def has_zero_rows(self) -> bool:
+        return self._row_summary[1] < self.backend.tiny
+
+    @cached_property
+    def inverse_norms(self) -> Array:
+        """1/‖aᵢ‖, and 0 for a zero row."""
+        return (
+            self.backend.divide(1.0, self.row_norms) if self.has_zero_rows else 1 / self.row_norms
+        )
+
+    @cached_property
+    def inverse_frobenius(self) -> Array:
+        size = self.frobenius
+        return self.backend.column(1 / size if every(size) else np.where(size > 0, 1 / size, 0))
+
+    @cached_property
+    def frobenius_column(self) -> Array:
+        return self.backend.column(self.frobenius)
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return self.measure_columns()
+
+    @cached_property
+    def row_cap(self) -> Array | None:
+        """The norm to which heavy rows are cut down, (stack, 1), or None if there are none."""
+        backend, xp, norms = self.backend, self.backend.xp, self.row_norms
+        if self._row_summary[2] <= HEAVY * self.least_row_norm:
+            return None
+        median = backend.median(norms)
+        return 2 * median if some(backend.to_host(xp.any(norms > HEAVY * median, axis=1))) else None
+
+    @cached_property
+    def capped_weights(self) -> Array:
+        """Row weights of at most 1 that leave no row heavy."""
+        xp, cap = self.backend.xp, self.row_cap
+        assert cap is not None
+        return xp.where(self.row_norms > cap, cap * self.inverse_norms, 1.0)
+
+    @cached_property
+    def relative_norms(self) -> Array:
+        """‖aᵢ‖/‖A‖_F."""
+        return self.row_norms * self.inverse_frobenius
+
+    @cached_property
+    def shares(self) -> Array:
+        """‖aᵢ‖²/‖A‖_F²."""
+        return self.relative_norms * self.relative_norms
+
+    def weights(self, unit_rows: bool) -> Array:
+        """Row weights W that give WA unit rows, or else unit Frobenius norm."""
+        return self.inverse_norms if unit_rows else self.inverse_frobenius
+
+    def unit_rows(self, indices: Array) -> Array:
+        rows = self.rows(indices)
+        rows *= self.backend.pick(self.inverse_norms, indices)[..., None]
+        return rows
+
+    def to_dense(self) -> Array:
+        """All of A, (stack, m, n)."""
+        return self.rows(self.backend.arange(self.shape[0])[None, :])
+
+    def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
+        """A in dense panels of at least so many rows, (stack, q, n), which must not be changed."""
+        everyone = self.backend.arange(self.shape[0])[None, :]
+        for panel in self.row_panels(least):
+            yield panel, self.rows(everyone[:, panel])
+
+    def row_panels(self, least: int = 1) -> Iterator[slice]:
+        m, n = self.shape
+        return panels(m, max(least, PANEL_BYTES // (self.backend.wide.itemsize * n * self.stack)))
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
+        """Column norms, (stack, n), of A, or of WA for unit rows or the given row weights."""
+        backend, xp = self.backend, self.backend.xp
+        weights = self.inverse_norms if unit_rows and weights is None else weights
+        norms = xp.zeros((self.stack, self.shape[1]), dtype=backend.real, device=backend.device)
+        for panel, rows in self.blocks():
+            rows = rows if weights is None else rows * weights[:, panel, None]
+            norms = xp.hypot(norms, backend.scaled_norms(xp.matrix_transpose(rows)))
+        return norms
+
+    def measure_scaled_rows(self, scales: Array) -> Array:
+        """Row norms after each column is multiplied by its scale."""
+        pieces = [self.backend.scaled_norms(rows * scales[:, None, :]) for _, rows in self.blocks()]
+        return self.backend.xp.concat(pieces, axis=1)
+
+    def measure_parts(self) -> tuple[Array, Array]:
+        """The row norms of the real part, and of the imaginary part."""
+        xp, norms = self.backend.xp, self.backend.scaled_norms
+        pieces = ((norms(xp.real(rows)), norms(xp.imag(rows))) for _, rows in self.blocks())
+        real, imaginary = zip(*pieces, strict=True)
+        return xp.concat(real, axis=1), xp.concat(imaginary, axis=1)
+
+    def absolute_sums(self) -> tuple[Array, Array]:
+        """The row and column sums of |A|."""
+        xp = self.backend.xp
+        sizes = (xp.abs(rows) for _, rows in self.blocks())
+        by_row, by_column = zip(
+            *((xp.sum(s, axis=2), xp.sum(s, axis=1)) for s in sizes), strict=True
+        )
+        return xp.concat(by_row, axis=1), add_up(by_column)

@@ -1,0 +1,60 @@
+"""Small dense matrices that stand for all of A: Gram matrices, sketches and triangles."""
+
+from .._arrays import Array
+from .._deadline import while_time_lasts
+from .norms import Measured
+from .panels import PANEL_BYTES, panels
+from .sketch import SignSketch
+
+
+class Summarised(Measured):
+    def gram(self, scales: Array) -> Array:
+        """BᴴB in double precision, (stack, n, n), for B = A·diag(scales)."""
+        return self.weighted_gram(scales, None)
+
+    def weighted_gram(self, scales: Array, weights: Array | None) -> Array:
+        """The same for B = diag(weights)·A·diag(scales)."""
+        wide = self.backend.wide
+        total, scales = wide.zeros(self.stack, *self.shape[1:] * 2), wide.cast_real(scales)
+        for panel, rows in while_time_lasts(self.blocks()):
+            rows = wide.cast(rows) * scales[:, None, :]
+            if weights is not None:
+                rows *= wide.cast_real(weights[:, panel, None])
+            total += wide.column_gram(rows)
+        return total
+
+    def sketch(self, buckets: int, seed: int, weights: Array | None) -> Array:
+        """SWA in double precision, for a sign sketch S and row weights W, which may be None."""
+        total = self.backend.wide.zeros(1, 1)
+        for panel, rows in while_time_lasts(self.blocks(buckets)):
+            rows = rows[0, ...] if weights is None else rows[0, ...] * weights[0, panel, None]
+            signs = SignSketch.draw(rows.shape[0], buckets, seed + panel.start)
+            total = total + signs.apply(self.backend.wide, rows)
+        return total
+
+    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Array:
+        """R with ‖Rx‖ ≈ ‖Ax‖, from a sketch; without `buckets`, with ‖Rx‖ = ‖Ax‖.
+
+        `capped` first cuts the heavy rows down.
+        """
+        wide, weights = self.backend.wide, self.capped_weights if capped else None
+        if buckets is not None:
+            return wide.triangle(self.sketch(buckets, seed, weights)[None, ...])
+        triangle = wide.zeros(self.stack, 0, self.shape[1])
+        for panel, rows in while_time_lasts(self.blocks(2 * self.shape[1])):
+            rows = wide.cast(rows if weights is None else rows * weights[:, panel, None])
+            triangle = wide.triangle(wide.xp.concat([triangle, rows], axis=1))
+        return triangle
+
+    def cosine_rows(self, indices: Array) -> Array:
+        """For one row i per system, the change in every distance per unit move along that row."""
+        moves = self.backend.conj(self.unit_rows(indices)[:, 0, :])
+        return self.matvec(moves) * self.inverse_norms
+
+    def cosines(self) -> Array:
+        """`cosine_rows` for all i, (stack, m, m): the transposed Gram matrix of the unit rows."""
+        backend, (m, n) = self.backend, self.shape
+        everyone = backend.arange(m)[:, None]
+        parts = panels(m, PANEL_BYTES // (backend.itemsize * max(m, n)))
+        rows = (self.cosine_rows(everyone[panel, :]) for panel in while_time_lasts(parts))
+        return backend.join_rows(rows, (m, m))[None, ...]
