@@ -13,7 +13,6 @@ from .._problems.terms import lengths
 _ROUNDINGS = 4
 _LOOSE = 3
 """An estimate counts only where the bound is within this many times the root of rtol."""
-
 _POLISH = 1e-6
 
 
@@ -47,10 +46,8 @@ class DualityCheck:
 
     def _balance(self, y: Array, force: Array) -> tuple[Array, Array]:
         """What the sparsity term takes up of a force, and what neither it nor a bound does."""
-        backend = self.backend
-        xp = self.backend.xp
-        box = self.composite.box
-        sparsity = self.composite.sparsity
+        backend, xp = self.backend, self.backend.xp
+        box, sparsity = self.composite.box, self.composite.sparsity
 
         def taken(force: Array) -> Array:
             return 0 * force if sparsity is None else within_ball(backend, [force], sparsity)[0]
@@ -67,10 +64,8 @@ class DualityCheck:
     def _hessian_of_ones(self) -> tuple[Array, Array]:
         """BᴴB·1, and ‖B·1‖² kept clear of zero."""
         ones = self.backend.zeros(len(self.problem.scale), self.matrix.shape[1]) + 1
-        hessian_image = self.composite.hessian(ones)
-        return hessian_image, self.backend.xp.abs(
-            self.composite.total(hessian_image)
-        ) + self.matrix.backend.eps
+        image = self.composite.hessian(ones)
+        return image, self.backend.xp.abs(self.composite.total(image)) + self.matrix.backend.eps
 
     def gap(self, y: Array, misfit: Host, dual: DualPoint, noise: Array | None) -> Gap:
         """Forces below `noise` count as rounding.
@@ -78,49 +73,49 @@ class DualityCheck:
         The dual point nearly balances the forces on y. Each term in turn is made to take up the
         rest; the point is then shrunk until it is feasible, which gives a lower bound on Φ.
         """
-        backend, xp, penalty = self.backend, self.backend.xp, self.composite.penalty(y)
-        force = -(
-            dual.gradient + self.composite.pull(dual.fields) if dual.fields else dual.gradient
-        )
+        backend, xp, composite = self.backend, self.backend.xp, self.composite
+        penalty = composite.penalty(y)
+        force = -(dual.gradient + composite.pull(dual.fields) if dual.fields else dual.gradient)
         sparse_dual, force = self._balance(y, force)
         rest = force if noise is None else force - within_ball(backend, [force], noise)[0]
-        images = [term.apply(backend, y) for term, _ in self.composite.variations]
+        images = [term.apply(backend, y) for term, _ in composite.variations]
         work = add_up(
-            [backend.real_inner(sparse_dual, y), *map(self.composite.work, dual.fields, images)]
+            [backend.real_inner(sparse_dual, y), *map(composite.work, dual.fields, images)]
         )
 
         def bound(excess: Array, more_work: Array, distance: Host | float) -> Host:
-            share = 1 / np.maximum(1, self.composite.numbers(xp.max(excess, axis=1, keepdims=True)))
+            share = 1 / np.maximum(1, composite.numbers(xp.max(excess, axis=1, keepdims=True)))
             squares = ((1 - share) * misfit + share * (dual.distance + distance)) ** 2 / 2
-            return squares + penalty - share * self.composite.numbers(work + more_work)
+            return squares + penalty - share * composite.numbers(work + more_work)
 
         gaps = [misfit**2 / 2 + penalty]
-        if self.composite.sparsity is not None:
-            excess = xp.abs(sparse_dual + rest) / self.composite.sparsity
+        if composite.sparsity is not None:
+            excess = xp.abs(sparse_dual + rest) / composite.sparsity
             gaps.append(bound(excess, backend.real_inner(rest, y), 0))
         if self.problem.damp:
-            gaps.append(bound(0 * work, 0 * work, backend.norms(rest / self.composite.shrink)))
+            gaps.append(bound(0 * work, 0 * work, backend.norms(rest / composite.shrink)))
         for (term, weight), field, image in zip(
-            self.composite.variations, dual.fields, images, strict=True
+            composite.variations, dual.fields, images, strict=True
         ):
             # No variation resists a constant, so the residual takes up the mean.
             hessian_image, square = self._hessian_of_ones
-            shift = self.composite.total(rest) / square
+            shift = composite.total(rest) / square
             flux = term.flux(backend, rest - shift * hessian_image)
             excess = lengths(backend, [p + q for p, q in zip(field, flux, strict=True)]) / weight
-            distance = self.composite.numbers(xp.abs(shift) * xp.sqrt(square))
-            gaps.append(bound(excess, self.composite.work(flux, image), distance))
-        slack = penalty - self.composite.numbers(work)
+            distance = composite.numbers(xp.abs(shift) * xp.sqrt(square))
+            gaps.append(bound(excess, composite.work(flux, image), distance))
+        slack = penalty - composite.numbers(work)
         return Gap(gaps[0], np.maximum(np.fmin.reduce(gaps), 0), slack, force)
 
     def gradient_noise(self, y: Array) -> Array:
         """What the rounding of y, and of the residual, leaves in each entry of the gradient."""
-        xp, norms = self.backend.xp, self.backend.xp.sqrt(self.composite.diagonal)
+        xp, composite = self.backend.xp, self.composite
+        norms = xp.sqrt(composite.diagonal)
         largest = xp.max(norms * xp.abs(y), axis=1, keepdims=True) + self.matrix.shape[0] ** -0.5
         noise = _ROUNDINGS * self.matrix.backend.eps * norms * largest
         # Beside a weight that is itself near rounding level, such forces are no small matter.
-        weights = [weight for _, weight in self.composite.variations]
-        weights += [] if self.composite.sparsity is None else [self.composite.sparsity]
+        weights = [weight for _, weight in composite.variations]
+        weights += [] if composite.sparsity is None else [composite.sparsity]
         return xp.minimum(noise, add_up(weights) * self.problem.rtol**0.5 / _ROUNDINGS)
 
     def judge(self, at: Measurement, dual: DualPoint, earlier: Array | None) -> Measurement:
@@ -130,25 +125,21 @@ class DualityCheck:
         since. The bound may then leave out forces at rounding level, and that of a variation,
         which stays near the root of the error, need not be tight.
         """
-        backend, problem, eps = self.backend, self.problem, self.matrix.backend.eps
-        y, misfit = self.composite.to_y(at.x), self.composite.misfit(at)
+        backend, problem, composite = self.backend, self.problem, self.composite
+        eps, norms = self.matrix.backend.eps, backend.xp.sqrt(composite.diagonal)
+        y, misfit = composite.to_y(at.x), composite.misfit(at)
         gap = self.gap(y, misfit, dual, None if earlier is None else self.gradient_noise(y))
         value, share = gap.value, gap.bound / gap.value
         if earlier is not None:
-            norms = backend.xp.sqrt(self.composite.diagonal)
             ahead = backend.norms(gap.force / norms) * backend.norms((y - earlier) * norms)
-            share = (share / _LOOSE) ** 2 if self.composite.variations else share
+            share = (share / _LOOSE) ** 2 if composite.variations else share
             share = np.maximum(share, (gap.slack + ahead) / value)
         # Where the minimum is zero no share of it can be reached. Each term must then be at its
         # own rounding level, so that neither hides in the allowance of the other.
-        of_squares = (
-            _ROUNDINGS * eps * (1 + backend.norms(y * backend.xp.sqrt(self.composite.diagonal)))
-        ) ** 2
+        of_squares = (_ROUNDINGS * eps * (1 + backend.norms(y * norms))) ** 2
         rounding = of_squares + sum(
-            _ROUNDINGS
-            * eps
-            * self.composite.numbers(weight * self.composite.total(backend.xp.abs(y)))
-            for _, weight in self.composite.variations
+            _ROUNDINGS * eps * composite.numbers(weight * composite.total(backend.xp.abs(y)))
+            for _, weight in composite.variations
         )
         share = np.where((value <= rounding) & (misfit**2 / 2 <= of_squares), 0, share)
         scale = np.where(problem.scale > 0, problem.scale, 1)

@@ -35,14 +35,12 @@ class Refinement(Stepper):
 class AcceleratedRefinement(Stepper):
     """Each step minimises the residual over the correction and the last few moves."""
 
-    patience = 24
+    patience, minimises = 24, True
     factor: HostFactor
 
-    def __init__(self, factor: HostFactor, unit_rows: bool, minimises: bool = False) -> None:
+    def __init__(self, factor: HostFactor, unit_rows: bool) -> None:
         super().__init__(factor.normal.matrix)
-        self.factor = factor
-        self.name = f"{factor.name}, with refinement"
-        self.minimises = minimises
+        self.factor, self.name = factor, f"{factor.name}, with refinement"
         self._iteration = ConjugateResiduals(self.matrix, factor.solve, unit_rows)
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:

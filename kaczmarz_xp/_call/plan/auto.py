@@ -5,7 +5,6 @@ wrong guess at most doubles the time.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -32,8 +31,6 @@ _WORTH_SWEEPING = 1 << 18
 """Entries below which a pass stays in cache, and averaged steps beat sweeps."""
 _FIRST_TRY = 100
 """Steps to take without equilibration, which must first prove the rank."""
-_BRIEF = 1.0
-"""Seconds that are worth spending to spare an iteration that is unlikely to get there."""
 _HARDLY_ANY = 8
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
@@ -50,12 +47,15 @@ def _before_host_factors(iteration: Attempt) -> Attempt:
     return replace(iteration, when=on_host.iterates_first, steps=on_host.until_a_factor_is_cheaper)
 
 
-def _accelerated(now: Situation, minimises: bool = False) -> Stepper | None:
-    factor, unit_rows = on_host.factor(now), not isinstance(now.problem, LeastSquares)
-    return AcceleratedRefinement(factor, unit_rows, minimises) if factor else None
+def _refinement(now: Situation) -> Stepper | None:
+    """Least squares takes whole corrections from a factor that can also tell when to stop."""
+    factor, least_squares = on_host.factor(now), isinstance(now.problem, LeastSquares)
+    if factor and factor.is_proven and least_squares:
+        return Refinement(factor, now.problem)
+    return AcceleratedRefinement(factor, unit_rows=not least_squares) if factor else None
 
 
-_HOST_FACTOR = Attempt(_accelerated, on_host.quote, progress=0.8, times=8, quote=on_host.quote)
+_HOST_FACTOR = Attempt(_refinement, on_host.quote, progress=0.8, times=8, quote=on_host.quote)
 """Once for each factor that the host offers."""
 
 
@@ -183,26 +183,11 @@ def _best_cgls(now: Situation) -> Stepper:
     return stages.cgls(now, _may_equilibrate(now))
 
 
-def _by_host_factor(start: Callable[..., Stepper | None], serves: Callable[..., bool]) -> Attempt:
-    def when(now: Situation) -> bool:
-        return (factor := on_host.factor(now)) is not None and serves(now, factor)
-
-    return replace(_HOST_FACTOR, start=start, when=when)
+def _has_factor(now: Situation, regular: bool = False) -> bool:
+    return (factor := on_host.factor(now)) is not None and (factor.is_regular or not regular)
 
 
-def _refined(now: Situation) -> Stepper | None:
-    return Refinement(factor, now.problem) if (factor := on_host.factor(now)) else None
-
-
-_IF_CONSISTENT = replace(
-    _by_host_factor(_accelerated, lambda now, _: now.factor_cost < math.inf), aside=True
-)
-"""A factor that hides singular values proves nothing, but a small residual needs no proof."""
-
-
-def _dense_factor_is_brief(now: Situation) -> bool:
-    is_brief = now.factor_cost * costs.step_seconds(now.matrix, now.systems) < _BRIEF
-    return is_brief and _IF_CONSISTENT in now.tried
+_REFINEMENT = replace(_HOST_FACTOR, when=_has_factor, aside=True)
 
 
 def _has_heavy_rows(now: Situation) -> bool:
@@ -214,13 +199,8 @@ def _has_heavy_rows(now: Situation) -> bool:
 LEAST_SQUARES: Plan = (
     replace(LOW_RANK, aside=True),
     _before_host_factors(_CGLS),
-    replace(_by_host_factor(_refined, lambda _, factor: factor.is_regular), last=True),
-    replace(
-        _by_host_factor(_refined, lambda _, factor: factor.is_proven), progress=0.1, aside=True
-    ),
-    _IF_CONSISTENT,
-    _by_host_factor(partial(_accelerated, minimises=True), lambda *_: True),
-    replace(_DENSE_FACTOR, when=_dense_factor_is_brief, last=True),
+    replace(_REFINEMENT, when=partial(_has_factor, regular=True), aside=False, last=True),
+    _REFINEMENT,
     replace(_CRAIG, when=_has_heavy_rows, steps=lambda now, *_: _limit(now), aside=True),
     replace(
         _CGLS,

@@ -33,10 +33,10 @@ def _rise(gram: Any, gradient: Any, d: Any, trial: Any, linear: float) -> float:
     total = 0.0
     for row in range(d.size):
         if trial[row] != d[row]:
-            hessian_image = 0.0
+            product = 0.0
             for column in range(d.size):
-                hessian_image += gram[row, column] * (trial[column] - d[column])
-            total += (trial[row] - d[row]) * (linear * gradient[row] + hessian_image / 2)
+                product += gram[row, column] * (trial[column] - d[column])
+            total += (trial[row] - d[row]) * (linear * gradient[row] + product / 2)
     return total
 
 
