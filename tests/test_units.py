@@ -275,3 +275,9 @@ def test_the_judge_of_that_sweep_can_object(seed):
 def test_a_failed_try_on_unit_rows_leaves_nothing_in_the_null_space():
     case = problems.make(3401)  # Rank 2 in single precision, noisy, with heavy rows and no factor.
     assert np.linalg.norm(quietly(case.run).x) < 2.8  # The minimiser has norm 2.7.
+
+
+def test_rounded_entries_at_lower_rank_beside_heavy_inconsistent_rows():
+    case = problems.make(36197)
+    case.kind = "dense"
+    assert quietly(case.run).status == "precision"

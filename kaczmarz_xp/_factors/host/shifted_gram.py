@@ -110,6 +110,11 @@ class ShiftedGram:
         return min(sparse, dense, key=lambda quote: (quote.size > budget, quote.seconds))
 
 
+def _metric(scales: Host, lines: Host) -> Host:
+    """Factors on the shift that make it one for all these lines in the user's units."""
+    return np.where(lines, scales / scales.min(where=lines, initial=np.inf), 1) ** 2
+
+
 class ShiftedGramFactor(HostFactor):
     """By the Gram matrix of the columns of a tall A, and otherwise of its rows.
 
@@ -133,33 +138,31 @@ class ShiftedGramFactor(HostFactor):
             return
         # At lower rank the answer depends on the scales of the lines that null vectors join, so
         # the shift must be blind to those. They are likely to be the lines of a usual size.
-        ratios = scales / np.median(scales)
-        self._factor(shift, least_squares & (ratios < UNEVEN) & (ratios > 1 / UNEVEN))
+        is_usual = abs(np.log(scales / np.median(scales))) < np.log(UNEVEN)
+        self._factor(shift, _metric(scales, least_squares & is_usual))
         if not (least_squares or host.is_tall) or self._proves_regular():
             return
-        support, hides_nothing = self._look_at_the_rest()
+        metric, support, hides_nothing = self._look_at_the_rest()
         retries = least_squares and not host.looks_banded and (host.damp or not hides_nothing)
         if (retries and self._is_regular_unshifted()) or host.damp:
             return
-        blindness = (self._metric / scales**2)[support]
-        if retries or not np.allclose(blindness, blindness[:1], 1e-9, 0):
-            self._factor(shift, support)
-            hides_nothing = hides_nothing and least_squares and self._look_at_the_rest()[1]
+        change = (metric / self._metric)[support]
+        if retries or not np.allclose(change, change[:1], 1e-9, 0):
+            self._factor(shift, metric)
+            hides_nothing = hides_nothing and least_squares and self._look_at_the_rest()[2]
         if hides_nothing and least_squares:
             self.prove(-1, is_regular=False)
             self.sensitivity = self.measure_sensitivity()
 
-    def _factor(self, shift: float, blind_to: Host) -> None:
-        least = self._scales.min(where=blind_to, initial=np.inf)
-        self._metric = np.where(blind_to, self._scales / least, 1) ** 2
+    def _factor(self, shift: float, metric: Host) -> None:
         self._solve: Any = None  # One factor is freed before the next is made.
-        self._shift = shift * self._metric
+        self._metric, self._shift = metric, shift * metric
         self._solve = self._make(self._shift)
 
     def _is_regular_unshifted(self) -> bool:
         """Then only rounding hides a singular value."""
         with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
-            self._factor((8 * self.backend.eps) ** 2, self._scales < 0)
+            self._factor((8 * self.backend.eps) ** 2, np.ones(1))
             return self._proves_regular()
         return False
 
@@ -188,9 +191,9 @@ class ShiftedGramFactor(HostFactor):
             )
         return True
 
-    def _look_at_the_rest(self) -> tuple[Host, bool]:
+    def _look_at_the_rest(self) -> tuple[Host, Host, bool]:
         """Refinement leaves of a random error its part along the singular values that the shift
-        hides. Gives the lines in that part, and whether A shows those values to be rounding.
+        hides. Gives its metric and its lines, and whether A shows those values to be rounding.
         """
         gram, norm, scales = self._gram, np.linalg.norm, self._scales
         floor = rounding_noise(numpy_backend("float64"), 0, gram.order)
@@ -199,13 +202,17 @@ class ShiftedGramFactor(HostFactor):
         vanishes(images, floor * gram.order**-0.5, _SLOWEST)
         shares = abs(error[0]) / norm(error)
         least = scales.min(where=shares > _NEGLIGIBLE, initial=scales.max())
-        support = shares * np.maximum(scales / least, 1) > _NEGLIGIBLE
+        support = (shares * np.maximum(scales / least, 1) > _NEGLIGIBLE) & (scales > 0)
+        groups, huge = [support], support & (scales < scales.max(where=support, initial=0) / 1e3)
+        if huge.any() and norm(gram.adjoint @ (error * huge).T) <= 100 * floor * norm(error):
+            groups = [huge, support & ~huge]  # No null vector joins the two.
         # The side that was not scaled can make real singular values as small as it is uneven.
-        others = abs(gram.adjoint) @ np.where(support & (scales > 0), 1 / scales, 0)
-        uneven = others.max() / others.min(where=others > 0, initial=np.inf)
+        others = [abs(gram.adjoint) @ np.where(lines, 1 / scales, 0) for lines in groups]
+        uneven = max(own.max() / own.min(where=own > 0, initial=np.inf) for own in others)
         noise = max(floor, 2 * self.backend.eps / (uneven if uneven > UNEVEN else 1))
         is_null = norm(gram.adjoint @ error.T) <= noise * max(float(norm(error)), gram.order**-0.5)
-        return support & (scales > 0), bool(is_null and uneven * floor <= 1e-10)
+        metric = np.prod([_metric(scales, lines) for lines in groups], axis=0)
+        return metric, support, bool(is_null and uneven * floor <= 1e-10)
 
     def correct(self, residual: Host, x: Host | None) -> Host:
         gram, solve, scales, weighted = self._gram, self._solve, self._scales, self._rows * residual
