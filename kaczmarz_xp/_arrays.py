@@ -41,11 +41,11 @@ Shared: TypeAlias = Any
 
 def some(flags: Host) -> bool:
     """`flags.any()`, in a fifth of the time on the few entries that a call's flags have."""
-    return bool(flags[0] if len(flags) == 1 else np.count_nonzero(flags))
+    return bool(flags.item() if flags.size == 1 else np.count_nonzero(flags))
 
 
 def every(flags: Host) -> bool:
-    return bool(flags[0] if len(flags) == 1 else np.count_nonzero(flags) == len(flags))
+    return bool(flags.item() if flags.size == 1 else np.count_nonzero(flags) == len(flags))
 
 
 def add_up(terms: Iterable[Array]) -> Array:

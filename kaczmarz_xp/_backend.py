@@ -222,7 +222,11 @@ class Backend:
 
     def divide(self, top: Array | float, bottom: Array) -> Array:
         """top / bottom for bottom ≥ 0, with 0 where bottom vanishes."""
-        if self.is_numpy and self.to_host(bottom).min(initial=np.inf) >= self.tiny:
+        own: Shared = bottom
+        if (
+            self.is_numpy
+            and (own.item() if own.size == 1 else own.min(initial=np.inf)) >= self.tiny
+        ):
             return self.xp.divide(top, bottom)
         usable = bottom >= self.tiny
         return self.xp.where(usable, top / self.xp.where(usable, bottom, 1.0), 0.0)

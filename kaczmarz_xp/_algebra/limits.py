@@ -1,6 +1,6 @@
 """When to stop: what rounding and the clock allow."""
 
-from .._arrays import Array
+from .._arrays import Array, some
 from .._backend import Backend
 from .._deadline import NoTimeError, expired, seconds_left
 from .._threads import thread_count
@@ -57,4 +57,5 @@ class StopCheck:
         backend = self._backend
         if active is None or not (backend.on_host or self.is_due(done)):
             return False
-        return not backend.to_host(backend.xp.any(active, keepdims=True)).item()
+        flags = active if backend.is_numpy else backend.xp.any(active, keepdims=True)
+        return not some(backend.to_host(flags))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, Host, every, some
+from .._arrays import Array, Host, cached_property, every, some
 from .._checks import Check, Checks, by_residual
 from .._deadline import NoTimeError, expired
 from .._methods.stepper import Advance, Stepper
@@ -30,16 +30,23 @@ class _Loop:
     """Each attempt works on the systems that are still running, and no others."""
 
     _check: Check = staticmethod(by_residual)
+    _set_aside: tuple[Array, ...] = ()
     _swept: Host | None = None
     """The most steps for each system, where the user counts sweeps."""
 
     def __init__(self, run: Run) -> None:
         self.run, self.options, self.backend, self.part = run, run.options, run.backend, run.problem
         self._own: slice | Host = slice(None)
-        self._origin, self._accepted = run.at.x, np.zeros(len(run.codes), bool)
-        self._stagnations = np.zeros_like(run.taken)
-        self._checks = Checks(run.system.method is not None, run.options.sweeps is not None)
-        self._set_aside: list[Array] = []
+        self._origin, self._checks = run.at.x, Checks(run.system.method, run.options.sweeps)
+
+    @cached_property
+    def _stagnations(self) -> Host:
+        return np.zeros_like(self.run.taken)
+
+    @cached_property
+    def _accepted(self) -> Host:
+        """The systems whose x counts as converged if the run gets no further."""
+        return np.zeros(len(self.run.codes), bool)
 
     def chunks(self) -> Iterator[bool]:
         run, problem = self.run, self.run.problem
@@ -93,7 +100,6 @@ class _Loop:
         if self._check is not by_residual:
             run.at = self._checked(run.at)
             self._settle(run.codes[self._own] != CONVERGED)
-        self._count(stepper, 0)
         return stepper
 
     def _ceiling(self, attempt: Attempt, stepper: Stepper) -> Host | int | None:
@@ -134,7 +140,6 @@ class _Loop:
         self, attempt: Attempt, situation: Situation, stepper: Stepper, ceiling: Host | int | None
     ) -> Iterator[bool]:
         run, own, part, first, monitor, done = self.run, self._own, self.part, self.run.at, None, 0
-        best = Best(part, first, self._accepted[own], stepper.may_run_away)
         if attempt.afresh:
             run.at = part.measure(self.backend.select(self._origin, part.systems))
         opening, active = run.at, run.codes[own] == RUNNING
@@ -151,9 +156,11 @@ class _Loop:
             done, run.engine = done + steps, stepper.engine or run.engine
             self._record(before, advance)
             if not every(at.solved):
-                monitor = monitor or Monitor(
-                    part, attempt, stepper, self._check, opening, best, self.options
-                )
+                if monitor is None:
+                    best = Best(part, first, self._accepted[own], stepper.may_run_away)
+                    monitor = Monitor(
+                        part, attempt, stepper, self._check, opening, best, run.options
+                    )
                 monitor.note(at, advance)
             if some(active := self._settle(active, ceiling)):
                 assert monitor is not None
@@ -167,30 +174,28 @@ class _Loop:
                 active &= ~leaving
             self._count(stepper, steps)
             yield True
-            if every(run.codes):
-                break
+            if every(at.solved) and every(run.codes):
+                return
             if expired():
                 run.stop(Status.TIMEOUT)
             elif monitor and self._needs_double(active, monitor):
                 run.stop(Status.PRECISION)
             active &= run.codes[own] == RUNNING
-        if not every(run.codes[own] == CONVERGED):
-            self._leave(attempt, best, first, monitor)
+        if monitor:
+            self._leave(attempt, best, first, ~monitor.is_at_best)
+        elif first.acceptable is not None:
+            self._accepted[own] |= first.acceptable
+        self._count(stepper, 0)
 
-    def _leave(
-        self, attempt: Attempt, best: Best, first: Measurement, monitor: Monitor | None
-    ) -> None:
+    def _leave(self, attempt: Attempt, best: Best, first: Measurement, is_worse: Host) -> None:
         """A method that the user has fixed ends on its last x, unless that has run away."""
         run, codes = self.run, self.run.codes[self._own]
-        self._accepted[self._own] = best.accepted
-        if monitor:
-            is_cut_off = np.isin(codes, _CUT_OFF)
-            if run.system.method or self.options.sweeps is not None:
-                is_cut_off &= best.runaway(run.at.x) > 1
-            wanted = is_cut_off | (best.accepted & (codes != CONVERGED))
-            self._return_to(best.x, wanted & ~monitor.is_at_best)
+        self._accepted[self._own], is_cut_off = best.accepted, np.isin(codes, _CUT_OFF)
+        if run.system.method or self.options.sweeps is not None:
+            is_cut_off &= best.runaway(run.at.x) > 1
+        self._return_to(best.x, is_worse & (is_cut_off | (best.accepted & (codes != CONVERGED))))
         if attempt.aside and some(undone := (codes == RUNNING) & ~best.accepted):
-            self._set_aside.append(run.x)
+            self._set_aside += (run.x,)
             self._return_to(first.x, undone)
 
     def _weigh_what_was_set_aside(self) -> None:

@@ -126,8 +126,8 @@ def _distrusted(run: Run, x: Array, batched: bool) -> Any:
 
 
 def _rank(run: Run) -> Any:
-    if isinstance(run.problem, LeastSquares) and run.problem.roughness:
-        return None  # A factor has found that of A and L together.
+    if not run.ranks or (isinstance(run.problem, LeastSquares) and run.problem.roughness):
+        return None  # With L, a factor has found that of A and L together.
     largest, layout = -1, run.system.layout
     for _, ranks in run.ranks:
         largest = max(largest, *ranks.tolist())

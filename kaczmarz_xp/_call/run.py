@@ -35,7 +35,8 @@ class Run:
     def __init__(self, system: System, problem: Problem, start: Measurement) -> None:
         self.system, self.options, self.problem = system, system.options, problem
         self.backend, self.norm = problem.matrix.backend, start.norm.copy()
-        self.codes, self.taken = np.zeros((2, len(problem.systems)), np.int64)
+        self.codes = np.zeros(len(problem.systems), np.int64)
+        self.taken = self.codes.copy()
         self.ranks: list[tuple[Host, Host]] = []
         """Systems, and the ranks that a factorization found for them."""
         self.history = [[norm] for norm in start.norm.tolist()] if self.options.history else []

@@ -6,6 +6,7 @@ The problem decides which check applies. A stepper lends evidence, and can weake
 from collections.abc import Callable
 from functools import partial
 
+from .._arrays import cached_property
 from .._factors import costs
 from .._factors.choice import Resources, choose_factor
 from .._methods.penalised.composite import CompositeStepper
@@ -13,6 +14,7 @@ from .._methods.stepper import Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
+from .._settings import Method
 from .duality import DualityCheck
 from .least_squares import Curvature, FactorCheck, GradientCheck
 from .outliers import check_trusted_rows
@@ -30,22 +32,27 @@ def by_residual(at: Measurement) -> Measurement:
 class Checks:
     """Those of one run, which remember what its earlier stages have met."""
 
-    def __init__(self, names_method: bool, counts_sweeps: bool) -> None:
-        self._names_method, self._counts_sweeps = names_method, counts_sweeps
-        self._curvature, self._is_first = Curvature(), True
+    _is_first = True
+
+    def __init__(self, method: Method | None, sweeps: int | None) -> None:
+        self._names_method, self._counts_sweeps = method is not None, sweeps is not None
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        return Curvature()
 
     def of(self, problem: Problem, stepper: Stepper, resources: Resources) -> Check:
-        matrix = problem.matrix
-        budget = resources.budget
-        is_first = self._is_first
-        self._is_first = False
         if isinstance(problem, Outliers):
             return partial(check_trusted_rows, problem)
+        if not isinstance(problem, LeastSquares):
+            return by_residual
+        matrix, budget = problem.matrix, resources.budget
+        is_first, self._is_first = self._is_first, False
         if isinstance(stepper, CompositeStepper):
             is_dear = costs.interior_point_cost(matrix, budget, len(problem.scale)) > _DEAR_NEWTON
             lenient = is_dear or self._counts_sweeps or problem.early_stop or not is_first
             return DualityCheck(stepper, lenient)
-        if not (isinstance(problem, LeastSquares) and stepper.minimises):
+        if not stepper.minimises:
             return by_residual
         if stepper.factor and stepper.factor.is_proven:
             return FactorCheck(stepper.factor, problem, polish=not problem.atol)

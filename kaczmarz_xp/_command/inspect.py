@@ -9,7 +9,7 @@ import numpy as np
 
 from .._call import admit, pose
 from .._call.gate.options import Options
-from .._call.plan import Situation, auto, next_attempt
+from .._call.plan import Situation, auto, next_attempt, plan_for
 from .._call.plan.stages import dense_factor
 from .._diagnostics import coherence, count_parallel_rows
 from .._factors import costs
@@ -50,7 +50,7 @@ class _Stage(NamedTuple):
 def _planned(now: Situation) -> Iterator[_Stage]:
     """What `solve` would run if each attempt failed. No factor is made."""
     matrix, (m, n) = now.matrix, now.matrix.shape
-    while attempt := next_attempt(auto.EQUATIONS, now):
+    while attempt := next_attempt(plan_for(now.system, now.problem), now):
         if attempt.quote and (quote := attempt.quote(now)):
             name, form = f"{quote.name}, with refinement", "factored" if quote.entries else "swept"
             size = costs.working_bytes(matrix, 0) + int(quote.size)

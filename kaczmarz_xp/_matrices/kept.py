@@ -77,7 +77,9 @@ class Kept:
     def _build(self, key: Hashable, build: Callable[[], T]) -> T:
         """Threads that want the same item wait for one of them, while their time lasts."""
         builder = self._builders.setdefault(key, threading.Lock())
-        has_turn = builder.acquire(timeout=min(max(seconds_left(), 0), threading.TIMEOUT_MAX))
+        has_turn = builder.acquire(blocking=False) or builder.acquire(
+            timeout=min(max(seconds_left(), 0), threading.TIMEOUT_MAX)
+        )
         try:
             if (item := self._items.get(key, _MISSING)) is _MISSING:
                 if self._sizes:

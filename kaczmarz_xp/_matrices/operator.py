@@ -17,7 +17,7 @@ from .views import Adjoint, interleave_parts, join_parts
 _PROBES = 8
 _SCATTER = 8
 """Estimates from so few probes stray by up to this factor, so only larger ones tell rows apart."""
-_UNIT_VECTORS = 16
+_UNIT_VECTORS = 64
 """An operator is made dense by so many products between two looks at the clock."""
 
 
@@ -86,6 +86,8 @@ class Operator(Matrix):
                 raise TypeError("A declares a real dtype, but its products are complex")
             return xp.reshape(image, (1, length))
 
+        if count == 1:
+            return xp.astype(image_of(0), self.backend.dtype, copy=True)
         return self.backend.join_rows(map(image_of, range(count)), (count, length))
 
     def matvec(self, x: Array) -> Array:
@@ -118,7 +120,7 @@ class Operator(Matrix):
             entries = backend.transpose(self._images_of_unit_vectors(self.matvec, n, m))
         else:
             entries = backend.conj(self._images_of_unit_vectors(self.rmatvec, m, n))
-        if not self.pairing.mismatch:
+        if not self.pairing.mismatch and not backend.to_host(self.column_norms).all():
             entries = backend.xp.where(self.column_norms > 0, entries, 0.0)
         return entries[None, ...]
 

@@ -30,6 +30,10 @@ class Situation:
         return Situation(self.system, problem, (*self.tried, attempt), (*self.stages, stage))
 
     @cached_property
+    def step_seconds(self) -> float:
+        return costs.step_seconds(self.matrix, self.systems)
+
+    @cached_property
     def factor_cost(self) -> float:
         """Of a dense factor of all of A, in steps of an iteration; infinite over budget."""
         return costs.factor_cost(self.matrix, self.budget, self.systems, bool(self.problem.box))
@@ -63,9 +67,9 @@ Plan = tuple[Attempt, ...]
 
 def next_attempt(plan: Plan, situation: Situation) -> Attempt | None:
     """None once the time has run out."""
-    for attempt in () if situation.tried and expired() else plan:
+    for attempt in () if (tried := situation.tried) and expired() else plan:
         try:
-            if situation.tried.count(attempt) < attempt.times and attempt.when(situation):
+            if tried.count(attempt) < attempt.times and attempt.when(situation):
                 return attempt
         except NoTimeError:
             if expired():

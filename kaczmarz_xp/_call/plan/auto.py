@@ -77,8 +77,7 @@ def _block_rows(now: Situation, is_whole: bool) -> int:
     fitting = costs.rows_that_fit(matrix, now.budget) * matrix.has_rows
     if is_whole:
         return m * (m <= fitting and (m <= 2 * n or matrix.is_local))
-    is_tiny = m * n * matrix.stack <= on_host.TINY and matrix.is_local and m <= fitting
-    return 2 * n * (2 * n <= min(m - 1, fitting) and not is_tiny)
+    return 2 * n * (2 * n <= min(m - 1, fitting))
 
 
 def _exact_block(is_whole: bool) -> Plan:
@@ -131,6 +130,8 @@ def _many(now: Situation) -> int:
 
 BEFORE_EQUILIBRATING = replace(_CRAIG, when=_is_uneven, steps=lambda *_: _FIRST_TRY)
 
+_BEFORE_ALL_ROWS, _ALL_ROWS = _exact_block(is_whole=True)
+
 EQUATIONS: Plan = (
     Attempt(stages.craig, lambda now: now.problem.early_stop, progress=1.0),
     Attempt(_sweeps, _is_worth_sweeping, progress=0.01),
@@ -139,7 +140,8 @@ EQUATIONS: Plan = (
     _HOST_FACTOR,
     HIGHER_RANK,
     *_exact_block(is_whole=False),
-    *_exact_block(is_whole=True),
+    _BEFORE_ALL_ROWS,
+    _ALL_ROWS,
     replace(
         _CRAIG,
         when=lambda now: now.factor_cost < math.inf and not _block_rows(now, is_whole=True),
@@ -156,6 +158,8 @@ EQUATIONS: Plan = (
     replace(_CRAIG, when=lambda now: now.problem.balance is not None, last=True),
     Attempt(stages.craig, last=True),
 )
+TINY_EQUATIONS = EQUATIONS[EQUATIONS.index(_ALL_ROWS) :]
+"""Choosing rows would take longer than projecting onto them all."""
 
 
 def _iterates_first(now: Situation) -> bool:

@@ -1,7 +1,8 @@
 """When `auto` stops iterating to analyse a factorization on the host, and when it makes one."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from ..._deadline import seconds_left
@@ -39,18 +40,24 @@ def _dense_is_best(now: Situation) -> bool:
     return is_cheap and rows <= costs.rows_that_fit(matrix, now.budget)
 
 
-def _offers(now: Situation) -> "Offers | None":
-    matrix = now.matrix
-    least_squares = isinstance(now.problem, LeastSquares)
-    damp = now.problem.damp
-    if _dense_is_best(now) or not (matrix.backend.on_host and now.budget):
-        return None
-    if least_squares and now.problem.early_stop:
-        return None
+@functools.cache
+def _maker_of_offers() -> Callable[..., "Offers | None"]:
     from ..._factors.host.offers import offers_for  # SciPy takes long to import.
 
-    key = "offers", least_squares, damp
-    return matrix.keep(key, lambda: offers_for(matrix, now.budget, least_squares, damp))
+    return offers_for
+
+
+def _offers(now: Situation) -> "Offers | None":
+    matrix, damp, least_squares = (
+        now.matrix,
+        now.problem.damp,
+        isinstance(now.problem, LeastSquares),
+    )
+    if (key := ("offers", least_squares, damp)) not in matrix.kept and _dense_is_best(now):
+        return None
+    if not (matrix.backend.on_host and now.budget) or (least_squares and now.problem.early_stop):
+        return None
+    return matrix.keep(key, lambda: _maker_of_offers()(matrix, now.budget, least_squares, damp))
 
 
 def _priced(now: Situation, offers: "Offers") -> Iterator[tuple[Quote, float]]:
@@ -88,14 +95,14 @@ def _set_up(now: Situation) -> float:
 
 def _has_quick_steps(now: Situation, offers: "Offers") -> bool:
     """So quick that not even the estimate of an analysis is worth making yet."""
-    is_quick = 4 * _FIRST_LOOK * costs.step_seconds(now.matrix, now.systems) < _set_up(now)
+    is_quick = 4 * _FIRST_LOOK * now.step_seconds < _set_up(now)
     return is_quick and now.matrix.is_sparse and not offers.factors
 
 
 def iterates_first(now: Situation) -> bool:
     if (offers := _offers(now)) is None or any(attempt.quote for attempt in now.tried):
         return False
-    hardly_any = 2 * _FIRST_LOOK * costs.step_seconds(now.matrix, now.systems)
+    hardly_any = 2 * _FIRST_LOOK * now.step_seconds
     return (
         _has_quick_steps(now, offers)
         or _FACTOR_OVER_ANALYSIS * offers.least_analysis_seconds() > hardly_any
@@ -106,7 +113,7 @@ def iterates_first(now: Situation) -> bool:
 
 def until_a_factor_is_cheaper(now: Situation, done: int, needed: float) -> int:
     """A rate flatters a run that is slowing down, so the steps taken count against it too."""
-    offers, set_up, step = _offers(now), _set_up(now), costs.step_seconds(now.matrix, now.systems)
+    offers, set_up, step = _offers(now), _set_up(now), now.step_seconds
     assert offers is not None
     if not done:
         look = set_up / 2 if _has_quick_steps(now, offers) else offers.least_analysis_seconds() / 8

@@ -45,6 +45,8 @@ def probes(count: int, length: int, dtype: Any) -> Host:
 
 def _csr(matrix: Matrix) -> Any:
     to_host = matrix.backend.to_host
+    if isinstance(matrix, Sparse) and isinstance(matrix.csr, scipy.sparse.csr_array):
+        return matrix.csr
     if isinstance(matrix, Sparse):
         parts = matrix.csr.data, matrix.csr.indices, matrix.csr.indptr
         return scipy.sparse.csr_array(tuple(map(to_host, parts)), shape=matrix.shape)
@@ -67,7 +69,7 @@ def _csr(matrix: Matrix) -> Any:
 def _patterns(matrix: Matrix) -> list[Any]:
     if isinstance(matrix, Weighted | Stacked | RealParts):
         return [pattern for part in matrix.parts for pattern in _patterns(part)]
-    return [matrix.csr if matrix.backend.is_numpy and isinstance(matrix, Sparse) else _csr(matrix)]
+    return [_csr(matrix)]
 
 
 class HostMatrix:
@@ -115,5 +117,5 @@ class HostMatrix:
 
     def along(self, axis: int, values: Array) -> Host:
         """Real values for the rows or the columns of each block, as one vector."""
-        shape = self.matrix.stack, self.matrix.shape[axis]
-        return np.broadcast_to(self.matrix.backend.to_host(values), shape).astype(float).ravel()
+        zeros = np.zeros((self.matrix.stack, self.matrix.shape[axis]))
+        return (self.matrix.backend.to_host(values) + zeros).ravel()

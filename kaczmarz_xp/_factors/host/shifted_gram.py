@@ -110,7 +110,7 @@ class ShiftedGram:
         return min(sparse, dense, key=lambda quote: (quote.size > budget, quote.seconds))
 
 
-def _metric(scales: Host, lines: Host) -> Host:
+def _metric(scales: Host, lines: Any) -> Host:
     """Factors on the shift that make it one for all these lines in the user's units."""
     return np.where(lines, scales / scales.min(where=lines, initial=np.inf), 1) ** 2
 
@@ -138,8 +138,8 @@ class ShiftedGramFactor(HostFactor):
             return
         # At lower rank the answer depends on the scales of the lines that null vectors join, so
         # the shift must be blind to those. They are likely to be the lines of a usual size.
-        is_usual = abs(np.log(scales / np.median(scales))) < np.log(UNEVEN)
-        self._factor(shift, _metric(scales, least_squares & is_usual))
+        is_usual = least_squares and abs(np.log(scales / np.median(scales))) < np.log(UNEVEN)
+        self._factor(shift, _metric(scales, is_usual))
         if not (least_squares or host.is_tall) or self._proves_regular():
             return
         metric, support, hides_nothing = self._look_at_the_rest()
@@ -247,7 +247,7 @@ def _work(host: HostMatrix) -> tuple[float, bool]:
     if host.is_tall:
         lengths = np.concatenate([np.diff(csr.indptr) for csr in host.patterns])
     else:
-        lengths = np.bincount(np.concatenate([csr.indices for csr in host.patterns]))
+        lengths = np.sum([np.bincount(p.indices, minlength=p.shape[1]) for p in host.patterns], 0)
     size = host.matrix.entries + sum(host.matrix.shape)
     is_dense = float(lengths.max(initial=0)) ** 2 > _DENSE_LINE * size
     return host.matrix.stack * float(np.square(lengths, dtype=float).sum()), is_dense
