@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, Host, cached_property
+from .._arrays import Array, Host, cached_property, every, some
 from .._problems.base import Measurement, Problem
 
 _RUNAWAY = 30
@@ -43,14 +43,16 @@ class Best:
     def offer(self, at: Measurement) -> Host:
         """Keep this x where it is no worse, and say where. One that has run away must gain much."""
         merit, rounding = self._problem.merit(at)
-        counted = merit * np.sqrt(np.maximum(self.runaway(at.x), 1))
-        is_tied = (counted <= self._merit + rounding) & (at.gap <= self.gap)
-        is_kept = is_tied | (counted < self._merit - rounding)
-        acceptable = np.zeros_like(is_kept) if at.acceptable is None else at.acceptable
-        is_kept = np.where(acceptable == self.accepted, is_kept, acceptable)
+        counted = (
+            merit * np.sqrt(np.maximum(self.runaway(at.x), 1)) if self._may_run_away else merit
+        )
+        excess = counted - self._merit
+        is_kept = (excess < -rounding) | ((excess <= rounding) & (at.gap <= self.gap))
+        if at.acceptable is not None or some(self.accepted):
+            acceptable = False if at.acceptable is None else at.acceptable
+            is_kept = np.where(acceptable == self.accepted, is_kept, acceptable)
+            self.accepted = self.accepted | acceptable
         self.x = self._problem.matrix.backend.where(is_kept, at.x, self.x)
-        self._merit = np.where(is_kept, merit, self._merit)
-        self.gap = np.where(is_kept, at.gap, self.gap)
-        self._misfit = np.where(is_kept, at.misfit, self._misfit)
-        self.accepted = self.accepted | acceptable
+        new, old = (merit, at.gap, at.misfit), (self._merit, self.gap, self._misfit)
+        self._merit, self.gap, self._misfit = new if every(is_kept) else np.where(is_kept, new, old)
         return is_kept

@@ -19,7 +19,9 @@ from .plan import Attempt, Situation, next_attempt, plan_for
 from .run import CODES, CONVERGED, RUNNING, Run
 
 _SLOW_WINDOWS = 2
-_CUT_OFF = [CODES[status] for status in (Status.MAXITER, Status.TIMEOUT, Status.SWEEPS)]
+_IS_CUT_OFF = np.array(
+    [False, *(s in (Status.MAXITER, Status.TIMEOUT, Status.SWEEPS) for s in Status)]
+)
 
 
 def follow_the_plan(run: Run) -> Iterator[bool]:
@@ -190,7 +192,7 @@ class _Loop:
     def _leave(self, attempt: Attempt, best: Best, first: Measurement, is_worse: Host) -> None:
         """A method that the user has fixed ends on its last x, unless that has run away."""
         run, codes = self.run, self.run.codes[self._own]
-        self._accepted[self._own], is_cut_off = best.accepted, np.isin(codes, _CUT_OFF)
+        self._accepted[self._own], is_cut_off = best.accepted, _IS_CUT_OFF[codes]
         if run.system.method or self.options.sweeps is not None:
             is_cut_off &= best.runaway(run.at.x) > 1
         self._return_to(best.x, is_worse & (is_cut_off | (best.accepted & (codes != CONVERGED))))

@@ -54,8 +54,12 @@ class Monitor:
     def note(self, at: Measurement, advance: Advance) -> None:
         for each in [at] if advance.best is None else [self._problem.measure(advance.best), at]:
             self.is_at_best = self._best.offer(each)
-            counts = self.is_at_best | (not self._stepper.may_run_away)
-            self._least_gap = np.fmin(self._least_gap, np.where(counts, each.gap, np.inf))
+            gap = (
+                np.where(self.is_at_best, each.gap, np.inf)
+                if self._stepper.may_run_away
+                else each.gap
+            )
+            self._least_gap = np.fmin(self._least_gap, gap)
 
     def judge(
         self, at: Measurement, advance: Advance, active: Host, stagnations: Host
@@ -94,7 +98,7 @@ class Monitor:
         (gap, before), self._asked = self._asked, (self._least_gap, done)
         goal = np.maximum(at.goal, self._problem.matrix.backend.eps * self._least_gap)
         needed = (done - before) * np.log(self._least_gap / goal) / np.log(gap / self._least_gap)
-        return float(np.nan_to_num(needed, nan=np.inf)[active].max())
+        return max(np.fmin(needed, np.inf)[active].tolist())
 
     def _slow(self, factor: float) -> Host:
         return ~(self._least_gap < factor * self._opening_gap)
