@@ -9,6 +9,7 @@ for name in (
     "depth",
     "auto",
     "direct",
+    "structured",
     "trust",
     "nist",
     "regression",

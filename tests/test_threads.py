@@ -84,3 +84,16 @@ def test_a_used_solver_can_be_copied_and_pickled(duplicate, kind, method, rng):
     second = duplicate(solver).solve(b)
     assert second.converged and second.method == first.method
     assert distance(second.x, first.x) < 1e-6
+
+
+def test_a_program_that_ends_with_a_factor_from_a_thread_exits_cleanly():
+    code = """if True:
+        import threading, numpy as np, scipy.sparse, kaczmarz_xp as kx
+        line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(60, 60))
+        solver = kx.Solver(scipy.sparse.kronsum(line, line))
+        thread = threading.Thread(target=lambda: print(solver.solve(np.ones(3600)).stages))
+        thread.start()
+        thread.join()
+    """
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert (run.returncode, run.stderr) == (0, "") and "sparse LU" in run.stdout

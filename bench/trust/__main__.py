@@ -1,4 +1,4 @@
-"""`python -m bench.trust [COUNT]` runs the sweeps, and fails if any answer was wrong."""
+"""`python -m bench.trust [COUNT [FIRST_SEED]]` runs the sweeps, and fails on a wrong answer."""
 
 import sys
 import warnings
@@ -22,10 +22,12 @@ def _quietly_on_one_thread() -> None:
     threadpoolctl.threadpool_limits(1)
 
 
-def sweep(name: str, count: int, judged: Callable[[int], Any], tasks: Sequence[str]) -> int:
+def sweep(name: str, seeds: range, judged: Callable[[int], Any], tasks: Sequence[str]) -> int:
     counts: Counter[tuple[str, str]] = Counter()
     with ProcessPoolExecutor(initializer=_quietly_on_one_thread) as pool:
-        for seed, (verdict, detail) in enumerate(pool.map(judged, range(count), chunksize=20)):
+        for seed, (verdict, detail) in zip(
+            seeds, pool.map(judged, seeds, chunksize=20), strict=True
+        ):
             counts.update([(tasks[seed % len(tasks)], verdict), ("all", verdict)])
             if verdict != "right":
                 print(f"seed {seed}: {verdict}: {detail}", flush=True)
@@ -37,9 +39,11 @@ def sweep(name: str, count: int, judged: Callable[[int], Any], tasks: Sequence[s
 
 if __name__ == "__main__":
     total = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
-    wrong = sweep("trust", total, outcome, TASKS)
-    wrong += sweep("trust-large", total // 20, partial(outcome, unknowns=600), TASKS)
-    wrong += sweep("trust-single", total, judge_penalised.outcome, PENALTIES)
+    first = int(sys.argv[2]) if len(sys.argv) > 2 else 100_000
+    seeds = range(first, first + total)
+    wrong = sweep("trust", seeds, outcome, TASKS)
+    wrong += sweep("trust-large", seeds[: total // 20], partial(outcome, unknowns=600), TASKS)
+    wrong += sweep("trust-single", seeds, judge_penalised.outcome, PENALTIES)
     warnings.simplefilter("ignore")
     versus_lsqr.main(total // 40)
     sys.exit(wrong > 0)

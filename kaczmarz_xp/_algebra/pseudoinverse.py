@@ -42,7 +42,7 @@ class Pseudoinverse:
         damp: Array | None = None,
         eps: float | None = None,
     ) -> None:
-        eps = self._eps = eps or backend.eps
+        eps = eps or backend.eps
         self.backend, self.block, self.damp = backend, block, damp
         self.tall = block.shape[1] > block.shape[2]
         require_time(backend, 2 * math.prod(block.shape) * min(block.shape[1:]))
@@ -64,9 +64,7 @@ class Pseudoinverse:
         contraction, sensitivity = self._gram.contraction(eps, conditions), eps * conditions**0.5
         if self._hard.size:
             contraction[self._hard] = 4 * wide_eps * self._careful.conditions + eps
-            # Dropping a singular value has changed the entries by as much as their own rounding.
-            known = np.where(self._careful.ranks < min(self.block.shape[1:]), self._eps, wide_eps)
-            sensitivity[self._hard] = known * self._careful.conditions + self._careful.doubtful
+            sensitivity[self._hard] = wide_eps * self._careful.conditions + self._careful.doubtful
         return contraction, sensitivity
 
     def solve(self, c: Array, accuracy: float) -> Array:

@@ -39,17 +39,30 @@ class BlockFactor(Factor):
         self.ranks, self.eps = inverse.ranks, wide.eps
         self.contraction, self.sensitivity = inverse.accuracy()
 
+    def _sensitivity_at(self, at: Measurement) -> Host:
+        """Dropping a singular value changes heavy rows by their rounding, which light rows feel."""
+        matrix, backend = self.normal.matrix, self.backend
+        if backend.eps == self.eps or matrix.row_cap is None:
+            return self.sensitivity
+        is_cut = (self.ranks >= 0) & (self.ranks < min(matrix.shape))
+        on_heavy_rows = np.nan_to_num(
+            backend.norms(at.residual * matrix.relative_norms) / at.misfit
+        )
+        return self.sensitivity * (1 + is_cut * on_heavy_rows * backend.eps / self.eps)
+
     def estimate(self, at: Measurement, problem: Problem) -> Estimate:
         backend, wide, normal = self.backend, self.backend.wide, self.normal
         if not normal.damp:
             change = backend.cast(self._inverse.solve(wide.cast(at.residual) * self._shrink, 0.01))
-            return Estimate(at.x - change, normal.effect(change, False)[0], self.sensitivity)
+            return Estimate(
+                at.x - change, normal.effect(change, False)[0], self._sensitivity_at(at)
+            )
         # Damping also removes what x has outside the row space, which no residual shows. This
         # solve does not look at x, so the gradient bounds the error from below as well.
         improved = backend.cast(self._inverse.solve(wide.cast(problem.b) * self._shrink, 0.0))
         least = wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
         error = np.maximum(normal.effect(at.x - improved, False)[0], least)
-        return Estimate(improved, error, self.sensitivity)
+        return Estimate(improved, error, self._sensitivity_at(at))
 
 
 class GramFactor(Factor):

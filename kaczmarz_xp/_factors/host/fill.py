@@ -25,6 +25,7 @@ _BRIEF_ENTRIES = 1 << 20
 """A smaller pattern is analysed before a timeout or Ctrl-C would notice."""
 _LEAF_ENTRIES, _WORTH_PEELING, _MOSTLY = 4, 2000, 0.8
 """A leaf has so few entries in its row, and none in the column of another leaf."""
+_MOST_UNCOMPILED = 2e7
 _HELD_BACK = 128 << 20
 _BANDED_ENTRIES = 1e6
 """SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
@@ -62,7 +63,8 @@ def _count(graph: Any, scratch: Any, first: int, most_entries: float) -> Any:
 def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> Fill:
     graph: Any = tuple(part.astype(np.int64) for part in (starts, neighbours, order))
     scratch: Any = np.empty((3, len(order)), np.int64)
-    if not ENABLED:  # Python is several times faster on lists.
+    if not ENABLED:  # Python is several times faster on lists, and still slow.
+        most_entries = min(most_entries, _MOST_UNCOMPILED)
         graph, scratch = [part.tolist() for part in graph], scratch.tolist()
     row, entries, flops = 0, 0.0, 0.0
     while row < len(order):

@@ -1,5 +1,6 @@
 """SuperLU's factors (Demmel et al., SIAM J. Matrix Anal. Appl. 20, 1999), and their cost."""
 
+import atexit
 import math
 import queue
 import threading
@@ -28,6 +29,15 @@ _FIRST_GUESS = 30
 """SuperLU first reserves room for this many times the entries of A."""
 _GROWTH = 2
 """SuperLU enlarges its arrays by copying them."""
+_holders = weakref.WeakKeyDictionary[threading.Thread, queue.SimpleQueue[None]]()
+
+
+@atexit.register
+def _free_factors() -> None:
+    """SciPy makes Python exit with an error while another thread holds a factor."""
+    for thread, unused in list(_holders.items()):
+        unused.put(None)
+        thread.join()
 
 
 def ordering_seconds(nodes: float, edges: float) -> float:
@@ -67,22 +77,23 @@ class SparseLu:
         self._entry_bytes = csr.dtype.itemsize + 4
         permuted = csr[rows].tocsc()[:, fill.order]
 
+        caller, unused = threading.current_thread(), queue.SimpleQueue[None]()
+
         def factor() -> None:
+            if threading.current_thread() is not caller:
+                _holders[threading.current_thread()] = unused
             with superlu_memory():
                 held.append(splu(permuted, "NATURAL", threshold, 1, 4, {"SymmetricMode": True}))
-
-        if _seconds(fill) < BRIEF and threading.current_thread() is threading.main_thread():
-            factor()
-            return
-        # SciPy frees a factor only in the thread that made it.
-        unused = queue.SimpleQueue[None]()
-        weakref.finalize(self, unused.put, None).atexit = False
 
         def free_when_unused() -> None:
             unused.get()
             held.clear()
 
-        interruptibly(factor, afterwards=free_when_unused)
+        if _seconds(fill) < BRIEF and caller is threading.main_thread():
+            factor()
+        else:  # SciPy frees a factor only in the thread that made it.
+            weakref.finalize(self, unused.put, None).atexit = False
+            interruptibly(factor, afterwards=free_when_unused)
 
     @property
     def nbytes(self) -> int:
