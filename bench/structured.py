@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -75,7 +76,7 @@ def fixed_effects(m: int, firms: int, unit: float) -> Case:
     )
 
 
-def main() -> None:
+def least_squares() -> None:
     def rows() -> Iterator[list[object]]:
         for name, ours, theirs, measure in (
             *(smoothing(*given) for given in ((20_000, 1e11), (200_000, 1e8), (5000, 1e13))),
@@ -94,6 +95,25 @@ def main() -> None:
     table("structured", heading, rows())
 
 
+def grids() -> None:
+    """What Gauss-Seidel sweeps gain where LU would be too slow."""
+    from kaczmarz_xp._factors.host import lu
+
+    def row(side: int, drift: float) -> list[object]:
+        line = band(side, side, [-1 - drift, 2.0, drift - 1], -1)
+        A = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line, "csr")
+        b = common.consistent_side(A)
+
+        def without() -> Any:
+            with mock.patch.object(lu, "sweeps_quote", lambda _: None):
+                return kx.solve(A, b)
+
+        times = common.times_of(lambda: kx.solve(A, b), without)
+        return [f"{side}³, drift {drift}", *map(show_time, times)]
+
+    table("structured-grids", ["grid", "auto", "without sweeps"], (row(40, d) for d in (0, 0.3)))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kx.ConvergenceWarning)
-    main()
+    common.run_parts(least_squares, grids)

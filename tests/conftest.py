@@ -1,3 +1,4 @@
+import collections
 import os
 import sys
 from pathlib import Path
@@ -23,6 +24,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
 
 if not has_gpu():
     sys.path.insert(0, str(Path(__file__).parent / "stand_in"))
+
+
+SLOW_FILES = "test_cuda_kernels.py", "test_jax.py", "test_without_kernels.py"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`-m quick` takes every fifth case of each test that is not slow."""
+    seen = collections.Counter()
+    for item in items:
+        is_slow = item.path.name in SLOW_FILES or item.get_closest_marker("slow")
+        if seen[item.function] % 5 == 0 and not is_slow:
+            item.add_marker("quick")
+        seen[item.function] += 1
 
 
 @pytest.fixture(params=TARGETS)

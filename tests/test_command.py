@@ -150,6 +150,7 @@ def test_compare_and_plots(run, tmp_path):
     assert run(r"solve $\bad{$.npy b.csv --plot solve.svg")[0] == 0
 
 
+@pytest.mark.slow
 def test_selftest_passes_and_can_fail(run, monkeypatch):
     status, report = run("selftest")
     assert (status, {check["engine"] for check in report["checks"]}) == (0, {"portable", "numba"})

@@ -42,6 +42,7 @@ def test_nist_s_certified_regressions(matrices, name):
     assert min(ours) >= max(gelsy - 1.5, 7 * (name == "Filip"))
 
 
+@pytest.mark.slow
 def test_a_large_regression_of_condition_1e10():
     A, b, _ = with_spectrum(100_000, np.geomspace(1, 1e-10, 400))
     result = kx.lstsq(A, b)

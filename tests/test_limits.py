@@ -129,6 +129,7 @@ def test_no_factor_is_offered_beyond_the_32_bits_of_superlu():
     assert size(71_000_000) < np.inf == size(72_000_000)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is read on Linux only")
 @pytest.mark.parametrize("room", [60, 200, 330, 420])
 def test_a_limit_on_the_address_space_neither_kills_nor_hangs_a_run(room):

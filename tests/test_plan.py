@@ -105,6 +105,7 @@ def test_fixed_effects_with_a_column_in_other_units(unit, repeats_wage, call, rn
     assert distance(result.x, np.r_[0.5 / unit * shares, effects]) < 1e-5
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), shape=st.sampled_from(list(SHAPES)), decades=st.integers(0, 4))
 def test_a_few_columns_in_other_units_leave_x_the_nearest(seed, shape, decades):
     rng = np.random.default_rng(seed)

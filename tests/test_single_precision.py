@@ -13,6 +13,7 @@ from bench.trust import judge_penalised, penalised
 from kaczmarz_xp._call.gate import matrix as given_matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 360, 60))
 def test_no_answer_of_the_sweep_is_wrong(first):
     outcomes = [quietly(judge_penalised.outcome, seed) for seed in range(first, first + 60)]

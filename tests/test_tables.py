@@ -174,6 +174,7 @@ def test_compressed_files_and_their_limit(suffix, module, monkeypatch):
         kx.load(f"A.csv.{suffix}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opening", ["", "1,2\n3,4\n" * 9999, "%%MatrixMarket matrix\n"], ids=len)
 @pytest.mark.parametrize("line", ["\n", "% no\n"])
 def test_a_flood_of_idle_lines_is_refused(opening, line):

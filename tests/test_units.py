@@ -238,6 +238,7 @@ def test_scaled_columns_and_heavy_rows_on_dask(function, rng):
     assert_allclose(function(chunked, A @ np.ones(6)).x * units, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sample_of_the_trust_sweep():
     outcomes = [quietly(judge.outcome, seed) for seed in range(100_000, 100_500)]
     assert not [detail for verdict, detail in outcomes if verdict == "wrong"]
@@ -250,6 +251,7 @@ def test_an_iteration_on_uneven_columns_is_right_or_says_that_it_is_not(seed):
     assert verdict != "wrong", detail
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [8424, 10164, 10874, 12824, 15139])
 def test_a_way_out_along_a_faint_column_is_not_called_infeasible(seed):
     case = problems.make(seed)
