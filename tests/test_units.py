@@ -279,7 +279,13 @@ def test_a_failed_try_on_unit_rows_leaves_nothing_in_the_null_space():
     assert np.linalg.norm(quietly(case.run).x) < 2.8  # The minimiser has norm 2.7.
 
 
-def test_rounded_entries_at_lower_rank_beside_heavy_inconsistent_rows():
-    case = problems.make(36197)
+@pytest.mark.parametrize(
+    ("seed", "status"),
+    [(36197, "precision"), (102711, "converged")],
+    ids=["rounded heavy rows at lower rank", "wide with a heavy row"],
+)
+def test_singular_values_near_rounding(seed, status):
+    case = problems.make(seed)
     case.kind = "dense"
-    assert quietly(case.run).status == "precision"
+    result = quietly(case.run)
+    assert result.status == status and not (result.converged and judge.fault(case, result.x))

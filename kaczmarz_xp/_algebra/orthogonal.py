@@ -43,10 +43,11 @@ class Orthogonal:
         basis = None
         if m < n or not self._invert_if_clear(core, sizes, noise):
             space = find_row_space(backend, core, noise)
-            if space.ranks.min() < min(m, n) and (lighter := balanced()) is not None:
+            is_unsure = space.ranks.min() < min(m, n) or space.least.min() < backend.eps**0.6
+            if is_unsure and (lighter := balanced()) is not None:
                 other = find_row_space(backend, lighter, noise)
                 space = other if other.ranks.sum() >= space.ranks.sum() else space
-            basis, self.ranks, self.doubtful = space
+            basis, self.ranks, self.doubtful, _ = space
         self._core, self._damp = core, damp
         if basis is not None or damp is not None:
             self._factor_within(backend.identity(n)[None, ...] if basis is None else basis)

@@ -23,6 +23,8 @@ class RowSpace(NamedTuple):
     ranks: Host
     doubtful: Host
     """Where a singular value was dropped that is too large to be surely rounding."""
+    least: Host
+    """The least singular value that was kept, over the largest."""
 
 
 def rounding_noise(backend: Backend, eps: float, rows: int) -> float:
@@ -85,7 +87,9 @@ def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
             reduced = own[:rank, None] * rows[block, :rank]
             rows[block, :rank] = _echelon(reduced, lengths[block], negligible)
         rows = backend.from_host(rows)
-    return RowSpace(backend.adjoint(rows), ranks, np.count_nonzero(values > noise, axis=1) > ranks)
+    least = values.min(axis=1, where=kept, initial=1)
+    doubtful = np.count_nonzero(values > noise, axis=1) > ranks
+    return RowSpace(backend.adjoint(rows), ranks, doubtful, least)
 
 
 def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:
