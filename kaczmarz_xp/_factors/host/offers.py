@@ -71,7 +71,7 @@ class Offers:
                         factor = quote.make()
                     except MemoryError:
                         factor, self.host.has_room = None, False  # The others are larger still.
-                    if factor is None and expired():
+                    if expired() and not (factor and factor.is_proven):  # The clock cut its probe.
                         raise NoTimeError
                     self.factors[quote.name] = factor
         return self.factors[quote.name]
