@@ -175,7 +175,7 @@ class Request:
         chosen = {}
         for option, field in _METHOD_FIELDS.items():
             if getattr(self, option) is not None:
-                if not hasattr(method, field):
+                if method is None or field not in vars(method):
                     raise ValueError(f"method {self.method!r} has no setting {option!r}")
                 chosen[field] = getattr(self, option)
         if chosen.get("order") == "natural":
