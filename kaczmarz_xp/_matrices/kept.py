@@ -121,11 +121,9 @@ class Kept:
             if has_grown:
                 self._drop_until(budget / 2, used)
 
-    def clear(self) -> None:
-        """Items refer back to the matrix, so they would wait for the garbage collector."""
+    def clear(self) -> Iterable[Any]:
+        """Gives the items."""
         with self._trimming:
             self._sizes.clear()
             items, self._items = self._items, {}
-        for item in items.values():
-            if release := getattr(item, "release", None):
-                release()
+        return items.values()

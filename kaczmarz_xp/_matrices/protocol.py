@@ -51,5 +51,7 @@ class MatrixProtocol(ABC):
         return self.kept.get(key, build)
 
     def release(self) -> None:
-        """Free what was kept."""
-        self.kept.clear()
+        """Free what was kept. It refers back to the matrix, and would wait for the collector."""
+        for item in self.kept.clear():
+            if isinstance(item, MatrixProtocol):
+                item.release()

@@ -64,10 +64,8 @@ class Streamed(Matrix):
         block = self._load(self._source[slice(wanted[0], wanted[-1] + 1) if is_range else wanted])
         return block.rows(backend.from_host(order.reshape(indices.shape), backend.index))
 
-    def run_of_rows(self, rows: Host) -> Matrix | None:
-        return (
-            self._load(self._source[rows[0] : rows[-1] + 1]) if (np.diff(rows) == 1).all() else None
-        )
+    def run_of_rows(self, rows: Host) -> Matrix:
+        return self._load(self._source[rows[0] : rows[-1] + 1])
 
     def measure_rows(self) -> Array:
         return self.backend.xp.concat([block.row_norms for _, block in self._parts()], axis=1)
@@ -121,5 +119,6 @@ def row_subset(matrix: Matrix, rows: Host) -> Matrix:
     """The matrix of these rows, as sparse as they are stored."""
     if isinstance(matrix, Sparse):
         return matrix.row_subset(rows)
-    run = matrix.run_of_rows(rows) if isinstance(matrix, Streamed) else None
-    return run or Dense(matrix.backend, matrix.rows(matrix.backend.from_host(rows[None, :])))
+    if isinstance(matrix, Streamed) and (np.diff(rows) == 1).all():
+        return matrix.run_of_rows(rows)
+    return Dense(matrix.backend, matrix.rows(matrix.backend.from_host(rows[None, :])))

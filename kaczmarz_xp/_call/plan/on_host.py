@@ -48,11 +48,8 @@ def _maker_of_offers() -> Callable[..., "Offers | None"]:
 
 
 def _offers(now: Situation) -> "Offers | None":
-    matrix, damp, least_squares = (
-        now.matrix,
-        now.problem.damp,
-        isinstance(now.problem, LeastSquares),
-    )
+    matrix, damp = now.matrix, now.problem.damp
+    least_squares = isinstance(now.problem, LeastSquares)
     if (key := ("offers", least_squares, damp)) not in matrix.kept and _dense_is_best(now):
         return None
     if not (matrix.backend.on_host and now.budget) or (least_squares and now.problem.early_stop):
@@ -119,11 +116,8 @@ def until_a_factor_is_cheaper(now: Situation, done: int, needed: float) -> int:
         look = set_up / 2 if _has_quick_steps(now, offers) else offers.least_analysis_seconds() / 8
         return max(_FIRST_LOOK, int(look / step))
     outlook, analysis = max(needed, min(done, 4 * needed)) * step, offers.analysis_seconds()
-    is_worth_asking = outlook > set_up + _FACTOR_OVER_ANALYSIS * analysis
-    if (
-        is_worth_asking
-        and analysis <= seconds_left()
-        and not outlook <= _price(now, offers) < math.inf
-    ):
-        return done
+    if outlook > set_up + _FACTOR_OVER_ANALYSIS * analysis and analysis <= seconds_left():
+        price = _price(now, offers)
+        if outlook > price or price == math.inf:
+            return done
     return done + (int(max(done, needed)) if outlook < set_up else done)

@@ -99,9 +99,8 @@ class ShiftedGram:
             SOLVES * 4 * order**2 * DENSE_FLOP,
             self._factor_dense,
         )
-        if dense.size <= budget and dense.seconds <= 3 * _ordering_seconds(
-            host, work, is_augmented
-        ):
+        analysis = _ordering_seconds(host, work, is_augmented)
+        if dense.size <= budget and dense.seconds <= 3 * analysis:
             return dense
         form = self._augmented if is_augmented else self._formed
         graph = form(1.0)
@@ -175,20 +174,17 @@ class ShiftedGramFactor(HostFactor):
     def _proves_regular(self) -> bool:
         order, norm, stack = self._gram.order, np.linalg.norm, self._host.matrix.stack
         error = probes(1, order, self._gram.lines.dtype)
-        if not vanishes(
-            (norm(e, axis=1) for e in self._refine(error)), 1e-4 / order**0.5, _SLOWEST
-        ):
+        sizes = (norm(left, axis=1) for left in self._refine(error))
+        if not vanishes(sizes, 1e-4 / order**0.5, _SLOWEST):
             return False
         self.prove(-1 if self._host.damp else int((self._scales > 0).sum()), is_regular=True)
         if self._host.least_squares:  # The condition number, by inverse iteration.
             image = self._solve(probes(1, order, error.dtype))
-            after, before = (
-                norm(v.reshape(stack, -1), axis=1) for v in (self._solve(image), image)
-            )
-            self.sensitivity = self.eps * np.sqrt(after / before)
-            self.contraction = np.fmin(
-                10 * (self._shift.max() + 10 * self.eps) * after / before, _SLOWEST
-            )
+            before = norm(image.reshape(stack, -1), axis=1)
+            condition = norm(self._solve(image).reshape(stack, -1), axis=1) / before
+            error_of_factor = self._shift.max() + 10 * self.eps
+            self.sensitivity = self.eps * np.sqrt(condition)
+            self.contraction = np.fmin(10 * error_of_factor * condition, _SLOWEST)
         return True
 
     def _look_at_the_rest(self) -> tuple[Host, Host, bool]:

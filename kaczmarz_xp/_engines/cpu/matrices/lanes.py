@@ -15,7 +15,7 @@ from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ...._arrays import Host, Shared
-from ...._jit import frozen, helper, inlined, kernel
+from ...._jit import frozen, inlined, kernel
 from ...._matrices.panels import panels
 from ..primitives import (
     by_layout,
@@ -239,7 +239,7 @@ add = by_type(
 """vectors += factor · conj(A[row])."""
 
 
-@helper
+@kernel
 def weave(vectors: Any, members: Any, scales: Any, lanes: Any, first: int, last: int) -> None:
     """lanes[:, k] = scale·vectors[members[k]], for `lanes` in the vectors' own dtype."""
     for start in range(first, last, _TILE):
@@ -249,23 +249,13 @@ def weave(vectors: Any, members: Any, scales: Any, lanes: Any, first: int, last:
                 lanes[slot(place), lane] = own[place] * scale
 
 
-@helper
+@kernel
 def unweave(lanes: Any, members: Any, scales: Any, vectors: Any, first: int, last: int) -> None:
     for start in range(first, last, _TILE):
         for lane, system in enumerate(members):
             own, scale = vectors[system], scales[lane]
             for place in range(np.uint64(start), np.uint64(min(start + _TILE, last))):
                 own[place] = lanes[slot(place), lane] * scale
-
-
-@kernel
-def _weave(vectors: Any, members: Any, scales: Any, lanes: Any) -> None:
-    weave(vectors, members, scales, lanes, 0, vectors.shape[1])
-
-
-@kernel
-def _unweave(lanes: Any, members: Any, scales: Any, vectors: Any, first: int, last: int) -> None:
-    unweave(lanes, members, scales, vectors, first, last)
 
 
 def groups(systems: Host, itemsize: int) -> list[Host]:
@@ -294,7 +284,7 @@ def as_real(group: Shared) -> Shared:
 def interleave(vectors: Shared, members: Host, scales: Host | None = None) -> Shared:
     group, real = empty_group(vectors.shape[1], vectors.dtype), vectors.real.dtype
     scales = np.ones(len(members), real) if scales is None else scales.astype(real)
-    _weave(frozen(vectors, vectors.dtype), members, scales, group)
+    weave(frozen(vectors, vectors.dtype), members, scales, group, 0, vectors.shape[1])
     return as_real(group)
 
 
@@ -307,4 +297,4 @@ def deinterleave(
 ) -> None:
     scales = np.ones(len(members), group.dtype) if scales is None else scales.astype(group.dtype)
     part = part or slice(0, vectors.shape[1])
-    _unweave(group.view(vectors.dtype), members, scales, vectors, part.start, part.stop)
+    unweave(group.view(vectors.dtype), members, scales, vectors, part.start, part.stop)

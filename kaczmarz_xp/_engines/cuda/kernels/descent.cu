@@ -1,6 +1,6 @@
 // The vector work of `ConjugateGradients.iterate` on a `Hessian`. A step is the product with A,
-// weigh, the product with its adjoint, hessian, move and turn. No kernel writes a number that its own
-// blocks read.
+// weigh, the product with its adjoint, hessian, move and turn. No kernel writes a number that its
+// own blocks read.
 #include "vectors.cuh"
 
 const Real EPS = sizeof(Real) == 4 ? 1.1920928955078125e-7 : 2.220446049250313e-16;
@@ -38,7 +38,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_hessian(
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
-    Real* __restrict__ numbers, const Scalar* __restrict__ hessian_image, const Scalar* __restrict__ search_direction,
+    Real* __restrict__ numbers, const Scalar* __restrict__ hessian_image,
+    const Scalar* __restrict__ search_direction,
     Scalar* __restrict__ change, Scalar* __restrict__ gradient, Long n, int parts,
     const Real* __restrict__ curvatures, Real* __restrict__ squares) {
     const Part part = part_of(parts);
@@ -63,7 +64,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
 
 // `scaled` is the next operand of A.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_turn(
-    Real* __restrict__ numbers, Scalar* __restrict__ search_direction, const Scalar* __restrict__ gradient,
+    Real* __restrict__ numbers, Scalar* __restrict__ search_direction,
+    const Scalar* __restrict__ gradient,
     Scalar* __restrict__ scaled, Long n, const Real* __restrict__ scales, Long scales_stride,
     Long scales_step, int parts, const Real* __restrict__ squares) {
     const Part part = part_of(parts);

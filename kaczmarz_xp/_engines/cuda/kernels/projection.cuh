@@ -1,4 +1,4 @@
-// `project` of _methods/rows.py, and the rows of a dense or CSR matrix on which it acts.
+// `project` of _methods/rows/steps.py, and the rows of a dense or CSR matrix on which it acts.
 #include "scalars.cuh"
 
 // x falls by these multiples of the conjugate unit rows.
