@@ -280,12 +280,15 @@ def test_a_failed_try_on_unit_rows_leaves_nothing_in_the_null_space():
 
 
 @pytest.mark.parametrize(
-    ("seed", "status"),
-    [(36197, "precision"), (102711, "converged")],
-    ids=["rounded heavy rows at lower rank", "wide with a heavy row"],
+    ("seed", "kind", "status"),
+    [
+        pytest.param(36197, "dense", "precision", id="rounded heavy rows at lower rank"),
+        pytest.param(102711, "dense", "converged", id="wide with a heavy row"),
+        pytest.param(118965, "operator", "converged", id="a heavy row that looks like a column"),
+    ],
 )
-def test_singular_values_near_rounding(seed, status):
+def test_singular_values_near_rounding(seed, kind, status):
     case = problems.make(seed)
-    case.kind = "dense"
+    case.kind = kind
     result = quietly(case.run)
     assert result.status == status and not (result.converged and judge.fault(case, result.x))

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend
+from .._matrices.scaled import UNEVEN, spread
 from .limits import require_time
-from .row_space import MARGIN, column_norms, find_row_space
+from .row_space import MARGIN, column_norms, find_row_space, sharpened
 
 
 class Orthogonal:
@@ -47,6 +48,8 @@ class Orthogonal:
             if is_unsure and (lighter := balanced()) is not None:
                 other = find_row_space(backend, lighter, noise)
                 space = other if other.ranks.sum() >= space.ranks.sum() else space
+            if space.ranks.min() < n and (spread(backend, sizes) > UNEVEN).any():
+                space = sharpened(backend, space, blocks, noise)
             basis, self.ranks, self.doubtful, _ = space
         self._core, self._damp = core, damp
         if basis is not None or damp is not None:

@@ -92,6 +92,21 @@ def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
     return RowSpace(backend.adjoint(rows), ranks, doubtful, least)
 
 
+def sharpened(backend: Backend, space: RowSpace, blocks: Array, noise: float) -> RowSpace:
+    """The same space from unit rows, where they show it more clearly.
+
+    Rounding turns it by ε over the least singular value, and uneven columns magnify that.
+    """
+    if space.least.min() > backend.eps**0.4:
+        return space
+    unit = backend.divide(blocks, backend.scaled_norms(blocks)[..., None])
+    other = find_row_space(backend, unit, noise)
+    is_clearer = (
+        other.ranks == space.ranks
+    ).all() and other.least.min() > HEAVY * space.least.min()
+    return other._replace(doubtful=space.doubtful) if is_clearer else space
+
+
 def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:
     """The row space of unit·diag(sizes) as [I, F], pivoting on the columns at their true sizes.
 
