@@ -85,6 +85,10 @@ def test_an_x_that_single_precision_cannot_hold_ends_with_precision(rng):
     assert result.status == "precision" and abs(result.x - expected).max() <= 0.25
 
 
+def test_a_small_misfit_proves_nothing_where_weights_put_the_rank_in_doubt():
+    assert quietly(judge_penalised.outcome, 115860)[0] == "precision"
+
+
 def test_plain_data_stays_in_single_precision(rng):
     y = steps_on_an_offset(rng) - 4000
     result = kx.lstsq(np.eye(120, dtype="f4"), y, penalty=kx.TV(8, 120))

@@ -284,6 +284,7 @@ def test_a_failed_try_on_unit_rows_leaves_nothing_in_the_null_space():
     [
         pytest.param(36197, "dense", "precision", id="rounded heavy rows at lower rank"),
         pytest.param(102711, "dense", "converged", id="wide with a heavy row"),
+        pytest.param(108016, "dense", "precision", id="a rank next to rounding"),
         pytest.param(118965, "operator", "converged", id="a heavy row that looks like a column"),
     ],
 )

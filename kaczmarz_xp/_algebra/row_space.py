@@ -14,6 +14,8 @@ from .limits import require_time
 
 MARGIN = 8
 """Singular values count as zero up to this many times what rounding leaves of a zero one."""
+_BLURRED = 3000
+"""Below so many ε, a singular value leaves the nearest x uncertain by a percent or more."""
 _BALANCING_ROUNDS = 16
 
 
@@ -22,7 +24,7 @@ class RowSpace(NamedTuple):
     """(stack, n, r), with zero columns past each block's rank."""
     ranks: Host
     doubtful: Host
-    """Where a singular value was dropped that is too large to be surely rounding."""
+    """Where a singular value is too near rounding to tell the rank, or the nearest x."""
     least: Host
     """The least singular value that was kept, over the largest."""
 
@@ -88,7 +90,8 @@ def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
             rows[block, :rank] = _echelon(reduced, lengths[block], negligible)
         rows = backend.from_host(rows)
     least = values.min(axis=1, where=kept, initial=1)
-    doubtful = np.count_nonzero(values > noise, axis=1) > ranks
+    is_blurred = uneven & ~complete & (least < _BLURRED * backend.eps)
+    doubtful = is_blurred | (np.count_nonzero(values > noise, axis=1) > ranks)
     return RowSpace(backend.adjoint(rows), ranks, doubtful, least)
 
 

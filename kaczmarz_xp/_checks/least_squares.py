@@ -74,6 +74,7 @@ class FactorCheck:
         on_light_rows = np.clip(sensitivity / factor.eps, 1, _balance(problem))
         uncertainty = rounding + sensitivity * misfit * on_light_rows
         goal, can_tell = _allowance(problem, uncertainty)
+        can_tell &= sensitivity < 1  # Or all of the misfit may be error: the rank is in doubt.
         solved = acceptable = at.solved | (can_tell & (error <= goal))
         if self._polish:
             predicted = np.fmin(error, self._previous * factor.contraction)
