@@ -31,11 +31,11 @@ SLOW_FILES = "test_cuda_kernels.py", "test_jax.py", "test_without_kernels.py"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`-m quick` takes every fifth case of each test that is not slow."""
+    """`-m quick` takes every sixth case of each test that is not slow."""
     seen = collections.Counter()
     for item in items:
         is_slow = item.path.name in SLOW_FILES or item.get_closest_marker("slow")
-        if seen[item.function] % 5 == 0 and not is_slow:
+        if seen[item.function] % 6 == 0 and not is_slow:
             item.add_marker("quick")
         seen[item.function] += 1
 
