@@ -18,9 +18,12 @@ from test_without_kernels import run
 
 import kaczmarz_xp as kx
 from bench.structured import band
-from kaczmarz_xp._call.plan import auto
+from kaczmarz_xp._call import loop
+from kaczmarz_xp._call.plan import Attempt, auto
+from kaczmarz_xp._deadline import NoTimeError
 from kaczmarz_xp._factors.contract import HostFactor, Quote
 from kaczmarz_xp._factors.host import offers
+from kaczmarz_xp._methods.stepper import Advance, Stepper
 
 ENGINES = pytest.mark.parametrize("engine", ["numba", "portable"])
 
@@ -247,3 +250,40 @@ def test_an_x_that_was_set_aside_is_returned_if_nothing_betters_it(rng):
     )
     assert not result.converged and result.stages[-1].name == "CGLS"
     assert result.residual_norm <= min(seen) * (1 + 1e-6) < seen[-1] / 10
+
+
+@pytest.mark.parametrize("error", [NoTimeError, MemoryError])
+def test_an_attempt_that_is_cut_short_ends_on_the_best_x(error, rng, monkeypatch):
+    """The first attempt ends on an acceptable x, and the second moves it far off."""
+    A, b = rng.standard_normal((30, 5)), rng.standard_normal(30)
+    right = np.linalg.lstsq(A, b)[0][None]
+
+    class Visits(Stepper):
+        name = family = "block"
+
+        def __init__(self, matrix, points):
+            super().__init__(matrix)
+            self.points, self.patience, self.most_steps = list(points), 100, 100
+
+        def chunk(self, taken):
+            return 1
+
+        def advance(self, at, limit, record):
+            if not self.points:
+                raise error
+            return Advance(self.points.pop(0), limit)
+
+    def accept_the_minimiser(at):
+        at.acceptable, at.solved = np.array([np.allclose(at.x, right)]), np.array([False])
+        return at
+
+    plan = (
+        Attempt(lambda now: Visits(now.matrix, [right]), steps=lambda *_: 1),
+        Attempt(lambda now: Visits(now.matrix, [right + 5]), last=True),
+    )
+    plans = iter([plan, ()])
+    monkeypatch.setattr(loop, "plan_for", lambda *_: next(plans))
+    monkeypatch.setattr(loop.Checks, "of", lambda *_: accept_the_minimiser)
+    result = quietly(kx.lstsq, A, b)
+    assert result.iterations == 2
+    assert result.converged and np.allclose(result.x, right[0])

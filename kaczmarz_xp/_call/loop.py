@@ -33,6 +33,8 @@ class _Loop:
 
     _check: Check = staticmethod(by_residual)
     _set_aside: tuple[Array, ...] = ()
+    _best: Best | None = None
+    """That of the attempt under way."""
     _swept: Host | None = None
     """The most steps for each system, where the user counts sweeps."""
 
@@ -60,6 +62,7 @@ class _Loop:
                 raise
         if lacks_memory:  # Only here is the failed work freed.
             problem.matrix.release()
+            self._fall_back()
             run.system = run.system._replace(engine=type(run.system.engine)(0, False))
             yield from self._run_plan()
         if not every(run.codes == CONVERGED):
@@ -89,6 +92,7 @@ class _Loop:
                 goes_on = attempt.last
             except NoTimeError:
                 goes_on, ceiling = False, None
+                self._fall_back()
             situation = situation.after(attempt, self.part, stepper.name if stepper else "")
             attempt = attempt if goes_on else None
         run.stop(Status.TIMEOUT)
@@ -159,7 +163,7 @@ class _Loop:
             self._record(before, advance)
             if not every(at.solved):
                 if monitor is None:
-                    best = Best(part, first, self._accepted[own], stepper.may_run_away)
+                    best = self._best = Best(part, first, self._accepted[own], stepper.may_run_away)
                     monitor = Monitor(
                         part, attempt, stepper, self._check, opening, best, run.options
                     )
@@ -188,6 +192,13 @@ class _Loop:
         elif first.acceptable is not None:
             self._accepted[own] |= first.acceptable
         self._count(stepper, 0)
+        self._best = None
+
+    def _fall_back(self) -> None:
+        """End an attempt that a lack of time or memory has cut short on its best x."""
+        if best := self._best:
+            self._best, self._check, self._accepted[self._own] = None, by_residual, best.accepted
+            self._return_to(best.x, self.run.codes[self._own] != CONVERGED)
 
     def _leave(self, attempt: Attempt, best: Best, first: Measurement, is_worse: Host) -> None:
         """A method that the user has fixed ends on its last x, unless that has run away."""
