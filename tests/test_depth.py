@@ -257,6 +257,26 @@ def test_a_matrix_on_disk_is_read_once_a_round(depth, tmp_path, rng, monkeypatch
     assert 2 < counts["_begin_round"] == counts["_parts"] - 1  # One more for the row norms.
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("damp", [0, 3.0])
+@pytest.mark.parametrize("method", [*SETTINGS[2:], kx.GMIRK(candidates=50)], ids=name_of)
+def test_candidates_serve_least_squares_on_disk(method, damp, dtype, tmp_path, rng, monkeypatch):
+    monkeypatch.setattr("kaczmarz_xp._matrices.streamed.BLOCK_BYTES", 1 << 16)
+    A, b = normal(rng, (4000, 12), dtype), normal(rng, (4000, 2), dtype)
+    np.save(tmp_path / "A.npy", A)
+    result = kx.lstsq(kx.load(tmp_path / "A.npy", lazy=True), b, damp=damp, method=method, rng=0)
+    right = np.linalg.lstsq(np.r_[A, damp * np.eye(12)], np.r_[b, np.zeros((12, 2))])[0]
+    assert result.converged.all()
+    assert distance(result.x, right) < (1e-2 if is_single(dtype) else 1e-5)
+    assert result.iterations.max() < len(A)
+
+
+def test_least_squares_by_rows_on_disk_advises_candidates(tmp_path, rng):
+    np.save(tmp_path / "A.npy", A := rng.standard_normal((40, 5)))
+    with pytest.raises(ValueError, match="with candidates"):
+        kx.lstsq(kx.load(tmp_path / "A.npy", lazy=True), A[:, 0], method="gmirk")
+
+
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize(
     "method", [kx.GMIRK(candidates=20), kx.Motzkin(candidates=20)], ids=name_of

@@ -7,7 +7,10 @@ KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "
 _ALL, _HOST, _PORTABLE = ("portable", "numba", "cuda"), ("portable", "numba"), ("portable",)
 _FUSED = "portable", "cuda"
 _ROWS = "needs the rows of A, which a {kind} does not give: use 'auto' or kx.Block(averaged=True)"
-_COLUMNS = "needs the columns of A, which a {kind} does not give: use method='auto'"
+_COLUMNS = (
+    "needs the columns of A, which a {kind} gives only in a whole pass: "
+    "use method='auto', or a greedy method with candidates"
+)
 _REMOTE = (
     "is not available on a {kind}, where each step is a round trip: "
     "use solve or lstsq with method='auto' or 'block' and no bounds"
@@ -30,6 +33,7 @@ RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
     "sart": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
     "lstsq by rows or blocks of them": (_ALL, _ALL, _COLUMNS, _ROWS, _REMOTE),
     "damped lstsq by rows or blocks of them": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
+    "lstsq among candidates": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
     "bounded lstsq by a row method": (_CLIPPED,) * 5,
 }
 """For each of `KINDS`, the engines that do this work, or why none does."""
@@ -74,6 +78,8 @@ def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: 
             works.append(f"{greedy} with constraints")
         if task == "lstsq" and bounded:
             works.append("bounded lstsq by a row method")
+        if task == "lstsq" and rule.candidates is not None:
+            return [*works, "lstsq among candidates"]
     elif constrained or isinstance(method, Quantile):
         if isinstance(method, Block) and (method.size is not None or method.averaged is False):
             raise ValueError(

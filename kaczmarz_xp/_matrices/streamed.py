@@ -14,6 +14,7 @@ from .base import Matrix, Pass
 from .dense import Dense
 from .panels import panels
 from .sparse import Sparse
+from .views import Adjoint
 
 BLOCK_BYTES = 32 << 20
 
@@ -63,6 +64,14 @@ class Streamed(Matrix):
         is_range = wanted[-1] - wanted[0] + 1 == len(wanted)
         block = self._load(self._source[slice(wanted[0], wanted[-1] + 1) if is_range else wanted])
         return block.rows(backend.from_host(order.reshape(indices.shape), backend.index))
+
+    def adjoint(self) -> Matrix:
+        return Adjoint(self)
+
+    def adjoint_rows(self, indices: Array) -> Array:
+        """In one pass, however many they are."""
+        pieces = [block.adjoint().rows(indices) for _, block in self._parts()]
+        return self.backend.xp.concat(pieces, axis=2)
 
     def run_of_rows(self, rows: Host) -> Matrix:
         return self._load(self._source[rows[0] : rows[-1] + 1])

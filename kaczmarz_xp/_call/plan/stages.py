@@ -40,7 +40,8 @@ def rows(now: Situation, method: Method, matrix: Matrix) -> Stepper:
     on_columns = matrix is not now.matrix and matrix.shape == now.matrix.shape[::-1]
     rule = Rule.of(_for_columns(method) if on_columns else method)
     if rule.candidates is not None and rule.candidates >= matrix.shape[0]:
-        rule = replace(rule, candidates=None)
+        is_on_disk = on_columns and matrix.kind == "streamed matrix"  # Each column costs a pass.
+        rule = replace(rule, candidates=matrix.shape[0] if is_on_disk else None)
     one_sided, keys = isinstance(problem, Inequalities), now.options.keys(problem.systems)
     if rule.candidates is not None:  # Their copy takes the other half.
         engine = type(engine)(engine.budget // 2, engine.required)
@@ -89,7 +90,7 @@ def _reduced(now: Situation, start: Callable[[Matrix], Stepper], spares_rows: bo
     if not isinstance(now.problem, LeastSquares):
         return start(matrix)
     # A slack for each row needs a step for each, which depth and candidates are there to avoid.
-    if not damp or (spares_rows and m > n and serves(_BY_COLUMNS, matrix.kind)):
+    if not damp or (spares_rows and m > n):
         return Extended(matrix, start, damp)
     damped = matrix.keep(("damped", damp), lambda: now.engine.damped(matrix, damp))
     return Augmented(matrix, damp, start(damped))
@@ -98,7 +99,9 @@ def _reduced(now: Situation, start: Callable[[Matrix], Stepper], spares_rows: bo
 def named_rows(now: Situation) -> Stepper:
     method = now.system.method
     assert method is not None
-    return _reduced(now, partial(rows, now, method), Rule.of(method).goes_beyond_the_paper)
+    rule, has_columns = Rule.of(method), serves(_BY_COLUMNS, now.matrix.kind)
+    spares_rows = rule.candidates is not None or (rule.depth > 1 and has_columns)
+    return _reduced(now, partial(rows, now, method), spares_rows)
 
 
 def named_block(now: Situation) -> Stepper:
