@@ -11,7 +11,7 @@ from ...._jit import helper, kernel
 from ...kernel_rule import KernelRule
 from ..primitives import abs2, larger, prefetch, project, row_add, scaled
 from .chunk_state import ChunkState, is_done
-from .scan import choose, survey, update
+from .scan import choose, survey, take_step
 
 _AHEAD = 2
 """Columns lie far apart in memory, so each is asked for this many columns before its use."""
@@ -64,13 +64,8 @@ def column_steps(
         if partner != row and partner != held:
             _fill_cosines(matrix, columns, partner, inverse_norms[partner], by_partner)
         _fill_cosines(matrix, columns, row, inverse_norms[row], by_row)
-        along = project(
-            u[row], u[partner], by_partner[row], row != partner, rule.relaxation, rule.parallel
-        )
-        along_row, along_partner = u.dtype.type(along[0]), u.dtype.type(along[1])
-        largest, total = update(u, along_row, by_row, along_partner, by_partner, shares, scores)
-        moves[row] += along_row
-        moves[partner] += along_partner
+        pair, cosines = (row, partner), (by_row, by_partner)
+        largest, total = take_step(u, moves, pair, cosines, shares, scores, rule)
         by_row, by_partner, held = by_partner, by_row, row
         if is_done(progress, system, step, row, total, first_total):
             break

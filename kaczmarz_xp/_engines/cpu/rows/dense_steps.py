@@ -4,9 +4,8 @@ from typing import Any
 
 from ...._jit import kernel
 from ...kernel_rule import KernelRule
-from ..primitives import project
 from .chunk_state import ChunkState, is_done
-from .scan import choose, survey, update
+from .scan import choose, survey, take_step
 
 
 @kernel
@@ -45,14 +44,8 @@ def dense_steps(
             if slots[row] < 0 or slots[partner] < 0:
                 return system, row, partner
 
-            by_row, by_partner = table[slots[row]], table[slots[partner]]
-            along = project(
-                u[row], u[partner], by_partner[row], row != partner, rule.relaxation, rule.parallel
-            )
-            along_row, along_partner = u.dtype.type(along[0]), u.dtype.type(along[1])
-            largest, total = update(u, along_row, by_row, along_partner, by_partner, shares, scores)
-            moves[row] += along_row
-            moves[partner] += along_partner
+            pair, cosines = (row, partner), (table[slots[row]], table[slots[partner]])
+            largest, total = take_step(u, moves, pair, cosines, shares, scores, rule)
             if is_done(progress, system, step, row, total, progress.first_total[system]):
                 break
     return last, 0, 0

@@ -4,7 +4,7 @@ from typing import Any
 
 from ...._jit import helper, inlined
 from ...kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
-from ..primitives import abs2, larger, uniform
+from ..primitives import abs2, larger, project, uniform
 from .chunk_state import ChunkState
 
 GROUP = 64
@@ -23,23 +23,24 @@ def survey(u: Any, shares: Any, scores: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def update(
-    u: Any,
-    along_row: Any,
-    by_row: Any,
-    along_partner: Any,
-    by_partner: Any,
-    shares: Any,
-    scores: Any,
+def take_step(
+    u: Any, moves: Any, pair: Any, cosines: Any, shares: Any, scores: Any, rule: KernelRule
 ) -> tuple[Any, Any]:
+    """Project onto a row and its partner, given their cosines, and `survey` in the same pass."""
+    (row, partner), (by_row, by_partner) = pair, cosines
+    along = project(
+        u[row], u[partner], by_partner[row], row != partner, rule.relaxation, rule.parallel
+    )
+    along_row, along_partner = u.dtype.type(along[0]), u.dtype.type(along[1])
     largest = total = shares.dtype.type(0)
-    for row in range(u.size):
-        distance = u[row] - along_row * by_row[row] - along_partner * by_partner[row]
-        u[row] = distance
-        score = abs2(distance)
-        scores[row] = score
+    for other in range(u.size):
+        distance = u[other] - along_row * by_row[other] - along_partner * by_partner[other]
+        u[other] = distance
+        score = scores[other] = abs2(distance)
         largest = larger(largest, score)
-        total += shares[row] * score
+        total += shares[other] * score
+    moves[row] += along_row
+    moves[partner] += along_partner
     return largest, total
 
 
