@@ -13,7 +13,7 @@ from .._call.plan import Situation, auto, next_attempt, plan_for
 from .._call.plan.stages import dense_factor
 from .._diagnostics import coherence, count_parallel_rows
 from .._factors import costs
-from .._factors.contract import Quote
+from .._factors.contract import Quote, refinement_stage
 from .._files.common import readable_bytes
 from .._matrices.panels import PANEL_BYTES, panels
 from .._methods.rows.exact import ExactBlock
@@ -52,7 +52,7 @@ def _planned(now: Situation) -> Iterator[_Stage]:
     matrix, (m, n) = now.matrix, now.matrix.shape
     while attempt := next_attempt(plan_for(now.system, now.problem), now):
         if attempt.quote and (quote := attempt.quote(now)):
-            name, form = f"{quote.name}, with refinement", "factored" if quote.entries else "swept"
+            name, form = refinement_stage(quote.name), "factored" if quote.entries else "swept"
             size = costs.working_bytes(matrix, 0) + int(quote.size)
             yield _Stage(name, f"block ({form})", size, quote)
         else:

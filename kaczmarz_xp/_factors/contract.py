@@ -11,6 +11,10 @@ from .._arrays import Array, Host
 from .._problems.base import Measurement, Problem
 
 
+def refinement_stage(factor_name: str) -> str:
+    return f"{factor_name}, with refinement"
+
+
 class Quote(NamedTuple):
     """Seconds are those of a model of a 2 GHz core and never of the clock, so that runs repeat."""
 

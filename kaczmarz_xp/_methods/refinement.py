@@ -6,7 +6,7 @@ import numpy as np
 
 from .._algebra.conjugate_residuals import ConjugateResiduals
 from .._arrays import Host
-from .._factors.contract import Factor, HostFactor
+from .._factors.contract import Factor, HostFactor, refinement_stage
 from .._problems.base import Measurement, Problem
 from .stepper import Advance, Stepper
 
@@ -21,7 +21,7 @@ class Refinement(Stepper):
         super().__init__(problem.matrix)
         self.factor, self._problem, self.name = factor, problem, factor.name
         if isinstance(factor, HostFactor):
-            self.name, self.patience = f"{factor.name}, with refinement", 2 - factor.is_regular
+            self.name, self.patience = refinement_stage(factor.name), 2 - factor.is_regular
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         factor, active = self.factor, limit > 0
@@ -40,7 +40,7 @@ class AcceleratedRefinement(Stepper):
 
     def __init__(self, factor: HostFactor, unit_rows: bool) -> None:
         super().__init__(factor.normal.matrix)
-        self.factor, self.name = factor, f"{factor.name}, with refinement"
+        self.factor, self.name = factor, refinement_stage(factor.name)
         self._iteration = ConjugateResiduals(self.matrix, factor.solve, unit_rows)
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ..._deadline import seconds_left
 from ..._factors import costs
-from ..._factors.contract import HostFactor, Quote
+from ..._factors.contract import HostFactor, Quote, refinement_stage
 from ..._problems.least_squares import LeastSquares
 from .attempt import Situation
 
@@ -64,7 +64,7 @@ def _priced(now: Situation, offers: "Offers") -> Iterator[tuple[Quote, float]]:
     for quote in offers:
         seconds = quote.seconds_per_system * now.systems / now.matrix.stack
         seconds += quote.seconds * (quote.name not in offers.factors)
-        is_new = f"{quote.name}, with refinement" not in now.stages
+        is_new = refinement_stage(quote.name) not in now.stages
         fits = quote.size <= now.budget and seconds <= seconds_left()
         if is_new and fits and offers.factors.get(quote.name, True):
             yield quote, seconds
