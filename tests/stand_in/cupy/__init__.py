@@ -1,8 +1,8 @@
 """A stand-in for CuPy on NumPy memory, for machines without a GPU.
 
 It refuses what CuPy refuses (mixing with NumPy arrays, silent conversion to the host), counts
-whatever would wait for the device or launch a kernel, notes the calls that CuPy serves slowly, and
-runs raw kernels on the host.
+whatever would wait for the device or launch a kernel, notes the calls that CuPy serves slowly,
+keeps account of the card's memory, and runs raw kernels on the host.
 """
 
 import builtins
@@ -12,6 +12,7 @@ from collections import Counter
 
 import numpy
 
+from . import _memory
 from ._streams import Stream
 
 IS_STAND_IN = True
@@ -25,6 +26,7 @@ class Meter:
         self.sanitizer, self.current = "", 0
         self.processors, self.products, self.slow = 4, 0, Counter()
         self.most_pinned, self.pinned_buffer, self.overlapped = 0, None, 0
+        self.pool, self.double_flops = _memory.Pool(), 0
 
     def note_pinned(self, size):
         self.most_pinned = builtins.max(self.most_pinned, size)
@@ -33,7 +35,8 @@ class Meter:
 meter = Stream.meter = Meter()
 LONG = 2048
 """From this size a copy, or a reduction by one thread block, counts as slow."""
-_BY_AXIS = {"sum", "max", "min", "argmax", "argmin", "any", "all", "sort", "argsort", "cumsum"}
+FEW = 32
+_REDUCTIONS = {"sum", "mean", "max", "min", "argmax", "argmin", "any", "all", "count_nonzero"}
 
 
 def _note_if_slow(name, operands, keywords):
@@ -41,14 +44,20 @@ def _note_if_slow(name, operands, keywords):
     if name in ("__matmul__", "matmul"):
         meter.products += 1
         for own in arrays:
-            fits = own.flags.c_contiguous or (own.ndim == 2 and own.flags.f_contiguous)
-            if not fits and own.size >= LONG:
+            if _memory.is_copied_for_product(own, arrays) and own.size >= LONG:
                 meter.slow["copy for a product"] += 1
-    elif name in _BY_AXIS and arrays[0].ndim > 1 and keywords.get("axis") is not None:
-        if arrays[0].shape[keywords["axis"]] == arrays[0].size >= LONG:
+    elif name in _REDUCTIONS and arrays[0].ndim > 1 and keywords.get("axis") is not None:
+        length = arrays[0].shape[keywords["axis"]]
+        if length >= LONG and arrays[0].size <= FEW * length:
             meter.slow["one block for a long vector"] += 1
     elif name in ("svd", "qr") and arrays[0].ndim == 3 and len(arrays[0]) > 1:
         meter.slow["factorization per system"] += len(arrays[0])
+
+
+def _note_double(name, operands, results):
+    if name in ("__matmul__", "matmul", "inv", "qr", "svd") and results[0].dtype.char in "dD":
+        inner = operands[0].shape[-1] if "matmul" in name else builtins.min(operands[0].shape[-2:])
+        meter.double_flops += 2 * inner * (results if "matmul" in name else operands)[0].size
 
 
 class Device:
@@ -70,7 +79,12 @@ class Device:
     def __repr__(self):
         return f"<CUDA Device {self.id}>"
 
-    mem_info = property(lambda self: (meter.free_memory, 1 << 30))
+    @property
+    def mem_info(self):
+        """Without a size for the card, what is free never changes."""
+        if meter.pool.card == numpy.inf:
+            return meter.free_memory, 1 << 30
+        return meter.pool.card - meter.pool.used_bytes(), meter.pool.card
 
     @property
     def attributes(self):
@@ -108,7 +122,10 @@ def lift(function):
         meter.launches += not (is_view or function.__name__ == "empty")
         if function.__name__ == "empty":
             result.reshape(-1).view("u1")[...] = 0xFF
-        return wrap(result)
+        wrapped = wrap(result)
+        _note_double(function.__name__, operands, result if isinstance(result, tuple) else [result])
+        meter.pool.need(_memory.workspace(function.__name__, operands))
+        return wrapped
 
     lifted.__name__ = function.__name__
     return lifted
@@ -119,6 +136,7 @@ class ndarray:
 
     def __init__(self, memory):
         self.memory, self.device = memory, Device()
+        meter.pool.hold(memory)
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
@@ -149,7 +167,7 @@ class ndarray:
     T = property(lambda self: ndarray(self.memory.T))
 
 
-for _name in ("shape", "dtype", "ndim", "size", "flags"):
+for _name in ("shape", "dtype", "ndim", "size", "flags", "nbytes"):
     setattr(ndarray, _name, property(lambda self, name=_name: getattr(self.memory, name)))
 for _kind in (bool, int, float, complex):
     setattr(ndarray, f"__{_kind.__name__}__", lambda self, kind=_kind: kind(self.get().item()))
@@ -189,7 +207,7 @@ def _submodule(name, **members):
 
 
 def get_default_memory_pool():
-    return types.SimpleNamespace(free_bytes=lambda: 0)
+    return meter.pool
 
 
 def RawModule(*, code, options):
@@ -205,6 +223,7 @@ cuda = _submodule(
     "cuda",
     Device=Device,
     Stream=Stream,
+    memory=_submodule("cuda.memory", OutOfMemoryError=_memory.OutOfMemoryError),
     get_current_stream=Stream,
     device=_submodule("cuda.device", Device=Device),
     runtime=types.SimpleNamespace(
