@@ -16,6 +16,7 @@ import numpy as np
 from ._arrays import Array, Host, Shared, every, some
 from ._cupy import begin_upload, whole_device_namespace
 from ._deadline import interruptibly
+from ._memory import PANEL_BYTES, Workspace
 from ._optional import UnavailableError
 
 REAL_PART = {
@@ -38,7 +39,10 @@ _THREADED_DOT = 10_000
 class Backend:
     """Where and in what precision a problem is solved."""
 
-    def __init__(self, xp: Any, device: Any, dtype_name: str) -> None:
+    def __init__(
+        self, xp: Any, device: Any, dtype_name: str, workspace: Workspace | None = None
+    ) -> None:
+        self.workspace = workspace
         self.xp = xp
         self.device = device
         self.dtype_name = dtype_name
@@ -69,20 +73,45 @@ class Backend:
         if name == self.dtype_name:
             return self
         if has_dtype(self.xp, self.device, name):
-            return make_backend(self.xp, self.device, name)
+            return self._in_dtype(name)
         return self
 
     @functools.cached_property
     def as_real(self) -> "Backend":
         if not self.is_complex:
             return self
-        return make_backend(self.xp, self.device, REAL_PART[self.dtype_name])
+        return self._in_dtype(REAL_PART[self.dtype_name])
 
     @functools.cached_property
     def as_complex(self) -> "Backend":
         if self.is_complex:
             return self
-        return make_backend(self.xp, self.device, f"complex{16 * self.itemsize}")
+        return self._in_dtype(f"complex{16 * self.itemsize}")
+
+    def _in_dtype(self, name: str) -> "Backend":
+        return make_backend(self.xp, self.device, name).within(self.workspace)
+
+    def precision_of(self, values: Array) -> "Backend":
+        """This one or the wide one, by the dtype of real values."""
+        return self if values.dtype == self.real else self.wide
+
+    @property
+    def spares_double(self) -> bool:
+        """Whether to try single precision first: most cards run double far more slowly."""
+        return not self.on_host and self.wide is not self
+
+    def within(self, workspace: Workspace | None) -> "Backend":
+        if workspace is self.workspace:
+            return self
+        return Backend(self.xp, self.device, self.dtype_name, workspace)
+
+    @property
+    def panel_bytes(self) -> int:
+        return self.workspace.panel_bytes if self.workspace else PANEL_BYTES
+
+    def may_copy(self, size: float) -> bool:
+        """So many bytes of A."""
+        return not self.workspace or size <= self.workspace.copy_bytes
 
     def cast(self, array: Array) -> Array:
         """In this backend's dtype, uncopied if it has that already."""
@@ -174,7 +203,9 @@ class Backend:
         return self.cubic(self.xp.linalg.inv, matrices)
 
     def qr(self, matrices: Array) -> Any:
-        return self.cubic(self.xp.linalg.qr, matrices)
+        orthonormal, triangles = self.cubic(self.xp.linalg.qr, matrices)
+        # CuPy's R is a view of its copy of the whole matrix.
+        return orthonormal, triangles * 1 if self.is_cupy else triangles
 
     def svd(self, matrices: Array) -> Any:
         return self.cubic(functools.partial(self.xp.linalg.svd, full_matrices=False), matrices)
@@ -183,12 +214,22 @@ class Backend:
         """R of the QR factorization. The array API cannot leave out Q, which doubles the work."""
         if self.is_numpy:
             return self.cubic(functools.partial(self.xp.linalg.qr, mode="r"), matrices)
+        if self.is_cupy:
+            return sys.modules["cupy"].linalg.qr(matrices, mode="r") * 1
+        if self.is_torch:
+            return self.cubic(functools.partial(self.xp.linalg.qr, mode="r"), matrices)[1]
         return self.qr(matrices)[1]
+
+    def product(self, left: Array, right: Array) -> Array:
+        """Of two stacks. CuPy would copy a transposed stack, even of one matrix."""
+        if self.is_cupy and left.shape[0] == right.shape[0] == 1:
+            return (left[0, ...] @ right[0, ...])[None, ...]
+        return left @ right
 
     def column_gram(self, matrices: Array) -> Array:
         """BᴴB."""
         work = math.prod(matrices.shape) * matrices.shape[-1] / _PRODUCT_SPEEDUP
-        return self.cubic(lambda blocks: self.adjoint(blocks) @ blocks, matrices, work)
+        return self.cubic(lambda blocks: self.product(self.adjoint(blocks), blocks), matrices, work)
 
     def median(self, norms: Array) -> Array:
         """The lower median of the positive entries along the last axis, which is kept."""
@@ -376,7 +417,10 @@ def free_device_memory(backend: Backend) -> int | None:
     if backend.is_cupy:
         import cupy
 
-        return int(backend.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+        pool = cupy.get_default_memory_pool()
+        free = backend.device.mem_info[0] + pool.free_bytes()
+        limit = pool.get_limit()
+        return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
     if getattr(backend.device, "type", None) == "cuda" and "torch" in sys.modules:
         cuda, device = sys.modules["torch"].cuda, backend.device
         unused = cuda.memory_reserved(device) - cuda.memory_allocated(device)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ._call.gate.matrix import GivenMatrix
 from ._matrices.base import Matrix
-from ._matrices.panels import PANEL_BYTES, panels
+from ._matrices.panels import panels
+from ._memory import PANEL_BYTES
 from ._methods.rows.greedy import inverse_gammas
 from ._methods.rows.steps import PARALLEL
 

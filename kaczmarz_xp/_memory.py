@@ -1,4 +1,4 @@
-"""What the system says of this process's memory."""
+"""What the system says of this process's memory, and how work is to keep within a budget."""
 
 import contextlib
 import math
@@ -11,6 +11,42 @@ if sys.platform == "linux":
     import resource
 
     _LIMITS = [(resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")]
+
+
+PANEL_BYTES = 16 << 20
+"""The most for one of the temporary pieces in which a large matrix is worked through."""
+_PANELS_AT_ONCE = 8
+LEAST_WORKSPACE = 1 << 20
+"""Panels may take this much beside any budget, and so may the workspace of a small factor."""
+_MOST_PIECES = 2048
+"""However small the budget, a pass over A is cut into no more panels."""
+_SIGNS_OF_SHORTAGE = "out of memory", "alloc_failed", "resource_exhausted"
+
+
+class Workspace:
+    """Shares of a budget that array code keeps for its temporaries. Kernels on the host need none.
+
+    Attributes:
+        budget: What is left for tables and factors, once the panels have their share.
+        copy_bytes: The most for a copy of A, or of some matrices of a stack.
+    """
+
+    budget = copy_bytes = math.inf
+    panel_bytes = PANEL_BYTES
+
+    def share_out(self, budget: int, matrix_bytes: int) -> None:
+        panels = min(budget // 4, _PANELS_AT_ONCE * PANEL_BYTES)
+        least = max(LEAST_WORKSPACE // _PANELS_AT_ONCE, matrix_bytes // _MOST_PIECES)
+        self.panel_bytes = min(max(panels // _PANELS_AT_ONCE, least), PANEL_BYTES)
+        self.budget = budget - panels * (panels >= LEAST_WORKSPACE)
+        self.copy_bytes = max(self.budget // 8, self.panel_bytes)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch, JAX and CUDA's libraries report it as a `RuntimeError`."""
+    if isinstance(error, RuntimeError):
+        return any(sign in str(error).lower() for sign in _SIGNS_OF_SHORTAGE)
+    return isinstance(error, MemoryError)
 
 
 def read_number(path: str, label: str = "") -> int:

@@ -58,11 +58,12 @@ def stand_in():
     make_target("stand-in")
     import cupy
 
-    from kaczmarz_xp._engines.cuda import launcher
+    from kaczmarz_xp._engines.cuda import engine, launcher
 
     cupy.meter.__init__()
     yield cupy
     cupy.meter.__init__()
+    engine.failed_devices.clear()
     launcher._kernel.cache_clear()
     launcher._module.cache_clear()
 

@@ -20,6 +20,7 @@ from support import (
 )
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._call.gate.budget import budget_for
 from kaczmarz_xp._call.gate.matrix import GivenMatrix
 from kaczmarz_xp._command import main, selftest
 from kaczmarz_xp._engines.cuda import launcher
@@ -125,11 +126,9 @@ def test_a_pytorch_gpu_gets_the_budget_of_its_device(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (9000, 10**6))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 1500)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
-    given = GivenMatrix(torch.eye(3), "auto", None, None)
-    matrix, on_host = given.open()
+    matrix, on_host = GivenMatrix(torch.eye(3), "auto", None, None).open()
     monkeypatch.setattr(matrix.backend, "device", torch.device("cuda", 1))
-    monkeypatch.setattr(given, "_matrix", lambda *_: matrix)
-    assert given.prepare(matrix.backend)[1].budget == 4000 < on_host.budget
+    assert budget_for(matrix, None) == 4000 < on_host.budget
 
 
 @pytest.mark.skipif(has_gpu(), reason="there is a GPU")

@@ -59,8 +59,9 @@ class ConjugateGradients:
     def iterate(self, limit: Host, enough: Host) -> Host:
         backend, xp = self.backend, self.backend.xp
         stop_check = StopCheck(backend, int(limit.max()), self._taken, self._expected)
-        if isinstance(self.product, Hessian) and self.product.matrix.descent_kernel:
-            return self.product.matrix.descent_kernel(self, limit, enough, stop_check)
+        kernel = self.product.matrix.descent_kernel if isinstance(self.product, Hessian) else None
+        if kernel and (taken := kernel(self, limit, enough, stop_check)) is not None:
+            return taken
         allowed, target = backend.from_host(limit[:, None], backend.index), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         square = backend.square(self.gradient)

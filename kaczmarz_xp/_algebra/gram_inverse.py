@@ -14,7 +14,7 @@ def gram_of(backend: Backend, blocks: Array, damp: Array | None) -> Array:
     if blocks.shape[1] > blocks.shape[2]:
         gram = backend.column_gram(blocks)
     else:
-        gram = backend.cubic(lambda wide: wide @ backend.adjoint(wide), blocks)
+        gram = backend.cubic(lambda wide: backend.product(wide, backend.adjoint(wide)), blocks)
     return gram if damp is None else gram + damp[..., None] ** 2 * backend.identity(gram.shape[1])
 
 
@@ -26,19 +26,21 @@ class GramInverse:
 
     def __init__(self, backend: Backend, grams: Array) -> None:
         self.backend, xp = backend, backend.xp
-        identity = backend.identity(grams.shape[1])
-        diagonal = xp.sum(xp.abs(grams * identity), axis=2)
+        diagonal = xp.abs(xp.linalg.diagonal(grams))
         self._scales = backend.divide(1.0, xp.sqrt(diagonal)) * backend.cast_real(
             diagonal > backend.safe_square
         )
         grams = grams * (self._scales[:, :, None] * self._scales[:, None, :])
         size = xp.max(xp.sum(xp.abs(grams), axis=2), axis=1) + 1
         # The shift keeps `inv` from raising on a singular block; refinement removes its effect.
+        grams += backend.eps * size[:, None, None] * backend.identity(grams.shape[1])
         try:
-            self._inverse = backend.inverse(grams + backend.eps * size[:, None, None] * identity)
+            self._inverse = backend.inverse(grams)
             inverse_size = xp.max(xp.sum(xp.abs(self._inverse), axis=2), axis=1)
             self.conditions = np.fmin(backend.to_host(inverse_size * size), math.inf, dtype=float)
-        except (ValueError, RuntimeError):
+        except (ValueError, RuntimeError) as error:
+            if not type(error).__name__.endswith("LinAlgError"):  # A fault of the device.
+                raise
             self._inverse, self.conditions = grams, np.full(grams.shape[0], math.inf)
         self.eps = 2 * backend.eps
 
@@ -50,6 +52,13 @@ class GramInverse:
             return inverse
         damp = None if damp is None else wide.cast_real(damp)
         return cls(wide, gram_of(wide, wide.cast(blocks), damp))
+
+    @classmethod
+    def if_trusted(cls, backend: Backend, grams: Array, terms: int) -> Self | None:
+        """For sums of so many terms in the backend's own precision, whose rounding counts."""
+        inverse = cls(backend, grams)
+        inverse.eps += backend.eps * math.sqrt(terms) / 4
+        return inverse if inverse.trusted(backend.eps).all() else None
 
     def contraction(self, eps: float, conditions: Any) -> Any:
         """The factor by which a round of refinement, in the precision `eps`, shrinks the error."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host, cached_property
+from .._backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, damped_norms, spread
 from .._problems.base import Measurement
@@ -76,12 +77,11 @@ class NormalEquations:
     def change_of_x(self, y: Array) -> Array:
         return self.to_x * y
 
-    def gram(self) -> Array:
-        """The Hessian in double precision, with 1 on the diagonal for a zero column."""
-        wide = self.backend.wide
-        gram = self.matrix.gram(self.to_x)
-        extra = wide.cast_real(self.shrink) ** 2 + wide.cast_real(self.to_x == 0)
-        gram += extra[:, None, :] * wide.identity(gram.shape[1])
+    def gram(self, precision: Backend) -> Array:
+        """The Hessian, with 1 on the diagonal for a zero column."""
+        gram = self.matrix.gram(precision.cast_real(self.to_x))
+        extra = precision.cast_real(self.shrink) ** 2 + precision.cast_real(self.to_x == 0)
+        gram += extra[:, None, :] * precision.identity(gram.shape[1])
         return gram
 
     def size(self, x: Array) -> Host:

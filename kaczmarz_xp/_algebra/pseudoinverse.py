@@ -38,7 +38,7 @@ class Pseudoinverse:
         self,
         backend: Backend,
         block: Array,
-        invert: type[GramInverse],
+        invert: type[GramInverse] | GramInverse,
         damp: Array | None = None,
         eps: float | None = None,
     ) -> None:
@@ -46,7 +46,8 @@ class Pseudoinverse:
         self.backend, self.block, self.damp = backend, block, damp
         self.tall = block.shape[1] > block.shape[2]
         require_time(backend, 2 * math.prod(block.shape) * min(block.shape[1:]))
-        self._gram = gram = invert.of_blocks(backend, block, damp)
+        gram = invert if isinstance(invert, GramInverse) else invert.of_blocks(backend, block, damp)
+        self._gram = gram
         self.ranks = np.array([min(block.shape[1:]) if damp is None else -1] * block.shape[0])
         # For a wide block d = Bᴴy carries the squared condition number, which damping leaves in.
         limit = math.inf if damp is None or self.tall else eps**0.6 / backend.eps

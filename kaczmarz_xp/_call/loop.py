@@ -54,17 +54,19 @@ class _Loop:
 
     def chunks(self) -> Iterator[bool]:
         run, problem = self.run, self.run.problem
-        try:
-            yield from self._run_plan()
-            lacks_memory = False
-        except MemoryError:
-            if not (lacks_memory := bool(run.system.engine.budget)):
-                raise
-        if lacks_memory:  # Only here is the failed work freed.
-            problem.matrix.release()
+        while True:
+            try:
+                yield from self._run_plan()
+                break
+            except (MemoryError, RuntimeError) as error:
+                if (engine := run.system.engine.after(error, problem.matrix)) is None:
+                    raise
+            for matrix in (problem.matrix, self.part.matrix):  # Only here is the failed work freed.
+                matrix.release(parts_too=True)
+            has_kernels = run.system.engine_name == engine.name
+            name = engine.name if has_kernels else "portable"
+            run.system = run.system._replace(engine=engine, engine_name=name)
             self._fall_back()
-            run.system = run.system._replace(engine=type(run.system.engine)(0, False))
-            yield from self._run_plan()
         if not every(run.codes == CONVERGED):
             run.codes[self._accepted] = CONVERGED
             self._weigh_what_was_set_aside()

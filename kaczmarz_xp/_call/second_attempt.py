@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, every, some
+from .._memory import is_out_of_memory
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Status
@@ -36,12 +37,15 @@ def with_double(system: System, A: GivenMatrix, b: Any) -> System:
         options = copy.copy(system.options)
         options.in_double = True
         options.rtol = tolerance_of(system) / 2  # The other half is for rounding x.
-        if (given := A.for_double(system.engine.budget)) is None:
+        if (given := A.for_double(system.engine.budget, backend.panel_bytes)) is None:
             return None
         try:
             wide = admit(given, b, options)
-        except Exception:  # An operator may refuse double precision in any way it likes.
-            return None
+        except Exception as error:
+            # An operator may refuse double precision in any way it likes.
+            if is_out_of_memory(error) or system.has_operator:
+                return None
+            raise
         return None if wide.flaws.eps > backend.eps / 100 else wide
 
     return system._replace(in_double=in_double)
@@ -73,6 +77,8 @@ def in_double_precision(run: Run, start: Callable[[System], Run]) -> Iterator[bo
         return
     if (system := run.system.in_double()) is None:
         return
+    if run.backend.workspace:
+        run.problem.matrix.release(parts_too=True)
     wide = system.matrix.backend
     # A sum of squares begins again, since the first run may have strayed along null vectors.
     x0 = wide.cast(run.x) if is_penalised and not is_search else system.x0

@@ -15,7 +15,8 @@ from .._diagnostics import coherence, count_parallel_rows
 from .._factors import costs
 from .._factors.contract import Quote, refinement_stage
 from .._files.common import readable_bytes
-from .._matrices.panels import PANEL_BYTES, panels
+from .._matrices.panels import panels
+from .._memory import PANEL_BYTES
 from .._methods.rows.exact import ExactBlock
 from . import arguments
 from .inputs import Inputs

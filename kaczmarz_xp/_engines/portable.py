@@ -11,6 +11,7 @@ from .._matrices.dense import Dense
 from .._matrices.identity import Damped
 from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
+from .._memory import is_out_of_memory
 from .._methods.krylov.averaged import Averaged
 from .._methods.krylov.cgls import Cgls
 from .._methods.penalised.proximal import ProximalGradient
@@ -19,6 +20,12 @@ from .._methods.rows.sart import Sart
 from .._methods.rows.steps import GramStepper, RowStepper, SweepStepper
 from .._problems.box import Box
 from .._settings import Rule
+
+_WORTH_KEEPING = 8 << 20
+
+
+class KernelError(RuntimeError):
+    """A kernel did not compile or launch."""
 
 
 class Engine:
@@ -32,9 +39,30 @@ class Engine:
     sart = Sart
     proximal = ProximalGradient
     has_fast_sweeps = False
+    needs_workspace = True
 
     def __init__(self, budget: int, required: bool) -> None:
         self.budget, self.required = budget, required
+
+    def share_out(self, matrix: Matrix, budget: int) -> None:
+        """Keep for tables and factors what the panels, and copies of part of a stack, leave."""
+        self.budget = budget
+        if workspace := matrix.backend.workspace:
+            workspace.share_out(budget, matrix.stored_bytes)
+            self.budget = int(workspace.budget) - (matrix.stack > 1) * int(workspace.budget) // 4
+
+    def usable_on(self, backend: Backend) -> "Engine":
+        """The portable engine, where this one's kernels are known to fail."""
+        return self
+
+    def after(self, error: Exception, matrix: Matrix) -> "Engine | None":
+        """One that may get by where this one has failed."""
+        if not (is_out_of_memory(error) and self.budget):
+            return None
+        lower = 0 if matrix.backend.on_host or self.budget < _WORTH_KEEPING else self.budget // 8
+        engine = type(self)(lower, False)
+        engine.share_out(matrix, lower)
+        return engine
 
     def dense(self, backend: Backend, array: Array) -> Matrix:
         return Dense(backend, array)
@@ -53,8 +81,8 @@ class Engine:
         """Leave what is over budget to the portable code, unless this engine was required."""
         if self.required:
             raise ValueError(
-                f"engine={self.name!r} has no kernel without {needed}, which is over "
-                f"gram_budget={self.budget}: use engine='auto' or 'portable'"
+                f"engine={self.name!r} has no kernel without {needed}, which is over the "
+                f"{self.budget} that gram_budget leaves: use engine='auto' or 'portable'"
             )
 
     def row_stepper(

@@ -15,7 +15,7 @@ from .._algebra.pseudoinverse import factor_blocks
 from .._algebra.row_space import rounding_noise
 from .._arrays import Array, Host
 from .._backend import Backend
-from .._matrices.panels import PANEL_BYTES, panels
+from .._matrices.panels import panels
 from .._problems.base import Measurement, Problem
 from .._problems.box import Box
 from .contract import Estimate, Factor
@@ -225,7 +225,7 @@ class ActiveSet(Factor):
         """`minimise_in_box`, a few systems at a time. This is the part that kernels replace."""
         wide, (count, n) = self.backend.wide, box.lower.shape
         parts = []
-        for panel in panels(count, PANEL_BYTES // (wide.itemsize * n * n)):
+        for panel in panels(count, wide.panel_bytes // (wide.itemsize * n * n)):
             own = np.arange(count)[panel]
             parts.append(
                 minimise_in_box(

@@ -3,8 +3,8 @@
 import math
 
 from .._matrices.base import Matrix
-from .._matrices.panels import PANEL_BYTES
 from .._matrices.sketch import LAYERS
+from .._memory import LEAST_WORKSPACE
 
 # In floating-point operations of a matrix-matrix product.
 _DENSE_ENTRY = 20
@@ -15,6 +15,8 @@ _ACTIVE_SET_FACTORS = 3
 
 _COPIES = 3
 """A block, its factors and their workspace take about this many times the block's memory."""
+_BLOCKS, _SQUARES = 8, 6
+"""Array code takes at worst so many blocks, and squares of the shorter side, in double."""
 _VECTORS = 10
 _NEWTON_STEPS, _NEWTON_MATRICES = 20, 8
 _CALLS = 4e6
@@ -23,7 +25,15 @@ _LARGEST_PARTIAL_BLOCK = 1024
 
 
 def rows_that_fit(matrix: Matrix, budget: int) -> int:
-    return budget // (_COPIES * matrix.stack * matrix.shape[1] * matrix.backend.itemsize)
+    """In a dense block, with its factors."""
+    backend, n = matrix.backend, matrix.shape[1]
+    rows = budget // (_COPIES * matrix.stack * n * backend.itemsize)
+    if not backend.workspace:
+        return rows
+    room, block = max(budget, LEAST_WORKSPACE) / (matrix.stack * backend.wide.itemsize), _BLOCKS * n
+    if room >= (_BLOCKS + _SQUARES) * n * n:
+        return min(rows, int((room - _SQUARES * n * n) / block))
+    return min(rows, int(2 * room / (block + math.sqrt(block**2 + 4 * _SQUARES * room))))
 
 
 def whole_fits(matrix: Matrix, budget: int) -> bool:
@@ -70,7 +80,7 @@ def factor_cost(matrix: Matrix, budget: int, systems: int = 1, bounded: bool = F
         return math.inf
     passes = block_cost(matrix, m) if matrix.has_rows else min(m, n) / 2
     if matrix.is_sparse and m >= n:
-        passes = min(passes, (n**3 / _SPARSE_ENTRY + matrix.entries**2 / m) / matrix.entries)
+        passes = min(passes, (n**3 / _SPARSE_ENTRY + matrix.gram_products) / matrix.entries)
     per_system = bounded * _ACTIVE_SET_FACTORS * n**3 / (_DENSE_ENTRY * matrix.entries)
     return passes * matrix.stack / max(systems, matrix.stack) + per_system
 
@@ -85,7 +95,7 @@ def interior_point_cost(matrix: Matrix, budget: int, systems: int) -> float:
     if held > budget:
         return math.inf
     gram = (
-        matrix.entries**2 / m * matrix.stack
+        matrix.gram_products * matrix.stack
         if matrix.has_rows
         else _DENSE_ENTRY * matrix.entries * n
     )
@@ -98,7 +108,7 @@ def interior_point_cost(matrix: Matrix, budget: int, systems: int) -> float:
 def sketch_buckets(matrix: Matrix, budget: int) -> int | None:
     """Buckets to a layer, for a sketch of up to 12n rows; None where a sketch saves nothing."""
     m, n = matrix.shape
-    room = max(budget // _COPIES, PANEL_BYTES) // (n * matrix.backend.wide.itemsize)
+    room = max(budget // _COPIES, matrix.backend.panel_bytes) // (n * matrix.backend.wide.itemsize)
     rows = min(max(12 * n, 1024), room)
     saves = matrix.stack == 1 and rows >= 4 * n and m >= 2 * rows and n >= 32
     return rows // LAYERS if saves else None

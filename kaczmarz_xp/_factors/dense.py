@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._algebra.conjugate_gradients import ConjugateGradients
-from .._algebra.gram_inverse import GramInverse
+from .._algebra.gram_inverse import GramInverse, gram_of
 from .._algebra.limits import require_time
 from .._algebra.normal_equations import NormalEquations
 from .._algebra.orthogonal import Orthogonal
@@ -29,15 +29,24 @@ class BlockFactor(Factor):
 
     def __init__(self, normal: NormalEquations, invert: type[GramInverse]) -> None:
         super().__init__(normal)
-        matrix, wide = normal.matrix, self.backend.wide
-        block, size = wide.cast(matrix.to_dense()), matrix.frobenius
-        modest = ((size > 1e-6) & (size < 1e9)) | (size == 0)
-        self._shrink = wide.column(np.where(modest, 1, 1 / size))
-        damp = normal.damp * self._shrink if normal.damp else None
-        block = block if modest.all() else block * self._shrink[..., None]
-        self._inverse = inverse = Pseudoinverse(wide, block, invert, damp, self.backend.eps)
-        self.ranks, self.eps = inverse.ranks, wide.eps
+        backend, gram = self.backend, None
+        if backend.spares_double and normal.matrix.row_cap is None:
+            block, damp = self._block_in(backend)
+            gram = invert.if_trusted(backend, gram_of(backend, block, damp), max(block.shape[1:]))
+        if gram is None:
+            block, damp = self._block_in(backend.wide)
+        inverse = Pseudoinverse(self._precision, block, gram or invert, damp, backend.eps)
+        self._inverse, self.ranks, self.eps = inverse, inverse.ranks, self._precision.eps
         self.contraction, self.sensitivity = inverse.accuracy()
+
+    def _block_in(self, precision: Backend) -> tuple[Array, Array | None]:
+        """A and the damp, at a size whose squares stay in range."""
+        matrix, damp, self._precision = self.normal.matrix, self.normal.damp, precision
+        block, size = precision.cast(matrix.to_dense()), matrix.frobenius
+        modest = ((size > 1e-6) & (size < 1e9)) | (size == 0)
+        self._shrink = precision.column(np.where(modest, 1, 1 / size))
+        block = block if modest.all() else block * self._shrink[..., None]
+        return block, damp * self._shrink if damp else None
 
     def _sensitivity_at(self, at: Measurement) -> Host:
         """Dropping a singular value changes heavy rows by their rounding, which light rows feel."""
@@ -51,16 +60,16 @@ class BlockFactor(Factor):
         return self.sensitivity * (1 + is_cut * on_heavy_rows * backend.eps / self.eps)
 
     def estimate(self, at: Measurement, problem: Problem) -> Estimate:
-        backend, wide, normal = self.backend, self.backend.wide, self.normal
+        backend, own, normal = self.backend, self._precision, self.normal
         if not normal.damp:
-            change = backend.cast(self._inverse.solve(wide.cast(at.residual) * self._shrink, 0.01))
+            change = backend.cast(self._inverse.solve(own.cast(at.residual) * self._shrink, 0.01))
             return Estimate(
                 at.x - change, normal.effect(change, False)[0], self._sensitivity_at(at)
             )
         # Damping also removes what x has outside the row space, which no residual shows. This
         # solve does not look at x, so the gradient bounds the error from below as well.
-        improved = backend.cast(self._inverse.solve(wide.cast(problem.b) * self._shrink, 0.0))
-        least = wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
+        improved = backend.cast(self._inverse.solve(own.cast(problem.b) * self._shrink, 0.0))
+        least = backend.wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
         error = np.maximum(normal.effect(at.x - improved, False)[0], least)
         return Estimate(improved, error, self._sensitivity_at(at))
 
@@ -73,10 +82,15 @@ class GramFactor(Factor):
     def __init__(self, normal: NormalEquations, invert: type[GramInverse], keep: bool) -> None:
         super().__init__(normal)
         backend, matrix, (m, n) = self.backend, normal.matrix, normal.matrix.shape
-        require_time(backend, matrix.stack * (n**3 + matrix.entries**2 / m))
-        gram = normal.gram()
-        self.gram = gram * 1 if keep else None
-        inverse = invert(backend.wide, gram)
+        require_time(backend, matrix.stack * (n**3 + matrix.gram_products))
+
+        def summed(precision: Backend) -> Array:
+            gram = normal.gram(precision)
+            self.gram = backend.wide.cast(gram) * 1 if keep else None
+            return gram
+
+        inverse = invert.if_trusted(backend, summed(backend), m) if backend.spares_double else None
+        inverse = inverse or invert(backend.wide, summed(backend.wide))
         self._solve, self.is_trusted = inverse.solve, bool(inverse.trusted(backend.eps).all())
         self.contraction = inverse.contraction(backend.eps, inverse.conditions)
         self.sensitivity = backend.eps * np.sqrt(inverse.conditions)

@@ -53,7 +53,7 @@ class Matrix(Summarised):
 
     pairing = Pairing()
     """How well the two products of an operator agree."""
-    descent_kernel: Callable[..., Host] | None = None
+    descent_kernel: Callable[..., Host | None] | None = None
     """An engine's replacement for `ConjugateGradients.iterate` on Hessians of this matrix."""
 
     def adjoint(self) -> "Matrix":
@@ -62,10 +62,6 @@ class Matrix(Summarised):
 
     def adjoint_rows(self, indices: Array) -> Array:
         return self.keep("adjoint", self.adjoint).rows(indices)
-
-    def select(self, systems: Host) -> "Matrix":
-        """The matrix for some systems of the batch."""
-        return self
 
     def select_vectors(self, vectors: Residual, systems: Host) -> Any:
         """The same for b or a residual."""

@@ -6,7 +6,8 @@ from .._arrays import Array, Host, Shared, add_up
 from .._backend import Backend
 from .._deadline import while_time_lasts
 from .base import Matrix
-from .panels import PANEL_BYTES
+from .gathered import GatheredStack, gather_rows
+from .views import Adjoint
 
 
 def _suits_blas(array: Shared) -> bool:
@@ -31,12 +32,11 @@ class Dense(Matrix):
         return self.backend.adjoint_times(self.array, y)
 
     def rows(self, indices: Array) -> Array:
-        # Indexing gathers from a strided array in place, where `take` would copy all of it first.
-        backend = self.backend
-        systems = backend.arange(self.stack)[:, None]
-        if backend.is_numpy:
-            return self.array[systems, indices]
-        return self.array[systems[..., None], indices[..., None], backend.arange(self.shape[1])]
+        return gather_rows(self.backend, self.array, self.backend.arange(self.stack), indices)
+
+    def adjoint_rows(self, indices: Array) -> Array:
+        backend, columns = self.backend, self.backend.transpose(self.array)
+        return backend.conj(gather_rows(backend, columns, backend.arange(self.stack), indices))
 
     def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
         return ((panel, self.array[:, panel, :]) for panel in self.row_panels(least))
@@ -47,14 +47,14 @@ class Dense(Matrix):
 
     def gram(self, scales: Array) -> Array:
         """Where no square can leave the range, the product needs no scaled copy of A."""
-        wide, xp = self.backend.wide, self.backend.xp
-        scales, limit = wide.cast_real(scales), wide.huge**0.3
+        own, xp = self.backend.precision_of(scales), self.backend.xp
+        limit, scales = own.huge**0.3, own.cast_real(scales)
         safe = (scales == 0) | ((scales > 1 / limit) & (scales < limit))
-        if not wide.to_host(xp.all(safe, axis=1)).all():
+        if not own.to_host(xp.all(safe, axis=1)).all():
             return super().gram(scales)
-        needs_copy = wide is not self.backend or wide.is_complex
-        blocks = (wide.cast(rows) for _, rows in self.blocks()) if needs_copy else [self.array]
-        gram = add_up(map(wide.column_gram, while_time_lasts(blocks)))
+        needs_copy = own is not self.backend or self._adjoint_is_a_copy
+        blocks = (own.cast(rows) for _, rows in self.blocks()) if needs_copy else [self.array]
+        gram = add_up(map(own.column_gram, while_time_lasts(blocks)))
         gram *= scales[:, :, None]
         gram *= scales[:, None, :]
         return gram
@@ -63,18 +63,29 @@ class Dense(Matrix):
         return self.array
 
     def cosines(self) -> Array:
-        backend = self.backend
-        if self.stack == 1 and self.entries * backend.itemsize > PANEL_BYTES:
-            return super().cosines()
-        unit = self.array * self.inverse_norms[..., None]
-        return backend.column_gram(backend.transpose(unit))
+        is_small = self.stored_bytes <= self.backend.panel_bytes
+        return self.cosines_at_once() if is_small else super().cosines()
+
+    @property
+    def _adjoint_is_a_copy(self) -> bool:
+        return self.backend.is_complex or (self.backend.is_cupy and self.stack > 1)
 
     def adjoint(self) -> Matrix:
+        if self._adjoint_is_a_copy and not self.backend.may_copy(self.stored_bytes):
+            return Adjoint(self)
         return type(self)(self.backend, self.backend.adjoint(self.array))
 
     def select(self, systems: Host) -> Matrix:
         if self.stack == 1:
             return self
-        part = type(self)(self.backend, self.backend.select(self.array, systems))
-        part.row_norms = self.backend.select(self.row_norms, systems)
+        backend, size = self.backend, self.stored_bytes / self.stack * len(systems)
+        part: Matrix
+        if len(systems) == 1:
+            part = type(self)(backend, self.array[int(systems[0]), ...])
+        elif backend.may_copy(size):
+            part = type(self)(backend, backend.select(self.array, systems))
+        else:
+            part = GatheredStack(backend, self.array, systems)
+        part.row_norms = backend.select(self.row_norms, systems)
+        part.descent_kernel = self.descent_kernel
         return part

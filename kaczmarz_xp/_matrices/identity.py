@@ -15,6 +15,10 @@ class Identity(Matrix):
         super().__init__(backend, (order, order))
         self.entries = order
 
+    @property
+    def gram_products(self) -> float:
+        return self.entries
+
     def matvec(self, x: Array) -> Array:
         return x * 1
 

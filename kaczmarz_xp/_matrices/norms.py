@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays import Array, Host, add_up, cached_property, every, some
-from .panels import PANEL_BYTES, panels
+from .panels import panels
 from .protocol import MatrixProtocol
 
 HEAVY = 16
@@ -106,7 +106,9 @@ class Measured(MatrixProtocol):
 
     def row_panels(self, least: int = 1) -> Iterator[slice]:
         m, n = self.shape
-        return panels(m, max(least, PANEL_BYTES // (self.backend.wide.itemsize * n * self.stack)))
+        return panels(
+            m, max(least, self.backend.panel_bytes // (self.backend.wide.itemsize * n * self.stack))
+        )
 
     def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
         """Column norms, (stack, n), of A, or of WA for unit rows or the given row weights."""

@@ -1,7 +1,8 @@
 """A matrix known only through its products."""
 
 import enum
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from .._arrays import Array
 from .._backend import Backend
 from .._deadline import while_time_lasts
+from .._memory import PANEL_BYTES
 from .base import Matrix
 from .pairing import complex_probes, dot_test, is_exact_pair
-from .panels import PANEL_BYTES, panels
+from .panels import panels
 from .views import Adjoint, interleave_parts, join_parts
 
 _PROBES = 8
@@ -105,7 +107,8 @@ class Operator(Matrix):
 
     def _images_of_unit_vectors(self, product: Any, count: int, length: int) -> Array:
         backend, places = self.backend, self.backend.arange(count)
-        pieces = while_time_lasts(panels(count, _UNIT_VECTORS))
+        fitting = backend.panel_bytes // (backend.itemsize * max(self.shape))
+        pieces = while_time_lasts(panels(count, min(fitting, _UNIT_VECTORS)))
         images = (product(backend.cast(places[piece][:, None] == places)) for piece in pieces)
         return backend.join_rows(images, (count, length))
 
@@ -137,13 +140,10 @@ class Operator(Matrix):
         """A·1 and Aᴴ·1, where probes find no negative entry; otherwise from the entries."""
         backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
         sums = self.matvec(backend.zeros(1, n) + 1), self.rmatvec(backend.zeros(1, m) + 1)
-        signs = backend.cast(
-            backend.from_host(np.random.default_rng(0).choice([-1, 1], (_PROBES, n)))
-        )
-        excess = xp.abs(self.matvec(signs)) - (xp.real(sums[0]) if backend.is_complex else sums[0])
-        if backend.to_host(
-            xp.all(excess <= backend.eps**0.5 * xp.max(xp.abs(sums[0])), axis=1)
-        ).all():
+        bound = xp.real(sums[0]) if backend.is_complex else sums[0]
+        bound = bound + backend.eps**0.5 * xp.max(xp.abs(sums[0]))
+        images = (xp.abs(self.matvec(xp.sign(probes))) for probes in self._probes(n))
+        if all(backend.to_host(xp.all(sizes <= bound, axis=1)).all() for sizes in images):
             return xp.abs(sums[0]), xp.abs(sums[1])
         if m * n * backend.itemsize > PANEL_BYTES:
             raise ValueError(
@@ -152,19 +152,21 @@ class Operator(Matrix):
             )
         return super().absolute_sums()
 
-    def _probes(self, length: int, are_complex: bool = False) -> Array:
-        """Random vectors of the norm √length."""
-        rng = np.random.default_rng(0)
-        samples: Any = rng.standard_normal((_PROBES, length))
-        if are_complex:
-            samples = samples + 1j * rng.standard_normal((_PROBES, length))
-        samples *= np.sqrt(length) / np.linalg.norm(samples, axis=1, keepdims=True)
-        return self.backend.from_host(samples, self.backend.dtype)
+    def _probes(self, length: int, are_complex: bool = False) -> Iterator[Array]:
+        """Random vectors of the norm √length, as many at a time as fit a panel."""
+        rng, backend = np.random.default_rng(0), self.backend
+        for group in panels(_PROBES, backend.panel_bytes // (8 * max(self.shape))):
+            samples: Any = rng.standard_normal(shape := (group.stop - group.start, length))
+            if are_complex:
+                samples = samples + 1j * rng.standard_normal(shape)
+            samples *= np.sqrt(length) / np.linalg.norm(samples, axis=1, keepdims=True)
+            yield backend.from_host(samples, backend.dtype)
 
-    def _sizes(self, images: Array) -> Array:
+    def _sizes(self, images: Iterable[Array]) -> Array:
         """For random v, the root mean square of an entry of Av is about the norm of its row."""
         backend = self.backend
-        return backend.scaled_norms(backend.xp.matrix_transpose(images))[None, :] / _PROBES**0.5
+        norms = (backend.scaled_norms(backend.transpose(group)) for group in images)
+        return functools.reduce(backend.xp.hypot, norms)[None, :] / _PROBES**0.5
 
     def _evened(self, norms: Array) -> Array:
         """Heavy and zero rows keep their estimate, and all others get their root mean square."""
@@ -175,12 +177,16 @@ class Operator(Matrix):
         return xp.where(apart, norms, typical[:, None])
 
     def measure_scaled_rows(self, scales: Array) -> Array:
-        return self._evened(self._sizes(self.matvec(self._probes(self.shape[1]) * scales)))
+        images = (self.matvec(probes * scales) for probes in self._probes(self.shape[1]))
+        return self._evened(self._sizes(images))
 
     def measure_rows(self) -> Array:
-        images = self.matvec(probes := self._probes(self.shape[1]))
-        self._sample = probes[:3, :] * 1, images[:3, :] * 1
-        return self._evened(self._sizes(images))
+        def images_of(probes: Array) -> Array:
+            images, kept = self.matvec(probes), min(3, probes.shape[0])
+            self._sample = probes[:kept, :] * 1, images[:kept, :] * 1
+            return images
+
+        return self._evened(self._sizes(map(images_of, self._probes(self.shape[1]))))
 
     def measure_parts(self) -> tuple[Array, Array]:
         """Both parts of a row are taken for equal, unless one is zero."""
@@ -198,7 +204,7 @@ class Operator(Matrix):
         backend, xp = self.backend, self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
         probes = self._probes(self.shape[0], self.linearity is not Linearity.FULL)
-        norms = self._sizes(self.rmatvec(probes if weights is None else probes * weights))
+        norms = self._sizes(self.rmatvec(v if weights is None else v * weights) for v in probes)
         if weights is not None:
             return xp.where(self.column_norms > 0, norms, 0.0)
         faint = (norms > 0) & (norms < 1000 * backend.eps * xp.max(norms))

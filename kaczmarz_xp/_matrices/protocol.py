@@ -6,9 +6,9 @@ length 1 unless A is a stack.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from .._arrays import Array
+from .._arrays import Array, Host
 from .._backend import Backend
 from .kept import Kept
 
@@ -30,6 +30,15 @@ class MatrixProtocol(ABC):
         self.entries = shape[0] * shape[1]
         self.kept = Kept()
 
+    @property
+    def stored_bytes(self) -> int:
+        return self.stack * self.entries * (self.backend.itemsize + 4 * self.is_sparse)
+
+    @property
+    def gram_products(self) -> float:
+        """The multiplications that AᴴA takes for one matrix, from dense panels unless told."""
+        return float(self.shape[0]) * self.shape[1] ** 2
+
     @abstractmethod
     def matvec(self, x: Array) -> Array:
         """Ax."""
@@ -46,12 +55,19 @@ class MatrixProtocol(ABC):
     def measure_rows(self) -> Array:
         """Row norms, (stack, m). NaN or infinity in A must show in them."""
 
+    def select(self, systems: Host) -> Any:
+        """The matrix for some systems of the batch."""
+        return self
+
     def keep(self, key: Hashable, build: Callable[[], T]) -> T:
         """Build something that depends on A alone, once."""
         return self.kept.get(key, build)
 
-    def release(self) -> None:
-        """Free what was kept. It refers back to the matrix, and would wait for the collector."""
+    def release(self, parts_too: bool = False) -> None:
+        """Free what was kept. It refers back to the matrix, and would wait for the collector.
+
+        With `parts_too`, a view also frees what the matrices behind it keep for later calls.
+        """
         for item in self.kept.clear():
             if isinstance(item, MatrixProtocol):
                 item.release()

@@ -1,5 +1,7 @@
 """A CSR matrix of SciPy, cupyx or PyTorch, without duplicate entries."""
 
+import functools
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +10,11 @@ import numpy as np
 from .._arrays import Array, Host, Shared
 from .._backend import Backend
 from .base import Matrix
+from .panels import panels, panels_of_entries
+from .views import Adjoint
+
+_GATHERING = 48
+"""Bytes of indices and values that gathering a row takes, for each slot."""
 
 
 def malformed(matrix: Any) -> ValueError:
@@ -95,43 +102,73 @@ class Sparse(Matrix):
         # Slicing a cupyx matrix waits for the device, so rows are gathered at a fixed width.
         backend, xp, csr = self.backend, self.backend.xp, self.csr
         flat, n = xp.reshape(indices, (-1, 1)), self.shape[1]
-        positions = csr.indptr[flat] + self._slots
-        stored = positions < csr.indptr[flat + 1]
-        positions = xp.where(stored, positions, 0)
         # Empty slots write to one spare entry at the end, so that the rows stay contiguous.
-        size = flat.shape[0] * n
-        places = backend.arange(flat.shape[0])[:, None] * n + csr.indices[positions]
-        padded = backend.zeros(size + 1)
-        padded[xp.where(stored, places, size)] = csr.data[positions]
+        size, lines = flat.shape[0] * n, backend.arange(flat.shape[0])[:, None]
+        padded, width = backend.zeros(size + 1), max(1, self._slots.shape[0])
+        for piece in panels(flat.shape[0], 2 * backend.panel_bytes // (_GATHERING * width)):
+            positions = csr.indptr[flat[piece, :]] + self._slots
+            stored = positions < csr.indptr[flat[piece, :] + 1]
+            positions = xp.where(stored, positions, 0)
+            places = xp.where(stored, lines[piece, :] * n + csr.indices[positions], size)
+            padded[places] = csr.data[positions]
         return xp.reshape(padded[:size], (*indices.shape, n))
 
+    @cached_property
+    def _starts(self) -> Host:
+        return self.backend.to_host(self.csr.indptr)
+
+    def _parts(self) -> Iterator[tuple[slice, "Sparse"]]:
+        """Runs of rows, so short that a few numbers for each entry fill no more than the panels."""
+        backend, csr, (m, n) = self.backend, self.csr, self.shape
+        if self.entries <= (most := max(backend.panel_bytes // 8, n)):
+            yield slice(0, m), self
+            return
+        for panel in panels_of_entries(self._starts, most):
+            first, last = int(self._starts[panel.start]), int(self._starts[panel.stop])
+            starts = csr.indptr[panel.start : panel.stop + 1] - first
+            parts = csr.data[first:last], csr.indices[first:last], starts
+            yield panel, Sparse(backend, type(csr)(parts, shape=(panel.stop - panel.start, n)))
+
+    def _row_norms(self, values: Callable[[Any], Array]) -> Array:
+        """Of the matrix that has these values in the pattern of A."""
+        xp = self.backend.xp
+        pieces = [own._norms(xp.abs(values(own.csr)), False) for _, own in self._parts()]
+        return pieces[0] if len(pieces) == 1 else xp.concat(pieces, axis=1)
+
     def measure_rows(self) -> Array:
-        return self._norms(self.backend.xp.abs(self.csr.data), of_columns=False)
+        return self._row_norms(lambda csr: csr.data)
 
     def measure_parts(self) -> tuple[Array, Array]:
-        xp, values = self.backend.xp, self.csr.data
-        real = self._norms(xp.abs(xp.real(values)), of_columns=False)
-        return real, self._norms(xp.abs(xp.imag(values)), of_columns=False)
+        xp = self.backend.xp
+        real = self._row_norms(lambda csr: xp.real(csr.data))
+        return real, self._row_norms(lambda csr: xp.imag(csr.data))
 
     def measure_scaled_rows(self, scales: Array) -> Array:
-        sizes = self.backend.xp.abs(self.csr.data) * scales[0][self.csr.indices]
-        return self._norms(sizes, of_columns=False)
+        return self._row_norms(lambda csr: self.backend.xp.abs(csr.data) * scales[0][csr.indices])
 
     def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
+        xp = self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
-        sizes = self.backend.xp.abs(self.csr.data)
-        sizes = sizes if weights is None else sizes * self._per_entry(weights[0])
-        return self._norms(sizes, of_columns=True)
+
+        def norms_of(panel: slice, part: Sparse) -> Array:
+            sizes = xp.abs(part.csr.data)
+            sizes = sizes if weights is None else sizes * part._per_entry(weights[0, panel])
+            return part._norms(sizes, of_columns=True)
+
+        return functools.reduce(xp.hypot, (norms_of(*own) for own in self._parts()))
 
     def absolute_sums(self) -> tuple[Array, Array]:
-        sizes = self.with_values(abs(self.csr.data))
-        m, n = (self.backend.as_real.zeros(length) + 1 for length in self.shape)
-        return (sizes @ n)[None, :], (sizes.T @ m)[None, :]
+        ones, by_row = self.backend.as_real.zeros(max(self.shape)) + 1, []
+        by_column = 0 * ones[: self.shape[1]]
+        for _, part in self._parts():
+            sizes = part.with_values(abs(part.csr.data))
+            by_row.append(sizes @ ones[: self.shape[1]])
+            by_column = by_column + sizes.T @ ones[: part.shape[0]]
+        return self.backend.xp.concat(by_row)[None, :], by_column[None, :]
 
     def row_subset(self, rows: Host) -> "Sparse":
         # By gathering, since slicing a cupyx matrix waits for the device several times.
-        backend, csr = self.backend, self.csr
-        starts = self.keep("starts", lambda: backend.to_host(csr.indptr))
+        backend, csr, starts = self.backend, self.csr, self._starts
         lengths = starts[rows + 1] - starts[rows]
         own = np.r_[0, np.cumsum(lengths)].astype(starts.dtype)
         places = backend.from_host(np.arange(own[-1]) + np.repeat(starts[rows] - own[:-1], lengths))
@@ -153,4 +190,14 @@ class Sparse(Matrix):
         return (sums * xp.sqrt(add_up(shares * shares)))[None, :]
 
     def adjoint(self) -> Matrix:
+        if not self.backend.may_copy(self.stored_bytes):
+            return Adjoint(self)
         return type(self)(self.backend, self.csr.T.conj().tocsr())
+
+    def adjoint_rows(self, indices: Array) -> Array:
+        """Without room for a transposed copy, as the images of unit vectors."""
+        backend, xp = self.backend, self.backend.xp
+        if not isinstance(adjoint := self.keep("adjoint", self.adjoint), Adjoint):
+            return adjoint.rows(indices)
+        units = backend.cast(xp.reshape(indices, (-1, 1)) == backend.arange(self.shape[1]))
+        return xp.reshape(backend.conj(self.matvec(units)), (*indices.shape, -1))

@@ -12,7 +12,7 @@ from .._backend import Backend
 from .._deadline import while_time_lasts
 from .base import Matrix, Pass
 from .dense import Dense
-from .panels import panels
+from .panels import panels, panels_of_entries
 from .sparse import Sparse
 from .views import Adjoint
 
@@ -37,17 +37,27 @@ class Streamed(Matrix):
         self.entries = max(1, source.nnz) if self.is_sparse else self.entries
         self._source = source
         self._prepare = prepare
-        length = max(1, BLOCK_BYTES * m // (backend.itemsize * self.entries))
+
+    @property
+    def gram_products(self) -> float:
+        by_kernel = self.is_sparse and not self.backend.workspace
+        return self.entries**2 / self.shape[0] if by_kernel else super().gram_products
+
+    def _panels(self) -> Iterator[slice]:
+        size, m = min(BLOCK_BYTES, 2 * self.backend.panel_bytes), self.shape[0]
+        if self.is_sparse:
+            return panels_of_entries(self._source.indptr, size // (self.backend.itemsize + 4))
+        length = max(1, size * m // self.stored_bytes)
         # Whole HDF5 chunks, so that none is decompressed twice in a pass.
-        chunk = (getattr(source, "chunks", None) or (1,))[0]
-        self._length = length - length % chunk if chunk <= length else length
+        chunk = (getattr(self._source, "chunks", None) or (1,))[0]
+        return panels(m, length - length % chunk if chunk <= length else length)
 
     def _load(self, rows: Any) -> Matrix:
         return self._prepare(rows)()
 
     def _parts(self) -> Iterator[tuple[slice, Matrix]]:
         waiting: deque[tuple[slice, Callable[[], Matrix]]] = deque()
-        for panel in panels(self.shape[0], self._length):
+        for panel in self._panels():
             waiting.append((panel, self._prepare(self._source[panel])))
             while len(waiting) > (not self.backend.on_host and panel.stop < self.shape[0]):
                 yield waiting[0][0], waiting.popleft()[1]()
@@ -70,7 +80,7 @@ class Streamed(Matrix):
 
     def adjoint_rows(self, indices: Array) -> Array:
         """In one pass, however many they are."""
-        pieces = [block.adjoint().rows(indices) for _, block in self._parts()]
+        pieces = [block.adjoint_rows(indices) for _, block in self._parts()]
         return self.backend.xp.concat(pieces, axis=2)
 
     def run_of_rows(self, rows: Host) -> Matrix:

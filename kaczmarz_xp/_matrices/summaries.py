@@ -1,26 +1,28 @@
 """Small dense matrices that stand for all of A: Gram matrices, sketches and triangles."""
 
+import numpy as np
+
 from .._arrays import Array
 from .._deadline import while_time_lasts
 from .norms import Measured
-from .panels import PANEL_BYTES, panels
+from .panels import panels
 from .sketch import SignSketch
 
 
 class Summarised(Measured):
     def gram(self, scales: Array) -> Array:
-        """BᴴB in double precision, (stack, n, n), for B = A·diag(scales)."""
+        """BᴴB in the precision of the scales, (stack, n, n), for B = A·diag(scales)."""
         return self.weighted_gram(scales, None)
 
     def weighted_gram(self, scales: Array, weights: Array | None) -> Array:
         """The same for B = diag(weights)·A·diag(scales)."""
-        wide = self.backend.wide
-        total, scales = wide.zeros(self.stack, *self.shape[1:] * 2), wide.cast_real(scales)
+        own = self.backend.precision_of(scales)
+        total = own.zeros(self.stack, *self.shape[1:] * 2)
         for panel, rows in while_time_lasts(self.blocks()):
-            rows = wide.cast(rows) * scales[:, None, :]
+            rows = own.cast(rows) * scales[:, None, :]
             if weights is not None:
-                rows *= wide.cast_real(weights[:, panel, None])
-            total += wide.column_gram(rows)
+                rows *= own.cast_real(weights[:, panel, None])
+            total += own.column_gram(rows)
         return total
 
     def sketch(self, buckets: int, seed: int, weights: Array | None) -> Array:
@@ -53,8 +55,18 @@ class Summarised(Measured):
 
     def cosines(self) -> Array:
         """`cosine_rows` for all i, (stack, m, m): the transposed Gram matrix of the unit rows."""
-        backend, (m, n) = self.backend, self.shape
+        backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
+        if self.stack > 1:
+            pieces = panels(self.stack, backend.panel_bytes // (m * max(m, n) * backend.itemsize))
+            own = (self.select(np.arange(self.stack)[piece]) for piece in while_time_lasts(pieces))
+            tables = (xp.reshape(part.cosines_at_once(), (-1, m)) for part in own)
+            return xp.reshape(backend.join_rows(tables, (self.stack * m, m)), (-1, m, m))
         everyone = backend.arange(m)[:, None]
-        parts = panels(m, PANEL_BYTES // (backend.itemsize * max(m, n)))
+        parts = panels(m, backend.panel_bytes // (backend.itemsize * max(m, n)))
         rows = (self.cosine_rows(everyone[panel, :]) for panel in while_time_lasts(parts))
         return backend.join_rows(rows, (m, m))[None, ...]
+
+    def cosines_at_once(self) -> Array:
+        """The same from a dense copy."""
+        unit = self.to_dense() * self.inverse_norms[..., None]
+        return self.backend.column_gram(self.backend.transpose(unit))

@@ -26,17 +26,21 @@ class View(Matrix):
         self.kind = self.inner.kind if self.has_rows else "linear operator"
         self.descent_kernel = self.inner.descent_kernel
 
+    @property
+    def gram_products(self) -> float:
+        return sum(part.gram_products for part in self.parts)
+
     def adjoint(self) -> Matrix:
         return Adjoint(self)
 
     def making_passes(self, systems: int) -> AbstractContextManager[None]:
         return self.inner.making_passes(systems)
 
-    def release(self) -> None:
+    def release(self, parts_too: bool = False) -> None:
         super().release()
         for part in self.parts:
-            if isinstance(part, View):
-                part.release()
+            if parts_too or isinstance(part, View):
+                part.release(parts_too)
 
     def _for_each(self, values: Array) -> Array:
         """What a part has once, for each matrix of this stack."""

@@ -52,6 +52,12 @@ class System(NamedTuple):
     """The same call in double precision, where single may not be enough and double can be had."""
 
     @property
+    def has_operator(self) -> bool:
+        roughness = (term.matrix for term in self.terms if isinstance(term, Roughness))
+        matrices = self.matrix, self.preconditioner, *roughness
+        return any(matrix and not matrix.has_rows for matrix in matrices)
+
+    @property
     def damp(self) -> float:
         return next((term.weight or 0.0 for term in self.terms if isinstance(term, Damping)), 0.0)
 
@@ -77,6 +83,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         of_b = backend.as_complex if "complex" in A.operand.dtype + right.dtype else backend
         box = None if backend.is_complex else make_box(backend, layout, limits)
         matrix, engine = A.prepare(own_backend(A, backend) if options.real else backend)
+        backend, engine = backend.within(matrix.backend.workspace), engine.usable_on(backend)
         pairings = [("A", matrix.pairing)]
         if backend.is_complex:
             backend, layout = _for_linearity(matrix, layout, like_x, given)

@@ -15,7 +15,7 @@ import array_api_compat
 import numpy as np
 
 from ..._arrays import Array, Host
-from ..._backend import REAL_PART, Backend, locate
+from ..._backend import REAL_PART, Backend, locate, make_backend
 from ..._matrices.sparse import check_indices
 from ..._result import warn_caller
 from ..._torch import TorchCsr
@@ -230,7 +230,9 @@ def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
     if vector.kind == "operator":
         raise TypeError(f"{name} must be an array, got {type(value).__name__}")
     if vector.kind == "sparse":
-        return inspect(name, value.toarray())
+        xp, device = vector.home or (np, "cpu")
+        with make_backend(xp, device, vector.dtype).scope():  # CuPy would take the current device.
+            return inspect(name, value.toarray())
     if vector.kind == "stored" or (vector.kind == "dask" and not keep_dask):
         return inspect(name, np.asarray(value))
     return vector

@@ -35,10 +35,11 @@ def _free_host_memory(second: int) -> int:
 
 
 def budget_for(matrix: Matrix, wanted: int | None) -> int:
-    """The user's budget or else the default, as far as a limit on the address space allows."""
+    """The user's budget or else the default, as far as the device or the address space allows."""
     budget = default_budget(matrix) if wanted is None else int(wanted)
     if not matrix.backend.on_host:
-        return budget
+        free = None if wanted is None else free_device_memory(matrix.backend)
+        return budget if free is None else min(budget, free)
     return int(min(budget, max(0, free_address_space() - _FOR_LIBRARIES)))
 
 
@@ -53,5 +54,6 @@ def default_budget(matrix: Matrix) -> int:
         return LEAST
     free = _free_host_memory(int(time.perf_counter()))
     copies = _COPIES_OF_A * matrix.stack * matrix.entries * matrix.backend.itemsize
+    copies *= 8 if matrix.backend.workspace else 1  # There factors are charged in full.
     wanted = max(free // 8, min(2 * copies, free // 2), min(LEAST, free // 2 or LEAST), 1)
     return 1 << (wanted.bit_length() - 1)

@@ -12,16 +12,19 @@ from ..._backend import Backend, free_device_memory, has_dtype, make_backend, op
 from ..._cupy import begin_sparse_upload, begin_upload
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
+from ..._matrices.gathered import GatheredStack
 from ..._matrices.operator import Operator
-from ..._matrices.panels import PANEL_BYTES
-from ..._matrices.sparse import check_indices
+from ..._matrices.sparse import check_indices, without_duplicates
 from ..._matrices.streamed import Streamed
+from ..._memory import Workspace, is_out_of_memory
 from ..._settings import check_count
 from . import arrays
 from .budget import DEVICE_SHARE, LEAST, budget_for
 from .nans import nan_in
 
 ENGINES = ("auto", "portable", "numba", "cuda")
+_SORTING_COPIES = 4
+"""CuPy sorts entries in some ten times their memory, which is free if A takes so little."""
 
 
 @functools.cache
@@ -74,13 +77,15 @@ class GivenMatrix:
             raise ValueError(f"{name} must have {wanted}, one for each unknown, got shape {shape}")
         return other
 
-    def for_double(self, budget: int) -> "GivenMatrix | None":
+    def for_double(self, budget: int, panel_bytes: int) -> "GivenMatrix | None":
         """A twin to prepare in double precision: copied if that fits, or else block by block."""
         twin, operand = copy.copy(self), self.operand
         is_sparse = operand.kind == "sparse"
         entries = operand.value.nnz if is_sparse else math.prod(operand.shape)
         size = entries * np.dtype(arrays.common_dtype(operand.dtype, "float64")).itemsize
-        if operand.kind in ("operator", "stored") or size <= max(budget // 2, PANEL_BYTES):
+        if operand.kind in ("operator", "stored") or size <= max(budget // 2, panel_bytes):
+            if self._budget is not None and operand.kind not in ("operator", "stored"):
+                twin._budget = max(0, self._budget - size)
             return twin
         if len(operand.shape) == 3 or (operand.home or (np,))[0] is not np:
             return None
@@ -120,19 +125,33 @@ class GivenMatrix:
             return self.prepare(backend)
 
     def prepare(self, backend: Backend) -> tuple[Matrix, Engine]:
+        """A matrix beside A comes with the backend of A, and shares its workspace."""
         key = backend.xp, str(backend.device), backend.dtype_name
         if key not in self._prepared:
-            kind = _engine_type(self._engine, backend.is_numpy, backend.is_cupy)
-            engine = kind(LEAST, self._engine != "auto")
-            matrix = self._matrix(backend, engine)
-            arrays.require_finite(self.operand.name, matrix.frobenius, lambda: nan_in(matrix))
-            if isinstance(matrix, Operator) and self.operand.name != "preconditioner":
-                matrix.examine()
-            engine.budget = budget_for(matrix, self._budget)
-            self._prepared.setdefault(key, (matrix, engine))
+            try:
+                self._prepared.setdefault(key, self._set_up(backend, is_short=False))
+            except (MemoryError, RuntimeError) as error:
+                if backend.on_host or not is_out_of_memory(error):
+                    raise
+        if key not in self._prepared:  # Only here is the failed work freed.
+            self._prepared.setdefault(key, self._set_up(backend, is_short=True))
         return self._prepared[key]
 
-    def _matrix(self, backend: Backend, engine: Engine) -> Matrix:
+    def _set_up(self, backend: Backend, is_short: bool) -> tuple[Matrix, Engine]:
+        """`is_short` says that the device has less memory than it seemed to."""
+        kind = _engine_type(self._engine, backend.is_numpy, backend.is_cupy)
+        engine, is_beside = kind(LEAST, self._engine != "auto"), backend.workspace is not None
+        if engine.needs_workspace and not is_beside:
+            backend = backend.within(Workspace())
+        matrix = self._matrix(backend, engine, may_stay=not is_short)
+        if not is_beside:
+            engine.share_out(matrix, 0 if is_short else budget_for(matrix, self._budget))
+        arrays.require_finite(self.operand.name, matrix.frobenius, lambda: nan_in(matrix))
+        if isinstance(matrix, Operator) and self.operand.name != "preconditioner":
+            matrix.examine()
+        return matrix, engine
+
+    def _matrix(self, backend: Backend, engine: Engine, may_stay: bool) -> Matrix:
         kind, value = self.operand.kind, self.operand.value
         if kind == "operator":
             return engine.operator(backend, value)
@@ -141,7 +160,7 @@ class GivenMatrix:
 
             return Distributed(backend, value)
         if backend.is_cupy and (self.operand.home or (np,))[0] is np:
-            return _moved(backend, engine, kind, value)
+            return _moved(backend, engine, value, may_stay and kind != "stored")
         if kind == "sparse":
             return engine.sparse(backend, arrays.to_csr(value, backend.dtype_name))
 
@@ -155,20 +174,24 @@ class GivenMatrix:
         return load(value)
 
 
-def _moved(backend: Backend, engine: Engine, kind: str, value: Any) -> Matrix:
+def _moved(backend: Backend, engine: Engine, value: Any, may_stay: bool) -> Matrix:
     """A host matrix on a CuPy device: whole if it fits, and otherwise streamed."""
-    is_sparse = hasattr(value, "nnz")
+    is_sparse, room = hasattr(value, "nnz"), DEVICE_SHARE * (free_device_memory(backend) or 0)
     size = value.nnz * (backend.itemsize + 4) if is_sparse else value.size * backend.itemsize
-    fits = size <= DEVICE_SHARE * (free_device_memory(backend) or 0)
-    whole = kind != "stored" and (fits or len(value.shape) == 3)
+    whole = may_stay and size <= room
+    if len(value.shape) == 3 and not whole:
+        return GatheredStack(backend, value, np.arange(len(value)))
     if is_sparse:
-        if value.format != "csr" and not (whole and value.format in ("csc", "coo")):
+        may_sort_there = whole and _SORTING_COPIES * size <= room
+        if value.format != "csr" and not (may_sort_there and value.format in ("csc", "coo")):
             value = arrays.to_csr(value, backend.dtype_name)
         check_indices(value)  # Before they are narrowed to 32 bits, and sliced.
     # A block is seen once in a pass, so nothing is kept for it.
     maker = engine if whole else Engine(0, False)
 
     def prepare(part: Any) -> Callable[[], Matrix]:
+        if is_sparse and not may_sort_there:
+            part = without_duplicates(part)
         fill = (begin_sparse_upload if is_sparse else begin_upload)(part, backend.dtype)
         return lambda: (maker.sparse if is_sparse else maker.dense)(backend, fill())
 

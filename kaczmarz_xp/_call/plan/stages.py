@@ -43,8 +43,12 @@ def rows(now: Situation, method: Method, matrix: Matrix) -> Stepper:
         is_on_disk = on_columns and matrix.kind == "streamed matrix"  # Each column costs a pass.
         rule = replace(rule, candidates=matrix.shape[0] if is_on_disk else None)
     one_sided, keys = isinstance(problem, Inequalities), now.options.keys(problem.systems)
+    budget = engine.budget
+    if isinstance(problem, LeastSquares) and matrix.backend.workspace:
+        budget = budget * 3 // 8  # Rows and columns have tables, and the adjoint may be a copy.
     if rule.candidates is not None:  # Their copy takes the other half.
-        engine = type(engine)(engine.budget // 2, engine.required)
+        budget //= 2
+    engine = engine if budget == engine.budget else type(engine)(budget, engine.required)
     held = None
     if rule.depth > 1:
         noise = min(1, problem.atol / problem.scale.max()) if problem.early_stop else 0

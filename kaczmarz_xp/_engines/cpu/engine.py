@@ -31,6 +31,7 @@ class CpuEngine(Engine):
     sart = KernelSart
     proximal = KernelProximalGradient
     has_fast_sweeps = True
+    needs_workspace = False
 
     def dense(self, backend: Backend, array: Shared) -> Matrix:
         return KernelDense(backend, array)

@@ -2,23 +2,29 @@
 
 from typing import Any
 
+from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._arrays import Array, Host
 from ..._backend import Backend
 from ..._matrices.base import Matrix
+from ..._matrices.operator import Operator
 from ..._matrices.sparse import check_indices, without_duplicates
 from ..._methods.rows.depth import HeldRows
 from ..._methods.rows.steps import RowStepper
 from ..._problems.box import Box
+from ..._result import warn_caller
 from ..._settings import Rule
-from ..portable import Engine
+from ..portable import Engine, KernelError
 from .depth import CudaDeepStepper
 from .greedy import CudaColumnStepper, CudaGramStepper, CudaGreedySweeps
-from .matrices import CudaDense, CudaOperator, CudaSparse
-from .recurrences import CudaAveraged
+from .matrices import CudaDense, CudaSparse
+from .recurrences import CudaAveraged, descent_steps
 from .sweeps import CudaSart, CudaSweeps
 
 _SPARSE_TABLE_ROWS = 4096
 """Beyond this a sparse matrix steps through its columns, since a table costs m products."""
+
+failed_devices: set[int] = set()
+"""Those on which a kernel did not compile or launch."""
 
 
 class CudaEngine(Engine):
@@ -26,15 +32,42 @@ class CudaEngine(Engine):
     averaged = CudaAveraged
     sart = CudaSart
 
+    def usable_on(self, backend: Backend) -> Engine:
+        has_failed = backend.device.id in failed_devices and not self.required
+        return Engine(self.budget, False) if has_failed else self
+
+    def after(self, error: Exception, matrix: Matrix) -> Engine | None:
+        if self.required or not isinstance(error, KernelError):
+            return super().after(error, matrix)
+        if (device := matrix.backend.device.id) not in failed_devices:
+            warn_caller(
+                f"{error!s:.400}, so the portable engine serves this device from now on, more "
+                f"slowly. Please report the output of: kaczmarz-xp selftest --device cuda:{device}"
+            )
+            failed_devices.add(device)
+        return self.usable_on(matrix.backend)
+
+    def _descend(self, descent: ConjugateGradients, *limits: Any) -> Host | None:
+        return descent_steps(descent, *limits) if self.usable_on(descent.backend) is self else None
+
+    def _with_kernel(self, matrix: Matrix) -> Matrix:
+        matrix.descent_kernel = self._descend
+        return matrix
+
     def dense(self, backend: Backend, array: Array) -> Matrix:
-        return CudaDense(backend, array)
+        return self._with_kernel(CudaDense(backend, array))
 
     def sparse(self, backend: Backend, csr: Any) -> Matrix:
         check_indices(csr)
-        return CudaSparse(backend, without_duplicates(csr), lambda: self.budget)
+        return self._with_kernel(CudaSparse(backend, without_duplicates(csr)))
 
     def operator(self, backend: Backend, operator: Any) -> Matrix:
-        return CudaOperator(backend, operator)
+        return self._with_kernel(Operator(backend, operator))
+
+    def share_out(self, matrix: Matrix, budget: int) -> None:
+        super().share_out(matrix, budget)
+        if isinstance(matrix, CudaSparse) and matrix.keeps_adjoint:
+            self.budget -= matrix.columns_bytes
 
     def row_stepper(
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
@@ -46,8 +79,8 @@ class CudaEngine(Engine):
         if not rule.greedy and has_rows and not (record and has_table):
             return CudaSweeps(matrix, rule, keys, box, one_sided)
         if rule.greedy and isinstance(matrix, CudaSparse):
-            if matrix.columns_bytes > self.budget:
-                needed, table_bytes = "a transposed copy", matrix.columns_bytes
+            if not matrix.keeps_adjoint:
+                needed, table_bytes = "a transposed copy", 2 * matrix.columns_bytes
             elif constrained:
                 return CudaGreedySweeps(matrix, rule, keys, box, one_sided)
             elif not has_table or m > _SPARSE_TABLE_ROWS:

@@ -7,11 +7,13 @@ arguments go by name, and get the types that the kernel's own signature declares
 import functools
 import re
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from ..._backend import REAL_PART, Backend
+from ..._memory import is_out_of_memory
+from ..portable import KernelError
 
 # These three are fixed by the kernel text.
 WARP = 32
@@ -78,6 +80,10 @@ def _kernel(
     return _module(file, dtype_name, index_name, device_id).get_function(name), parameters
 
 
+def shared_limit(backend: Backend) -> int:
+    return int(backend.device.attributes["MaxSharedMemoryPerBlockOptin"])
+
+
 def whole_warps(threads: float) -> int:
     """A block size for about so many threads."""
     return int(min(MOST_THREADS, WARP * max(1, -(-threads // WARP))))
@@ -101,16 +107,25 @@ class Launch:
         self._backend, self._threads, self._shared_bytes = backend, threads, shared_bytes
         self.blocks = blocks
         index_name = arguments["columns"].dtype.name if "columns" in arguments else "int32"
-        self._kernel, self._parameters = _kernel(
-            *kernel, backend.dtype_name, index_name, backend.device.id
-        )
-        if shared_bytes > _PLAIN_SHARED_BYTES:
-            limit = backend.device.attributes["MaxSharedMemoryPerBlockOptin"]
-            self._kernel.max_dynamic_shared_size_bytes = limit
+        self._name = kernel[1]
+        try:
+            self._kernel, self._parameters = _kernel(
+                *kernel, backend.dtype_name, index_name, backend.device.id
+            )
+            if shared_bytes > _PLAIN_SHARED_BYTES:
+                self._kernel.max_dynamic_shared_size_bytes = shared_limit(backend)
+        except Exception as error:  # CuPy's errors of compiling have no other base in common.
+            self._fail("compile", error)
         self._arguments = {
             name: self._convert(name, arguments[name]) if name in arguments else None
             for name in self._parameters
         }
+
+    def _fail(self, action: str, error: Exception) -> NoReturn:
+        if is_out_of_memory(error):
+            raise error
+        reason = f"{type(error).__name__}: {error}"
+        raise KernelError(f"the CUDA kernel {self._name} did not {action} ({reason})") from error
 
     def _convert(self, name: str, value: Any) -> Any:
         dtype, is_pointer, is_written = self._parameters[name]
@@ -127,4 +142,7 @@ class Launch:
         for name, value in changed.items():
             self._arguments[name] = self._convert(name, value)
         arguments = tuple(self._arguments.values())
-        self._kernel((self.blocks,), (self._threads,), arguments, shared_mem=self._shared_bytes)
+        try:
+            self._kernel((self.blocks,), (self._threads,), arguments, shared_mem=self._shared_bytes)
+        except RuntimeError as error:
+            self._fail("launch", error)

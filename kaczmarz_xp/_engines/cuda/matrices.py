@@ -1,26 +1,17 @@
 """The matrices whose methods have CUDA kernels, and their entries as those kernels take them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, Shared, cached_property
-from ..._backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
-from ..._matrices.operator import Operator
 from ..._matrices.sparse import Sparse
-from .recurrences import descent_steps
-
-
-class CudaOperator(Operator):
-    descent_kernel = staticmethod(descent_steps)
+from ..._matrices.views import Adjoint
 
 
 class CudaDense(Dense):
-    descent_kernel = staticmethod(descent_steps)
-
     @cached_property
     def longest_row(self) -> int:
         return self.shape[1]
@@ -43,34 +34,38 @@ class CudaDense(Dense):
 
 
 class CudaSparse(Sparse):
-    """`budget` gives the bytes in which the adjoint may be kept in CSR form too."""
-
-    descent_kernel = staticmethod(descent_steps)
-
-    def __init__(self, backend: Backend, csr: Any, budget: Callable[[], int]) -> None:
-        super().__init__(backend, csr)
-        self._budget = budget
+    """It keeps its adjoint in CSR form too, if the budget holds that and the work of making it."""
 
     @cached_property
     def columns_bytes(self) -> int:
         index_bytes = self.csr.indices.dtype.itemsize
         return self.entries * (self.backend.itemsize + index_bytes) + self.shape[1] * index_bytes
 
-    @cached_property
+    @property
+    def keeps_adjoint(self) -> bool:
+        workspace = self.backend.workspace
+        return workspace is None or 2 * self.columns_bytes <= workspace.budget
+
+    @property
     def adjoint_csr(self) -> Any:
-        transposed = self.csr.T.tocsr()
-        return transposed.conj() if self.backend.is_complex else transposed
+        def transpose() -> Any:
+            transposed = self.csr.T.tocsr()
+            return transposed.conj() if self.backend.is_complex else transposed
+
+        return self.keep("adjoint CSR", transpose)
 
     def rmatvec(self, y: Array) -> Array:
-        if self.columns_bytes > self._budget():
+        if not self.keeps_adjoint:
             return super().rmatvec(y)
         # cuSPARSE's transposed product scatters by atomics, and is several times slower.
         return self._multiply(self.adjoint_csr, y)
 
     def adjoint(self) -> Matrix:
-        adjoint = CudaSparse(self.backend, self.adjoint_csr, self._budget)
-        if not self.backend.is_complex:
-            adjoint.adjoint_csr = self.csr
+        if not self.keeps_adjoint:
+            return Adjoint(self)
+        adjoint = CudaSparse(self.backend, self.adjoint_csr)
+        adjoint.descent_kernel = self.descent_kernel
+        adjoint.keep("adjoint CSR", lambda: self.csr)
         return adjoint
 
     @cached_property

@@ -101,7 +101,6 @@ class CudaSweeps(DeviceDraws, SweepStepper):
 
 class CudaSart(Sart):
     engine = "cuda"
-    matrix: CudaDense | CudaSparse
 
     def passes_per_sweep(self) -> float:
         return super().passes_per_sweep() / DEVICE_SPEEDUP
@@ -109,7 +108,7 @@ class CudaSart(Sart):
     def iterate(self, at: Measurement, blocks: Host, active: Host) -> Array:
         backend, xp, matrix, (m, n) = self.backend, self.backend.xp, self.matrix, self.matrix.shape
         layout = _Interleaving(backend, len(active), matrix.stack == 1)
-        if self.is_whole and layout.width == 1:
+        if not isinstance(matrix, CudaDense | CudaSparse) or (self.is_whole and layout.width == 1):
             return super().iterate(at, blocks, active)  # Two plain products, and no atomics.
         x = layout.pack(at.x, n)
         sums = [xp.zeros((matrix.stack, n), dtype=backend.real) for _ in "ab"]

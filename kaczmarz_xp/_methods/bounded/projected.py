@@ -16,7 +16,6 @@ from ..._algebra.pseudoinverse import Pseudoinverse
 from ..._arrays import Array, Host, every
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
-from ..._matrices.panels import PANEL_BYTES
 from ..._matrices.sketch import size_of_terms
 from ..._problems.base import Measurement, Objective
 from ..._problems.box import Box
@@ -143,7 +142,9 @@ class ProjectedDescent(Stepper):
         weights = xp.where(u > 0, weights, 0.0)
         count = max(1, int(backend.to_host(xp.count_nonzero(weights, axis=1)).max()))
         size = u.shape[0] * count * matrix.shape[1]
-        small = size <= min(matrix.stack * matrix.entries / 2, PANEL_BYTES / backend.itemsize)
+        small = size <= min(
+            matrix.stack * matrix.entries / 2, backend.panel_bytes / backend.itemsize
+        )
         if not (small and matrix.has_rows) or self.invert is not None:
             return matrix, weights
         violated = matrix.largest(u, count)

@@ -89,8 +89,8 @@ class Composite:
 
     def gram(self) -> Array:
         backend, matrix = self.backend, self.matrix
-        ones = backend.xp.ones_like(matrix.column_norms)
-        gram = matrix.keep("plain Gram", lambda: matrix.gram(matrix.inverse_frobenius * ones))
+        scales = matrix.inverse_frobenius * backend.xp.ones_like(matrix.column_norms)
+        gram = matrix.keep("plain Gram", lambda: matrix.gram(backend.cast_real(scales)))
         return gram + self.shrink[..., None] ** 2 * backend.identity(matrix.shape[1])
 
     @cached_property

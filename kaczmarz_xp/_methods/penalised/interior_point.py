@@ -154,8 +154,8 @@ class InteriorPoint(CompositeStepper):
 
     def __init__(self, problem: Penalised, invert: type[GramInverse]) -> None:
         super().__init__(problem.matrix)
-        (m, n), wide = self.matrix.shape, self.backend.wide
-        require_time(wide, self.matrix.entries**2 / m + 10 * len(problem.scale) * n**3)
+        n, wide = self.matrix.shape[1], self.backend.wide
+        require_time(wide, self.matrix.gram_products + 10 * len(problem.scale) * n**3)
         self._wide, self._invert, self.composite = wide, invert, Composite(problem, wide)
         self._gram = self.composite.gram()
         self._y: Array | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from ..._arrays import Array, Host, some
 from ..._deadline import expired
 from ..._matrices.base import Matrix
-from ..._matrices.panels import PANEL_BYTES
+from ..._matrices.sparse import Sparse
 from ..._problems.base import Measurement
 from ..._settings import Rule
 from ..stepper import Advance, Stepper, reduction
@@ -59,9 +59,9 @@ class CandidateRounds(Stepper):
         self.name = self.family = rule.method.name
         self._one_sided, self._margin = one_sided, _MARGIN if overshoots else 1
         row_bytes = (
-            matrix.entries / m if matrix.kind == "sparse matrix" else n
-        ) * self.backend.itemsize
-        fitting = int(max(budget / _COPIES, PANEL_BYTES) / (matrix.stack * row_bytes))
+            matrix.stored_bytes / m if isinstance(matrix, Sparse) else n * self.backend.itemsize
+        )
+        fitting = int(max(budget / _COPIES, self.backend.panel_bytes) / (matrix.stack * row_bytes))
         self.count = max(1, min(rule.candidates, fitting))
         patience, self.most_steps, _ = default_limits(matrix, rule)
         self.patience = self.phase = 4 * _WINDOWS * patience

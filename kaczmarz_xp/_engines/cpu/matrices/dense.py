@@ -11,8 +11,9 @@ from ...._backend import Backend
 from ...._jit import frozen
 from ...._matrices.base import Matrix, Pass
 from ...._matrices.dense import Dense
-from ...._matrices.panels import PANEL_BYTES, panels
+from ...._matrices.panels import panels
 from ...._matrices.sketch import LAYERS, SignSketch
+from ...._memory import PANEL_BYTES
 from ...._threads import run_all, single_threaded_blas, thread_count
 from . import passes
 

@@ -9,8 +9,8 @@ from ...._arrays import Host, Shared, cached_property
 from ...._backend import Backend
 from ...._jit import frozen
 from ...._matrices.base import Pass
-from ...._matrices.panels import PANEL_BYTES
 from ...._matrices.sparse import Sparse, malformed
+from ...._memory import PANEL_BYTES
 from ..rows.column_steps import add_cosines, transpose_unit_rows
 from . import lanes, passes
 from .dense import KernelMatrix, add_parts
@@ -152,6 +152,10 @@ class KernelSparse(KernelMatrix, Sparse):
         )
         transpose_unit_rows(self._triple, self.inverse_norms[0], adjoint)
         return tuple(map(frozen, adjoint))
+
+    @property
+    def gram_products(self) -> float:
+        return self.entries**2 / self.shape[0]
 
     def weighted_gram(self, scales: Shared, weights: Shared | None) -> Shared:
         m, n = self.shape
