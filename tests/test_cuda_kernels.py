@@ -21,14 +21,26 @@ from kaczmarz_xp._engines.cuda import launcher, model
 SHUFFLED = kx.Cyclic(order="shuffle", relaxation=1.2)
 
 
-def assert_matches(cupy, kernel, A, b, method="gmirk", steps=12, call=kx.solve, **keywords):
-    """The same steps as the portable engine, taken by the given kernel."""
+def moved(cupy, value):
+    """With its arrays on the device."""
     import cupyx.scipy.sparse
 
+    if isinstance(value, dict):
+        return {name: moved(cupy, own) for name, own in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(moved(cupy, own) for own in value)
+    if isinstance(value, kx.Tikhonov):
+        return kx.Tikhonov(value.weight, moved(cupy, value.L))
+    if scipy.sparse.issparse(value):
+        return cupyx.scipy.sparse.csr_matrix(value)
+    return cupy.asarray(value) if isinstance(value, np.ndarray) else value
+
+
+def assert_matches(cupy, kernel, A, b, method="gmirk", steps=12, call=kx.solve, **keywords):
+    """The same steps as the portable engine, taken by the given kernel."""
     keywords = {"method": method, "rng": 3, "maxiter": steps, **keywords}
-    there = cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A)
     cupy.meter.raw_launches.clear()
-    on_device = quietly(call, there, cupy.asarray(b), **keywords)
+    on_device = quietly(call, *moved(cupy, [A, b]), engine="cuda", **moved(cupy, keywords))
     portable = quietly(call, A, b, engine="portable", **keywords)
     assert on_device.engine == "cuda"
     assert kernel in {name for name, *_ in cupy.meter.raw_launches}
@@ -201,6 +213,70 @@ def test_the_fused_recurrences(stand_in, shape, dtype, rng):
     assert_matches(stand_in, "descent_move", A, b + 1, "auto", 3, kx.lstsq, damp=4, **keywords)
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("view", ["weights", "Tikhonov", "all", "preconditioner", "all with one"])
+def test_conjugate_gradients_on_views(stand_in, view, dtype, rng):
+    A, L = normal(rng, (2100, 30), dtype), normal(rng, (40, 30), dtype)
+    weights, N = (
+        rng.uniform(1, 3, (2100, 2)).astype(A.real.dtype),
+        np.eye(30, dtype=dtype) + L[:30] / 20,
+    )
+    penalties = [kx.Tikhonov(3, L), kx.Tikhonov(5, scipy.sparse.csr_array(L[:7]))]
+    everything = {"weights": weights[:, 0], "penalty": penalties, "damp": 9}
+    keywords = {
+        "weights": {"weights": weights},
+        "Tikhonov": {"penalty": penalties[0]},
+        "all": everything,
+        "preconditioner": {"preconditioner": N, "damp": 9},
+        "all with one": {**everything, "preconditioner": N},
+    }[view]
+    b = normal(rng, (2100, 2), dtype)
+    assert_matches(
+        stand_in, "descent_move", A, b, "auto", 3, kx.lstsq, gram_budget=0, rtol=0, **keywords
+    )
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("form", ["long", "stack", "with everything"])
+def test_proximal_steps_for_sparsity(stand_in, form, dtype, rng):
+    A = normal(rng, {"long": (30, 4500), "stack": (3, 20, 40)}.get(form, (30, 50)), dtype)
+    b, keywords = A[..., 0] if form == "stack" else A[:, :2] * 3, {"penalty": kx.L1(9)}
+    if form == "with everything":
+        keywords = {"penalty": [kx.L1(9), kx.Tikhonov(1, A[:4])], "damp": 2, "weights": abs(b)}
+        keywords |= {} if "complex" in dtype else {"bounds": (0, np.linspace(0.1, 1, 50))}
+    keywords |= {"gram_budget": 0, "check_every": 8}  # The kernels' own checks come later.
+    assert_matches(stand_in, "proximal_step", A, b, "auto", 20, kx.lstsq, **keywords)
+
+
+def denoises_alike(cupy, shape, dtype, steps, rng, sides=2, **keywords):
+    n = np.prod(shape)
+    A = scipy.sparse.diags_array([rng.uniform(1, 2, n), np.ones(n - 1)], offsets=[0, 1])
+    A, penalty = A.tocsr().astype(dtype), [kx.TV(2, shape), *keywords.pop("more", [])]
+    keywords |= {"gram_budget": 0, "penalty": penalty}
+    b = normal(rng, (n, sides), dtype)
+    assert_matches(cupy, "proximal_denoise", A, b, "auto", steps, kx.lstsq, **keywords)
+    return [blocks for name, blocks, *_ in cupy.meter.raw_launches if name == "proximal_denoise"]
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(2500,), (45, 37), (3, 400), (13, 11, 12)], ids=str)
+def test_total_variation_by_tiles(stand_in, shape, dtype, rng):
+    stand_in.meter.shared_limit = 3000 * np.dtype(dtype).itemsize
+    keywords = {"more": [kx.L1(0.5)]} if "complex" in dtype else {"bounds": (-0.2, None)}
+    assert min(denoises_alike(stand_in, shape, dtype, 10, rng, check_every=8, **keywords)) > 2
+
+
+def test_a_small_image_is_denoised_in_one_launch_as_its_rounds_adapt(stand_in, rng):
+    assert denoises_alike(stand_in, (9, 14), "float64", 40, rng, rtol=1e-14) == [2] * 40
+
+
+def test_two_variations_take_the_portable_steps(stand_in, rng):
+    A, keywords = np.eye(36), {"penalty": [kx.TV(1, (6, 6)), kx.TV(1, 36)], "gram_budget": 0}
+    b = rng.standard_normal(36)
+    x = quietly(kx.lstsq, A, b, device="cuda", maxiter=8, **keywords).x
+    assert_allclose(x, quietly(kx.lstsq, A, b, maxiter=8, **keywords).x, atol=1e-12)
+
+
 def test_projected_descent_is_fused_too(stand_in, monkeypatch):
     # The host would begin with quasi-Newton steps.
     monkeypatch.setattr(auto, "BOUNDED_LEAST_SQUARES", auto.BOUNDED_LEAST_SQUARES[1:])
@@ -294,6 +370,8 @@ def run_craig(cupy, rng):
 def run_descent(cupy, rng):
     A, b = system(5, 2100, "complex128")
     assert_matches(cupy, "descent_move", A, b, "auto", None, kx.lstsq, sweeps=2, rtol=0)
+    keywords = {"penalty": kx.Tikhonov(1, A[:3]), "damp": 1, "gram_budget": 0}
+    assert_matches(cupy, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
 
 
 def run_depth(cupy, rng):
@@ -302,7 +380,16 @@ def run_depth(cupy, rng):
     assert_matches(cupy, "deep_steps", *sparse_system(9, 7), kx.GMIRK(depth=2, sampling="max"), 5)
 
 
+def run_proximal(cupy, rng):
+    A, b = system(5, 2100, "complex128")
+    keywords = {"penalty": kx.L1(1), "gram_budget": 0}
+    assert_matches(cupy, "proximal_step", A, b, "auto", 2, kx.lstsq, **keywords)
+    cupy.meter.shared_limit = 6000
+    assert min(denoises_alike(cupy, (14, 13), "float64", 1, rng, 1, bounds=(0, 1))) > 1
+
+
 RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_depth
+RUNS += (run_proximal,)
 
 
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
@@ -324,11 +411,13 @@ def test_clean_on_host_threads_under_the_sanitizers(stand_in, sanitizer, file, r
         *((run_table, k) for k in (2, 3, 4, 5)),
         (run_columns, 6),
         *((run_sweeps, k) for k in range(3)),
+        *((run_proximal, k) for k in (2, 3)),
     ],
 )
 def test_a_missing_barrier_is_found(stand_in, monkeypatch, run, barrier, rng):
     def without_it(file, source=launcher.source):
-        pieces = source(file).split("__syncthreads();")
+        if barrier + 1 >= len(pieces := source(file).split("__syncthreads();")):
+            return source(file)
         pieces[barrier : barrier + 2] = [pieces[barrier] + pieces[barrier + 1]]
         return "__syncthreads();".join(pieces)
 

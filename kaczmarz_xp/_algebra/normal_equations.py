@@ -3,7 +3,6 @@
 Then [A; damp·I] has unit columns, and y, the gradient and the residual all have the unit of b.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,9 +25,15 @@ class Hessian:
     weights: Array | None = None
     """None stands for `matrix.weights(unit_rows)`, with which one pass may serve both products."""
     unit_rows: bool = False
+    preconditioner: Matrix | None = None
+    """With this N it is (NS)ᴴ·H·(NS), for the H that has no scales."""
 
     def __call__(self, y: Array) -> Array:
         matrix, scales, shrink, weights = self.matrix, self.scales, self.shrink, self.weights
+        if self.preconditioner:
+            plain = Hessian(matrix, 1.0, shrink, weights, self.unit_rows)
+            image = plain(self.preconditioner.matvec(scales * y))
+            return scales * self.preconditioner.rmatvec(image)
         if weights is None:
             product = scales * matrix.normal_product(scales * y, self.unit_rows)
         else:
@@ -71,7 +76,7 @@ class NormalEquations:
         shrink = self.shrink if self.damp else None
         return Hessian(self.matrix, self.scales if free is None else self.scales * free, shrink)
 
-    def own_hessian(self) -> Callable[[Array], Array]:
+    def own_hessian(self) -> Hessian:
         return self.hessian()
 
     def change_of_x(self, y: Array) -> Array:

@@ -143,6 +143,10 @@ class Matrix(Summarised):
         """The same for any row weights."""
         return self.rmatvec(weights * (weights * self.matvec(x)))
 
+    def weighted_parts(self, weights: Array) -> list[tuple["Matrix", Array]]:
+        """The matrices whose rows make up WA, each with its weights, which a kernel applies."""
+        return [(self, weights)]
+
     def largest(self, scores: Array, count: int) -> Array:
         """Indices of the `count` largest scores of each system, in ascending order."""
         xp = self.backend.xp

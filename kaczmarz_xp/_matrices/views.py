@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,9 @@ class Weighted(View):
     def weighted_normal_product(self, x: Array, weights: Array) -> Array:
         return self.inner.weighted_normal_product(x, self._times(weights))
 
+    def weighted_parts(self, weights: Array) -> list[tuple[Matrix, Array]]:
+        return self.inner.weighted_parts(self._times(weights))
+
     def rows(self, indices: Array) -> Array:
         return self.inner.rows(indices) * self.backend.pick(self._picked, indices)[..., None]
 
@@ -135,7 +139,7 @@ class Stacked(View):
     def _joined(self, pieces: Iterator[Array]) -> Array:
         return self.backend.xp.concat([self._for_each(piece) for piece in pieces], axis=1)
 
-    def _with_weights(self, weights: Array | None) -> Iterator[tuple[Matrix, Array | None]]:
+    def _with_weights(self, weights: Array | None) -> Iterator[tuple[Matrix, Any]]:
         for part, span in self._spans:
             yield part, weights if weights is None or weights.shape[1] == 1 else weights[:, span]
 
@@ -158,6 +162,10 @@ class Stacked(View):
             part.normal_product(x, False) * (part.frobenius_column * self.inverse_frobenius) ** 2
             for part in self.parts
         )
+
+    def weighted_parts(self, weights: Array) -> list[tuple[Matrix, Array]]:
+        shares = self._with_weights(weights)
+        return [own for part, share in shares for own in part.weighted_parts(share)]
 
     def rows(self, indices: Array) -> Array:
         xp, rows = self.backend.xp, self.backend.zeros(1, 1, 1)

@@ -17,6 +17,7 @@ from ..portable import Engine, KernelError
 from .depth import CudaDeepStepper
 from .greedy import CudaColumnStepper, CudaGramStepper, CudaGreedySweeps
 from .matrices import CudaDense, CudaSparse
+from .proximal import CudaProximalGradient
 from .recurrences import CudaAveraged, descent_steps
 from .sweeps import CudaSart, CudaSweeps
 
@@ -31,6 +32,7 @@ class CudaEngine(Engine):
     name = "cuda"
     averaged = CudaAveraged
     sart = CudaSart
+    proximal = CudaProximalGradient
 
     def usable_on(self, backend: Backend) -> Engine:
         has_failed = backend.device.id in failed_devices and not self.required

@@ -28,6 +28,7 @@ FILES = (
     "craig.cu",
     "descent.cu",
     "deep_steps.cu",
+    "proximal.cu",
 )
 _PLAIN_SHARED_BYTES = 48 << 10
 

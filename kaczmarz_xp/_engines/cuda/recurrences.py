@@ -1,64 +1,38 @@
 """Craig's method and conjugate gradients with their vector work fused. Products stay with CuPy."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._algebra.limits import DRIFT, StopCheck
 from ..._algebra.normal_equations import Hessian
-from ..._arrays import Host, Shared
+from ..._arrays import Host, Shared, add_up
 from ..._backend import Backend
+from ..._matrices.identity import Identity
 from ..._matrices.streamed import Streamed
 from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
-from . import model
-from .launcher import Launch, whole_warps
+from .vectors import NormalProduct, VectorGrid
 
-_ENTRIES_PER_THREAD = 8
-_THREADS = 256
 # Columns of a recurrence's numbers, as craig.cu and descent.cu have them.
 _ACTIVE, _STEPS, _LIMIT, _ENOUGH, _BROKEN = range(5)
 
 
-def _broadcast(backend: Backend, name: str, factors: Shared) -> dict[str, Any]:
-    """Factors for all systems or for each, and for all entries or for each."""
-    if isinstance(factors, float):
-        factors = backend.column(np.array([factors]))
-    systems, length = factors.shape
-    return {name: factors, f"{name}_stride": length * (systems > 1), f"{name}_step": length > 1}
-
-
-class _Recurrence:
-    """The grid of a fused loop, its numbers on the device, and the sums between its kernels."""
+class _Recurrence(VectorGrid):
+    """A fused loop, with its numbers on the device."""
 
     def __init__(
         self, backend: Backend, shape: tuple[int, int], limit: Host, enough: Host, *rest: Shared
     ) -> None:
         """`rest` has the columns of the numbers that follow the limits."""
-        self._backend, systems, longest = backend, len(limit), max(shape)
-        self._threads = whole_warps(min(_THREADS, longest / _ENTRIES_PER_THREAD))
-        wanted = -(-longest // (self._threads * _ENTRIES_PER_THREAD))
-        parts = min(wanted, -(-4 * model.processors(backend) // systems))
-        self._blocks = systems * parts
+        super().__init__(backend, shape, len(limit))
         start = backend.from_host(np.c_[limit > 0, 0 * limit, limit, enough], backend.real)
-        self.numbers = backend.xp.concat([start, *rest], axis=1)
-        self.arguments = {"numbers": self.numbers, "parts": parts, "m": shape[0], "n": shape[1]}
-
-    def add_sums(self, dtype: Any, *names: str) -> None:
-        self.arguments |= {
-            name: self._backend.xp.empty(self._blocks, dtype=dtype) for name in names
-        }
-
-    def bind(self, file: str, *names: str) -> list[Launch]:
-        grid = self._blocks, self._threads, self._threads * self._backend.itemsize
-        return [Launch(self._backend, (file, name), *grid, self.arguments) for name in names]
+        self.numbers = self.arguments["numbers"] = backend.xp.concat([start, *rest], axis=1)
 
     def read_if_over(self, stop_check: StopCheck, done: int) -> Host | None:
         """The look that finds the loop over also brings its outcome."""
         is_over = stop_check.should_stop(done)
         if not (is_over or stop_check.is_due(done)):
             return None
-        numbers = self._backend.to_host(self.numbers)
+        numbers = self.backend.to_host(self.numbers)
         return numbers if is_over or not numbers[:, _ACTIVE].any() else None
 
 
@@ -76,10 +50,9 @@ class CudaAveraged(Averaged):
         state.u = xp.ascontiguousarray(state.u)
         weighted = xp.ascontiguousarray(weights * state.u)
         plain = matrix.relative_norms if self.unit_rows and not self.by_weights else 1.0
+        loop.add_factors(weights=weights, plain=plain)
         loop.arguments |= {
             **vars(state),
-            **_broadcast(backend, "weights", weights),
-            **_broadcast(backend, "plain", plain),
             "weighted": weighted,
             "least_length": (DRIFT * backend.eps) ** 2,
             "runaway": backend.eps**RUNAWAY,
@@ -108,7 +81,11 @@ def descent_steps(
     """`ConjugateGradients.iterate`."""
     backend, xp, hessian = descent.backend, descent.backend.xp, descent.product
     assert isinstance(hessian, Hessian)
-    matrix, weights = hessian.matrix, hessian.weights
+    matrix, shrink, preconditioner = hessian.matrix, hessian.shrink, hessian.preconditioner
+    weights = matrix.weights(hessian.unit_rows) if hessian.weights is None else hessian.weights
+    parts, n = matrix.weighted_parts(weights), descent.gradient.shape[1]
+    if preconditioner and shrink is not None:  # It damps x, and not the unknowns of the descent.
+        parts, shrink = [*parts, (Identity(backend, matrix.shape[1]), shrink)], None
     descent.gradient, descent.search_direction, descent.unit_change, scaled = map(
         xp.ascontiguousarray,
         (
@@ -119,25 +96,24 @@ def descent_steps(
         ),
     )
     square = backend.square(descent.gradient)
-    loop = _Recurrence(backend, matrix.shape, limit, enough, square, square, square)
-    loop.add_sums(backend.real, "curvatures", "squares")
-    weights = matrix.weights(hessian.unit_rows) if weights is None else weights
+    loop = _Recurrence(backend, (matrix.shape[0], n), limit, enough, square, square, square)
+    loop.add_sums(backend.real, "squares")
+    loop.add_factors(scales=hessian.scales, shrink=0.0 if shrink is None else shrink)
     loop.arguments |= {
-        **_broadcast(backend, "weights", weights),
-        **_broadcast(backend, "scales", hessian.scales),
-        **_broadcast(backend, "shrink", 0.0 if hessian.shrink is None else hessian.shrink),
         "gradient": descent.gradient,
         "search_direction": descent.search_direction,
         "change": descent.unit_change,
         "scaled": scaled,
+        "damped_n": n * (shrink is not None),
     }
-    weigh, finish, move, turn = loop.bind(
-        "descent.cu", "descent_weigh", "descent_hessian", "descent_move", "descent_turn"
-    )
+    normal_product = NormalProduct(loop, parts)
+    move, turn = loop.bind("descent.cu", "descent_move", "descent_turn")
     for done in range(1, stop_check.most + 1):
-        weigh(image=(image := xp.ascontiguousarray(matrix.matvec(scaled))))
-        finish(hessian_image=(hessian_image := xp.ascontiguousarray(matrix.rmatvec(image))))
-        move(hessian_image=hessian_image)
+        if preconditioner:
+            terms = normal_product(preconditioner.matvec(scaled))
+            move(product=preconditioner.rmatvec(add_up(terms.values())), has_further=False)
+        else:
+            move(**normal_product(scaled))
         turn()
         if (outcome := loop.read_if_over(stop_check, done)) is not None:
             return outcome[:, _STEPS].astype(np.int64)

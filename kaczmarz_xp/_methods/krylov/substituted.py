@@ -3,12 +3,11 @@
 Of several minimisers that finds the one with the shortest y, and not the one nearest x₀.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.normal_equations import NormalEquations
+from ..._algebra.normal_equations import Hessian, NormalEquations
 from ..._arrays import Array, Host
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled
@@ -47,16 +46,15 @@ class PreconditionedNormal(NormalEquations):
 
     def __init__(self, matrix: Matrix, preconditioner: Matrix, damp: float) -> None:
         super().__init__(matrix, damp, equilibrated=False)
-        self._scaled = Scaled(matrix, 1.0, preconditioner)
+        self._preconditioner, self._scaled = preconditioner, Scaled(matrix, 1.0, preconditioner)
         size = np.hypot(self._scaled.frobenius, damp * preconditioner.frobenius)
         self._scale = self.backend.column(np.where(size > 0, matrix.frobenius / size, 0))
 
     def own_gradient(self, at: Measurement) -> Array:
         return self._scale * self._scaled.from_x(super().own_gradient(at))
 
-    def own_hessian(self) -> Callable[[Array], Array]:
-        hessian, scaled = self.hessian(), self._scaled
-        return lambda y: self._scale * scaled.from_x(hessian(scaled.to_x(self._scale * y)))
+    def own_hessian(self) -> Hessian:
+        return replace(self.hessian(), scales=self._scale, preconditioner=self._preconditioner)
 
     def change_of_x(self, y: Array) -> Array:
         return self.to_x * self._scaled.to_x(self._scale * y)

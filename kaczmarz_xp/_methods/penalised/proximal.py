@@ -21,11 +21,11 @@ from ..._problems.terms import Field
 from ..stepper import Advance, portable_chunk
 from .composite import Composite, CompositeStepper, DualPoint, within_ball
 
-_LENGTHEN, _SHORTEN = 0.93, 1.3
+LENGTHEN, SHORTEN = 0.93, 1.3
 """Factors on the assumed curvature, after a step that was taken and after one that was not."""
 _FIRST_CURVATURE = 1.01
 """Orthogonal columns have 1, and rounding must not decide whether their first step is taken."""
-_LEAST_CURVATURE = 1e-3
+LEAST_CURVATURE = 1e-3
 _EVEN = 25
 """Estimates of squared column norms that differ by no more than this may differ by chance."""
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 256
@@ -36,6 +36,11 @@ _LEAST_HISTORY = 32
 """Fewer steps say nothing of the way that y has still to go."""
 
 
+def _stretch(taken: int) -> int:
+    """The steps between two changes in the rounds of `denoise`."""
+    return 8 + taken // 8
+
+
 class ProximalGradient(CompositeStepper):
     name, patience = "accelerated proximal gradient", 400
 
@@ -43,7 +48,7 @@ class ProximalGradient(CompositeStepper):
         super().__init__(problem.matrix)
         backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
         self.composite = composite = Composite(problem, backend)
-        self._one_by_one, self._taken = problem.early_stop, 0
+        self.one_by_one, self._taken = problem.early_stop, 0
         self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
         self._earlier: list[tuple[int, Array]] = []
         self._next_interpolation: float = _LEAST_HISTORY
@@ -54,8 +59,8 @@ class ProximalGradient(CompositeStepper):
         elif composite.variations:  # A long step on a faint column would slow its neighbours.
             metric = xp.maximum(metric, backend.median(metric))
         self.metric = metric
-        self._momentum = backend.column(np.ones(self._systems))
-        self._curvature = _FIRST_CURVATURE * self._momentum
+        self.momentum = backend.column(np.ones(self._systems))
+        self.curvature = _FIRST_CURVATURE * self.momentum
         self.move = self.hessian_image = backend.zeros(self._systems, n)
         """The last step, and BᴴB times it."""
 
@@ -87,7 +92,7 @@ class ProximalGradient(CompositeStepper):
     def chunk(self, taken: int) -> int:
         work = self._systems * (2 * self.matrix.entries + self.round_cost())
         longest = max(8, portable_chunk(self.backend, work))
-        return 1 if self._one_by_one else min(longest, 8 + taken // 8)
+        return 1 if self.one_by_one else min(longest, _stretch(taken))
 
     def round_cost(self) -> int:
         """The work of `denoise`, in entries of A."""
@@ -118,13 +123,18 @@ class ProximalGradient(CompositeStepper):
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         composite = self.composite
-        start = composite.to_y(at.x)
-        y, done, progress = self._descend(start, composite.gradient(at), limit)
-        if self.fields:
-            self._adapt_rounds(y, progress / done, limit > 0)
-            self._remember(start, done)
+        y, gradient, done = composite.to_y(at.x), composite.gradient(at), 0
+        while some(limit > done) and not (done and expired()):
+            start, most = y, _stretch(self._taken) if self.fields else None
+            y, gradient, steps, progress = self.descend(y, gradient, (limit - done).clip(0, most))
+            done += steps
+            if self.fields:
+                self._adapt_rounds(y, progress / steps, limit > 0)
+                self._remember(start, steps)
             if self._taken >= self._next_interpolation:
-                y = self._interpolate(y, limit > 0)
+                start, y = y, self._interpolate(y, limit > 0)
+                if y is not start:  # Its gradient is not known.
+                    break
         return Advance(composite.to_x(y), np.minimum(limit, done))
 
     def _interpolate(self, y: Array, active: Host) -> Array:
@@ -177,33 +187,33 @@ class ProximalGradient(CompositeStepper):
             inner(weighted, move),
         )
 
-    def _descend(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, int, Array]:
-        """The new y, the number of steps, and about how much they gained."""
+    def descend(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, Array, int, Array]:
+        """The new y and its gradient, the number of steps, and about how much they gained."""
         backend, xp = self.backend, self.backend.xp
         allowed, done = backend.from_host(limit[:, None], backend.index), 0
-        progress = 0 * self._curvature
+        progress = 0 * self.curvature
         with self.matrix.making_passes(self._systems):
             while done < limit.max() and not (done and expired()):
-                momentum = 0.5 + xp.sqrt(0.25 + self._momentum**2)
-                inertia = (self._momentum - 1) / momentum
-                trial = self.trial_point(y, gradient, inertia, self._curvature)
+                momentum = 0.5 + xp.sqrt(0.25 + self.momentum**2)
+                inertia = (self.momentum - 1) / momentum
+                trial = self.trial_point(y, gradient, inertia, self.curvature)
                 move = trial - y
                 hessian_image = self.composite.hessian(move)
                 size, image, alignment = self.measure_step(move, hessian_image, inertia)
                 found = backend.divide(image, size)
-                is_taken = (found <= self._curvature) & (allowed > done)
+                is_taken = (found <= self.curvature) & (allowed > done)
                 y, gradient, self.move, self.hessian_image = self._choose(
                     is_taken,
                     (trial, gradient + hessian_image, move, hessian_image),
                     (y, gradient, self.move, self.hessian_image),
                 )
                 uphill = alignment < 0
-                self._momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self._momentum)
-                longer = _LENGTHEN * self._curvature + _LEAST_CURVATURE
-                shorter = _SHORTEN * xp.maximum(found, self._curvature)
-                self._curvature = xp.where(found <= self._curvature, longer, shorter)
-                done, progress = done + 1, progress + self._curvature * size
-        return y, done, progress
+                self.momentum = xp.where(is_taken, xp.where(uphill, 1.0, momentum), self.momentum)
+                longer = LENGTHEN * self.curvature + LEAST_CURVATURE
+                shorter = SHORTEN * xp.maximum(found, self.curvature)
+                self.curvature = xp.where(found <= self.curvature, longer, shorter)
+                done, progress = done + 1, progress + self.curvature * size
+        return y, gradient, done, progress
 
     def _choose(self, flags: Array, new: Field, old: Field) -> Field:
         """On the host a look at the flags is free, and saves a pass over each vector."""

@@ -15,6 +15,16 @@ __device__ inline Part part_of(int parts) {
     return {Long(blockIdx.x / parts), first, Long(parts) * blockDim.x, parts, first == 0};
 }
 
+// Real factors for all systems or for each, and for all entries or for each.
+struct Factors {
+    const Real* values;
+    Long stride, step;
+
+    __device__ Real at(Long system, Long place) const {
+        return values[system * stride + place * step];
+    }
+};
+
 template <class T>
 __device__ inline void leave_sum(T own, T* partials) {
     own = sum_over_block(own, shared_memory);

@@ -1,0 +1,146 @@
+"""Proximal gradient steps with their vector work fused, and total variation denoised by tiles."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._arrays import Array, Host, Shared, cached_property
+from ..._deadline import expired
+from ..._methods.penalised.proximal import LEAST_CURVATURE, LENGTHEN, SHORTEN, ProximalGradient
+from . import model
+from .launcher import Launch, shared_limit, whole_warps
+from .vectors import NormalProduct, VectorGrid
+
+_MOST_AXES = 3
+_LEAST_USEFUL = 1 / 3
+"""The share of a window that must be its tile; the work on the halo is done twice."""
+_CELLS_PER_THREAD = 2
+_STEP_LAUNCHES, _CHECK_LAUNCHES = 5, 240
+
+
+def _tile_shape(shape: tuple[int, ...], most_cells: int, halo: int) -> tuple[list[int], int]:
+    """That of a window as near a cube as the grid allows, and the cells of that window."""
+    tile, cells = list(shape), 1
+    for done, axis in enumerate(np.argsort(shape).tolist()):
+        width = int((most_cells / cells) ** (1 / (len(shape) - done)))
+        if width < shape[axis]:
+            tile[axis] = max(0, width - 2 * halo)
+        cells *= min(width, shape[axis])
+    return tile, cells
+
+
+class _Denoiser:
+    """Holds the fields of one variation, in two states that launches read and write in turn."""
+
+    def __init__(self, stepper: ProximalGradient) -> None:
+        self._backend = backend = stepper.backend
+        ((term, radius),), (systems, n) = stepper.composite.variations, stepper.move.shape
+        self._shape, self._systems, axes = term.shape, systems, len(term.shape)
+        self._cell_bytes = (1 + 2 * axes) * backend.itemsize
+        self._states = [backend.zeros(2 * axes, systems, n) for _ in range(2)]
+        self._arguments = {"axes": axes, "systems": systems, "radius": radius}
+
+    @property
+    def fields(self) -> list[Array]:
+        return [self._states[0][axis, ...] for axis in range(len(self._shape))]
+
+    def bind(self, arguments: dict[str, Any], rounds: int) -> None:
+        """For as many rounds a launch as leave enough of each window useful."""
+        most_cells = shared_limit(self._backend) // self._cell_bytes
+        for self._halo in range(rounds + 1, 0, -1):
+            tile, cells = _tile_shape(self._shape, most_cells, self._halo)
+            if math.prod(tile) >= _LEAST_USEFUL * cells:
+                break
+        self._rounds, unused = rounds, [1] * (_MOST_AXES - len(tile))
+        tiles = math.prod(-(-size // width) for size, width in zip(self._shape, tile, strict=True))
+        shapes = {"shape": np.array([*self._shape, *unused]), "tile_shape": np.array(tile + unused)}
+        self._launch = Launch(
+            self._backend,
+            ("proximal.cu", "proximal_denoise"),
+            self._systems * tiles,
+            whole_warps(cells / _CELLS_PER_THREAD),
+            cells * self._cell_bytes,
+            {**arguments, **self._arguments, **shapes, "tiles": tiles, "rounds": rounds},
+        )
+
+    def __call__(self, numbers: Shared) -> None:
+        for first in range(0, self._rounds + 1, self._halo):
+            before, after = self._states
+            last = min(first + self._halo, self._rounds + 1)
+            self._launch(
+                numbers=numbers, state_before=before, state_after=after, first=first, last=last
+            )
+            self._states.reverse()
+
+
+class CudaProximalGradient(ProximalGradient):
+    @cached_property
+    def _is_fused(self) -> bool:
+        """A streamed matrix serves both products in one visit, which saves far more."""
+        return bool(self.matrix.descent_kernel) and len(self.fields) <= 1
+
+    @cached_property
+    def _denoiser(self) -> _Denoiser | None:
+        return _Denoiser(self) if self.fields else None
+
+    def chunk(self, taken: int) -> int:
+        """Where launches take the time, a check should cost no more than the steps before it."""
+        if self.one_by_one or not self._is_fused:
+            return super().chunk(taken)
+        products = 2 * self.matrix.stored_bytes / model.DEVICE_RATE
+        step = max(products, _STEP_LAUNCHES * model.LAUNCH_OVERHEAD)
+        least = int(_CHECK_LAUNCHES * model.LAUNCH_OVERHEAD / step)
+        return max(
+            super().chunk(taken), least if not taken else min(taken // 3 + least // 2, 4 * least)
+        )
+
+    def descend(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, Array, int, Array]:
+        if not self._is_fused:
+            return super().descend(y, gradient, limit)
+        backend, xp, composite, matrix = self.backend, self.backend.xp, self.composite, self.matrix
+        state = xp.ascontiguousarray(xp.stack([y, gradient, self.move, self.hessian_image]))
+        y, gradient, self.move, self.hessian_image = (state[part, ...] for part in range(4))
+        start = backend.from_host(np.c_[0 * limit, limit], backend.real)
+        before = xp.concat([self.momentum, self.curvature, start], axis=1)
+        after, denoiser = xp.empty(before.shape, dtype=backend.real), self._denoiser
+        grid = VectorGrid(backend, matrix.shape, len(limit))
+        grid.add_sums(backend.real, "sizes", "images", "alignments")
+        lower, upper = composite.box or (0.0, 0.0)
+        grid.add_factors(metric=self.metric, shrink=composite.shrink, lower=lower, upper=upper)
+        grid.arguments |= {
+            "y": y,
+            "gradient": gradient,
+            "last_move": self.move,
+            "last_image": self.hessian_image,
+            **{
+                name: xp.empty(y.shape, dtype=backend.dtype)
+                for name in ("trial", "move", "hessian_image", "points")
+            },
+            "denoises": denoiser is not None,
+            "sparsity": np.zeros(len(limit)) if composite.sparsity is None else composite.sparsity,
+            "bounded": composite.box is not None,
+            "lengthen": LENGTHEN,
+            "shorten": SHORTEN,
+            "least_curvature": LEAST_CURVATURE,
+        }
+        normal_product = NormalProduct(grid, self._weighted_parts)
+        step, measure = grid.bind("proximal.cu", "proximal_step", "proximal_measure")
+        if denoiser:
+            grid.add_factors(dual_steps=self.dual_steps[0])
+            denoiser.bind(grid.arguments, self.rounds)
+        step(before=before, after=after, done=(done := 0))
+        while done < limit.max() and not (done and expired()):
+            if denoiser:
+                denoiser(after)
+            measure(numbers=after, **normal_product(grid.arguments["move"]))
+            before, after, done = after, before, done + 1
+            step(before=before, after=after, done=done)
+        if denoiser:
+            self.fields = [denoiser.fields]
+        self.momentum, self.curvature, progress = (after[:, k : k + 1] for k in range(3))
+        return y, gradient, done, progress
+
+    @cached_property
+    def _weighted_parts(self) -> Any:
+        return self.matrix.weighted_parts(self.matrix.weights(unit_rows=False))
