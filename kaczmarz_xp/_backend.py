@@ -14,7 +14,7 @@ import array_api_compat
 import numpy as np
 
 from ._arrays import Array, Host, Shared, every, some
-from ._cupy import begin_upload, whole_device_namespace
+from ._cupy import BATCHED_SVD, batched_qr, begin_upload, suits_batched_qr, whole_device_namespace
 from ._deadline import interruptibly
 from ._memory import PANEL_BYTES, Workspace
 from ._optional import UnavailableError
@@ -203,17 +203,28 @@ class Backend:
         return self.cubic(self.xp.linalg.inv, matrices)
 
     def qr(self, matrices: Array) -> Any:
+        if self.is_cupy and suits_batched_qr(matrices):
+            return batched_qr(self.xp, matrices)
         orthonormal, triangles = self.cubic(self.xp.linalg.qr, matrices)
         # CuPy's R is a view of its copy of the whole matrix.
         return orthonormal, triangles * 1 if self.is_cupy else triangles
 
     def svd(self, matrices: Array) -> Any:
+        m, n = matrices.shape[1:]
+        if self.is_cupy and min(m, n) <= BATCHED_SVD < max(m, n) and suits_batched_qr(matrices):
+            basis, triangles = self.qr(matrices if m > n else self.adjoint(matrices))
+            left, values, right = self.svd(triangles if m > n else self.adjoint(triangles))
+            if m > n:
+                return basis @ left, values, right
+            return left, values, right @ self.adjoint(basis)
         return self.cubic(functools.partial(self.xp.linalg.svd, full_matrices=False), matrices)
 
     def triangle(self, matrices: Array) -> Array:
         """R of the QR factorization. The array API cannot leave out Q, which doubles the work."""
         if self.is_numpy:
             return self.cubic(functools.partial(self.xp.linalg.qr, mode="r"), matrices)
+        if self.is_cupy and suits_batched_qr(matrices):
+            return batched_qr(self.xp, matrices, with_q=False)[1]
         if self.is_cupy:
             return sys.modules["cupy"].linalg.qr(matrices, mode="r") * 1
         if self.is_torch:

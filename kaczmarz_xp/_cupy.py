@@ -1,4 +1,4 @@
-"""What CuPy needs beyond the array API to be fast: flat reductions, and staged uploads."""
+"""What CuPy needs beyond the array API to be fast: wide reductions, batched QR, staged uploads."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -12,23 +12,44 @@ from ._arrays import Host, Shared
 STAGING_BYTES = 8 << 20
 """The size of each of the two pinned buffers through which a large array goes to the device."""
 
-_REDUCTIONS = "sum", "mean", "max", "min", "argmax", "argmin", "any", "all", "count_nonzero"
+_REPEATABLE = "sum", "max", "min", "any", "all"
+"""Reductions that can be applied to their own results."""
+_REDUCTIONS = (*_REPEATABLE, "mean", "argmax", "argmin", "count_nonzero")
 _SCANS = "sort", "argsort", "cumulative_sum"
+_FEW, _VERY_FEW, _LONG, _PIECES = 64, 8, 2048, 512
+BATCHED_SVD = 32
+"""cuSOLVER takes a whole stack at once only up to this order."""
 
 
-def _flat_if_single(xp: Any, name: str) -> Callable[..., Shared]:
+def _in_two_stages(xp: Any, function: Callable[..., Shared], vectors: Shared) -> Shared:
+    count, length = vectors.shape
+    pieces = min(length // _PIECES, _PIECES)
+    whole = length - length % pieces
+    partial = function(xp.reshape(vectors[:, :whole], (count, pieces, -1)), axis=2)
+    rest = xp.astype(vectors[:, whole:], partial.dtype, copy=False)
+    return function(partial if whole == length else xp.concat([partial, rest], axis=1), axis=1)
+
+
+def _on_whole_device(xp: Any, name: str) -> Callable[..., Shared]:
     function = getattr(xp, name)
 
     def call(array: Shared, **keywords: Any) -> Shared:
         axis = keywords.get("axis")
-        if axis is None or array.ndim < 2 or array.shape[axis] != array.size:
+        if axis is None or array.ndim < 2 or not array.size:
             return function(array, **keywords)
-        shape = (
-            array.shape
-            if name in _SCANS
-            else (1,) * (array.ndim - 1 + bool(keywords.get("keepdims")))
-        )
-        return xp.reshape(function(xp.reshape(array, (-1,))), shape)
+        length, keeps = array.shape[axis], bool(keywords.get("keepdims"))
+        count, shape = array.size // length, list(array.shape)
+        if name not in _SCANS:
+            shape[axis : axis + 1 or None] = [1] * keeps
+        if count == 1:
+            return xp.reshape(function(xp.reshape(array, (-1,))), tuple(shape))
+        most = _FEW if name in _REPEATABLE else _VERY_FEW * (name not in _SCANS)
+        if count > most or length < _LONG:
+            return function(array, **keywords)
+        vectors = xp.reshape(xp.moveaxis(array, axis, -1), (count, length))
+        if name in _REPEATABLE:
+            return xp.reshape(_in_two_stages(xp, function, vectors), tuple(shape))
+        return xp.reshape(xp.stack([function(vectors[k]) for k in range(count)]), tuple(shape))
 
     return call
 
@@ -37,14 +58,45 @@ def _flat_if_single(xp: Any, name: str) -> Callable[..., Shared]:
 def whole_device_namespace(xp: Any) -> ModuleType:
     """CuPy gives each row of an array one thread block, and only a flat array the whole device.
 
-    So in this copy of the namespace, a batch of one vector is flattened first.
+    So in this copy of the namespace, one vector is flattened, and a few long ones are cut up.
     """
     if hasattr(xp, "flattens_single_vectors"):
         return xp
     namespace = ModuleType(xp.__name__)
-    flattening = {name: _flat_if_single(xp, name) for name in _REDUCTIONS + _SCANS}
+    flattening = {name: _on_whole_device(xp, name) for name in _REDUCTIONS + _SCANS}
     vars(namespace).update(vars(xp), **flattening, flattens_single_vectors=True)
     return namespace
+
+
+def suits_batched_qr(matrices: Shared) -> bool:
+    """CuPy's QR is a loop on the host over the stack. This one loops over the columns."""
+    count, m, n = matrices.shape
+    return count > max(1, min(m, n) // 2) and min(m, n) <= 4 * BATCHED_SVD
+
+
+def batched_qr(xp: Any, matrices: Shared, with_q: bool = True) -> tuple[Shared, Shared]:
+    """Householder's, on all matrices of a stack at once."""
+    (_, m, n), work, normals = matrices.shape, matrices.copy(), []
+
+    def reflect(blocks: Shared, normal: Shared) -> None:
+        blocks -= normal[:, :, None] * (xp.conj(normal)[:, None, :] @ blocks)
+
+    for column in range(order := min(m, n)):
+        largest = xp.max(xp.abs(work[:, column:, column]), axis=1, keepdims=True)
+        normal = work[:, column:, column] / xp.where(largest > 0, largest, 1)
+        length = xp.sqrt(xp.sum(xp.abs(normal) ** 2, axis=1, keepdims=True))
+        head = xp.abs(normal[:, :1])
+        normal[:, :1] += length * xp.where(head > 0, normal[:, :1] / xp.where(head > 0, head, 1), 1)
+        normal /= xp.sqrt(xp.maximum(length * (length + head), 1))  # To a length of √2, or 0.
+        reflect(work[:, column:, column:], normal)
+        normals += [normal] * with_q
+    triangles = xp.triu(work[:, :order, :])
+    work = work[:, :, :order]
+    if with_q:
+        work[...] = xp.eye(m, order, dtype=work.dtype)
+        for column in reversed(range(order)):
+            reflect(work[:, column:, column:], normals.pop())
+    return work if order == n else work.copy(), triangles
 
 
 def _pieces(values: Host, target: Shared, most: int) -> Iterator[tuple[Host, Shared]]:

@@ -51,7 +51,8 @@ def _note_if_slow(name, operands, keywords):
         if length >= LONG and arrays[0].size <= FEW * length:
             meter.slow["one block for a long vector"] += 1
     elif name in ("svd", "qr") and arrays[0].ndim == 3 and len(arrays[0]) > 1:
-        meter.slow["factorization per system"] += len(arrays[0])
+        is_batched = name == "svd" and builtins.max(arrays[0].shape[1:]) <= 32
+        meter.slow["factorization per system"] += 0 if is_batched else len(arrays[0])
 
 
 def _note_double(name, operands, results):
