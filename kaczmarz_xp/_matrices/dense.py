@@ -42,8 +42,7 @@ class Dense(Matrix):
         return ((panel, self.array[:, panel, :]) for panel in self.row_panels(least))
 
     def measure_rows(self) -> Array:
-        pieces = [self.backend.scaled_norms(rows) for _, rows in self.blocks()]
-        return self.backend.xp.concat(pieces, axis=1)
+        return self.norms_of_panels()
 
     def gram(self, scales: Array) -> Array:
         """Where no square can leave the range, the product needs no scaled copy of A."""

@@ -51,8 +51,7 @@ class GatheredStack(Matrix):
         return add_up(times(rows, y[:, panel]) for panel, rows in self.blocks())
 
     def measure_rows(self) -> Array:
-        pieces = [self.backend.scaled_norms(rows) for _, rows in self.blocks()]
-        return self.backend.xp.concat(pieces, axis=1)
+        return self.norms_of_panels()
 
     def select(self, systems: Host) -> Matrix:
         if self.stack == 1:

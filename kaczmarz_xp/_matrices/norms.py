@@ -1,6 +1,7 @@
 """The norms of the rows and columns, and the dense panels from which they can be measured."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -114,16 +115,37 @@ class Measured(MatrixProtocol):
         """Column norms, (stack, n), of A, or of WA for unit rows or the given row weights."""
         backend, xp = self.backend, self.backend.xp
         weights = self.inverse_norms if unit_rows and weights is None else weights
-        norms = xp.zeros((self.stack, self.shape[1]), dtype=backend.real, device=backend.device)
-        for panel, rows in self.blocks():
-            rows = rows if weights is None else rows * weights[:, panel, None]
-            norms = xp.hypot(norms, backend.scaled_norms(xp.matrix_transpose(rows)))
-        return norms
+
+        def columns() -> Iterator[Array]:
+            for panel, rows in self.blocks():
+                yield backend.transpose(rows if weights is None else rows * weights[:, panel, None])
+
+        if not backend.on_host and self._are_safe(squares := add_up(map(self._squares, columns()))):
+            return xp.sqrt(squares)
+        return functools.reduce(xp.hypot, map(backend.scaled_norms, columns()))
+
+    def _squares(self, vectors: Array) -> Array:
+        """A device tries them first: they take a fifth of the launches of scaled norms."""
+        return self.backend.square(vectors)[..., 0]
+
+    def _are_safe(self, squares: Array) -> bool:
+        backend, xp = self.backend, self.backend.xp
+        return backend.are_safe(backend.to_host(xp.stack([xp.min(squares), xp.max(squares)])))
+
+    def norms_of_panels(self, panel: Callable[[Array], Array] = lambda rows: rows) -> Array:
+        """Row norms, of the dense panels or of what `panel` makes of them."""
+        backend, xp = self.backend, self.backend.xp
+
+        def joined(measure: Callable[[Array], Array]) -> Array:
+            return xp.concat([measure(panel(rows)) for _, rows in self.blocks()], axis=1)
+
+        if not backend.on_host and self._are_safe(squares := joined(self._squares)):
+            return xp.sqrt(squares)
+        return joined(backend.scaled_norms)
 
     def measure_scaled_rows(self, scales: Array) -> Array:
         """Row norms after each column is multiplied by its scale."""
-        pieces = [self.backend.scaled_norms(rows * scales[:, None, :]) for _, rows in self.blocks()]
-        return self.backend.xp.concat(pieces, axis=1)
+        return self.norms_of_panels(lambda rows: rows * scales[:, None, :])
 
     def measure_parts(self) -> tuple[Array, Array]:
         """The row norms of the real part, and of the imaginary part."""
