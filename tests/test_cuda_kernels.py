@@ -62,10 +62,15 @@ def by_columns(cupy, A, b, *arguments, **keywords):
     assert_matches(cupy, "column_steps", A, b, *arguments, gram_budget=budget, **keywords)
 
 
+def spread_out(patch):
+    patch.setattr(model, "LAUNCH_OVERHEAD", 0)
+    patch.setattr(model, "STEP_LATENCY", 0)
+
+
 @pytest.fixture(params=["one block", "several blocks"])
 def blocks(request, monkeypatch, stand_in):
     if request.param == "several blocks":
-        monkeypatch.setattr(model, "LAUNCH_OVERHEAD", 0)
+        spread_out(monkeypatch)
         stand_in.meter.processors = 6
     return request.param
 
@@ -140,6 +145,18 @@ def test_greedy_methods_through_columns_with_constraints(stand_in, blocks, metho
     by_columns(stand_in, A, b, method, 30)
     by_columns(stand_in, A, b, method, 30, bounds=(-0.3, 0.8))
     by_columns(stand_in, A, b + 0.1, method, 30, kx.feasible)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("form", ["by rows", "short rows", "by columns", "stack"])
+def test_greedy_steps_on_a_dense_matrix_with_constraints(stand_in, blocks, form, dtype, rng):
+    A = normal(rng, {"short rows": (150, 9), "stack": (2, 70, 33)}.get(form, (90, 45)), dtype)
+    A = np.asfortranarray(A) if form == "by columns" else A
+    A[..., 7, :] = 0
+    b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
+    assert_matches(stand_in, "column_steps", A, b, "gmirk", 20, bounds=(-0.3, 1.1))
+    assert len(stand_in.meter.raw_launches) == (1 if blocks == "one block" else 80)
+    assert_matches(stand_in, "column_steps", A, -abs(b), "grk", 10, kx.feasible)
 
 
 def test_steps_through_columns_stop_at_the_tolerance(stand_in, blocks):
@@ -277,13 +294,23 @@ def test_two_variations_take_the_portable_steps(stand_in, rng):
     assert_allclose(x, quietly(kx.lstsq, A, b, maxiter=8, **keywords).x, atol=1e-12)
 
 
-def test_projected_descent_is_fused_too(stand_in, monkeypatch):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("form", ["sparse", "long", "stack"])
+def test_projected_descent_is_fused_too(stand_in, monkeypatch, form, dtype, rng):
     # The host would begin with quasi-Newton steps.
     monkeypatch.setattr(auto, "BOUNDED_LEAST_SQUARES", auto.BOUNDED_LEAST_SQUARES[1:])
-    A, b = sparse_system(60, 20)
-    keywords = {"gram_budget": 0, "bounds": (0, None), "damp": 0.5}
-    assert_matches(stand_in, "descent_move", A, b, "auto", 3, kx.lstsq, **keywords)
-    assert_matches(stand_in, "descent_move", A, b, "auto", 3, kx.feasible)
+    A = normal(rng, (4500, 20) if form == "long" else (3, 60, 20), dtype)
+    A = sparse_system(60, 20, dtype)[0] if form == "sparse" else A
+    b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
+    keywords = {"gram_budget": 0, "bounds": (0, 0.8), "damp": 0.5, "rtol": 0}
+    assert_matches(stand_in, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
+    assert_matches(stand_in, "search_rise", A, b, "auto", 2, kx.feasible)
+
+
+def test_the_search_is_fused_for_complex_outliers(stand_in):
+    A, b = system(200, 12, "complex128")
+    b[::20] = 50
+    assert_matches(stand_in, "search_rise", A, b, "quantile", 3)
 
 
 def test_a_fused_recurrence_breaks_down_as_the_portable_one(stand_in, rng):
@@ -345,8 +372,12 @@ def run_columns(cupy, rng):
     A, b = sparse_system(161, 40, per_row=9)
     by_columns(cupy, A, b, "gmirk", 3, bounds=(0, 1))
     assert cupy.meter.raw_launches[0][2] > 32
+    for width in (9, 40):
+        assert_matches(
+            cupy, "column_steps", A.toarray()[:70, :width], b[:70], steps=2, bounds=(0, 1)
+        )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "LAUNCH_OVERHEAD", 0)
+        spread_out(patch)
         by_columns(cupy, A, b, "gmirk", 2, history=True)
     assert cupy.meter.raw_launches[0][1] > 1
 
@@ -388,8 +419,13 @@ def run_proximal(cupy, rng):
     assert min(denoises_alike(cupy, (14, 13), "float64", 1, rng, 1, bounds=(0, 1))) > 1
 
 
+def run_search(cupy, rng):
+    A, b = system(2100, 5)
+    assert_matches(cupy, "search_rise", A, b, "auto", 1, kx.feasible, bounds=(0, 1), gram_budget=0)
+
+
 RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_depth
-RUNS += (run_proximal,)
+RUNS += run_proximal, run_search
 
 
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])

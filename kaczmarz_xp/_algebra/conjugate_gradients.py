@@ -26,8 +26,8 @@ class ConjugateGradients:
     ) -> None:
         self.backend, self.product = backend, product
         self._taken, self._expected = 0, expected
-        self._size = np.maximum(backend.norms(gradient), backend.tiny)
-        self._scale = backend.column(self._size)
+        self.first_size = np.maximum(backend.norms(gradient), backend.tiny)
+        self._scale = backend.column(self.first_size)
         self._first = gradient / self._scale
         self.gradient, self.search_direction = self._first * 1, self._first * 1
         self.unit_change = backend.xp.zeros_like(self.gradient)
@@ -43,7 +43,7 @@ class ConjugateGradients:
         """The root of ⟨d, Hd⟩, which grows toward the error that d = 0 has."""
         backend = self.backend
         square = backend.to_host(backend.real_inner(self._first, self.unit_change))[:, 0]
-        return self._size * np.sqrt(np.abs(square))
+        return self.first_size * np.sqrt(np.abs(square))
 
     def has_reached(self, remaining: Host) -> Host:
         return self.remaining <= 1.001 * np.maximum(remaining, DRIFT * self.backend.eps)

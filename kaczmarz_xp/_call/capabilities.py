@@ -26,7 +26,7 @@ RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
     "block, averaged over some rows": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
     "auto or block with constraints, or quantile": (_ALL, _ALL, _HOST, _FUSED, _REMOTE),
     "a row method": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
-    "a greedy method with constraints": (_PORTABLE, _ALL, _PORTABLE, _ROWS, _REMOTE),
+    "a greedy method with constraints": (_FUSED, _ALL, _PORTABLE, _ROWS, _REMOTE),
     "another row method with constraints": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
     "a sampling function": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
     "sirt": (_ALL, _ALL, _PORTABLE, _PORTABLE, _REMOTE),

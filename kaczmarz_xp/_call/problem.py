@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import every
+from .._arrays import every, some
 from .._backend import default_rtol
 from .._matrices.views import Stacked, Weighted
 from .._problems.base import Measurement, Problem
@@ -100,7 +100,8 @@ def _problem(system: System) -> Problem:
         return Equations(**fields)
     lost = system.b - side.reachable
     fields["unreachable"] = backend.norms(backend.xp.where(lost < 0, lost, 0.0))
-    return Inequalities(**fields, unlimited=system.unlimited)
+    has_any = some(backend.to_host(backend.xp.any(system.unlimited, axis=1)))
+    return Inequalities(**fields, unlimited=system.unlimited if has_any else None)
 
 
 def _least_squares(system: System, fields: dict[str, Any]) -> Problem:

@@ -12,6 +12,7 @@ from .._matrices.identity import Damped
 from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._memory import is_out_of_memory
+from .._methods.bounded.projected import ProjectedDescent
 from .._methods.krylov.averaged import Averaged
 from .._methods.krylov.cgls import Cgls
 from .._methods.penalised.proximal import ProximalGradient
@@ -37,6 +38,7 @@ class Engine:
     averaged = Averaged
     cgls = Cgls
     sart = Sart
+    projected = ProjectedDescent
     proximal = ProximalGradient
     has_fast_sweeps = False
     needs_workspace = True

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, cached_property
 from .._matrices.scaled import equilibrate
 from .._matrices.sketch import size_of_terms
 from .._result import Status
@@ -19,8 +19,8 @@ class Inequalities(Problem):
     """Each row has its own tolerance. The gap is the norm of the distances to violated rows."""
 
     unsolvable = Status.INFEASIBLE
-    unlimited: Array
-    """Where b is +∞; the entries of `b` are zero there."""
+    unlimited: Array | None
+    """Where b is +∞, if anywhere; the entries of `b` are zero there."""
     allowances: Array | None = None
     """The violation that each row may keep, rounding aside."""
 
@@ -40,20 +40,21 @@ class Inequalities(Problem):
 
     def select(self, places: Host) -> Self:
         select, part = self.matrix.backend.select, super().select(places)
-        part.unlimited = select(self.unlimited, places)
+        part.unlimited = None if self.unlimited is None else select(self.unlimited, places)
         part.allowances = None if self.allowances is None else select(self.allowances, places)
         return part
 
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         matrix, backend, xp = self.matrix, self.matrix.backend, self.matrix.backend.xp
         residual = -self.b if is_zero else matrix.matvec(x) - self.b
+        if self.unlimited is not None:
+            residual = xp.where(self.unlimited, -xp.inf, residual)
         # Written so that NaN counts as a violation.
-        violations = xp.where((residual <= 0) | self.unlimited, 0.0, residual)
+        violations = xp.where(residual <= 0, 0.0, residual)
         misfit, gap = backend.norms(violations), backend.norms(violations * self.weights)
         # Steps need finite numbers, so rows with no limit, or a huge one, are merely out of reach.
-        far = xp.minimum(backend.column(gap / backend.eps**2) / self.weights, self._most)
-        far = xp.where(self.weights > 0, far, 0.0)
-        residual = xp.where(self.unlimited | (residual < -far), -far, residual)
+        far = backend.column(-np.fmin(gap / backend.eps**2, backend.huge)) * self._inverse_weights
+        residual = xp.maximum(residual, xp.maximum(far, self._least))
         norm, excess = np.hypot(misfit, self.unreachable), misfit / self.tolerance
         if self.allowances is not None:
             excess = np.fmax(excess, self._excess(violations, self.allowances))
@@ -65,9 +66,13 @@ class Inequalities(Problem):
             x, residual, norm, gap, np.where(solved, gap, gap / excess), solved, misfit
         )
 
-    @property
-    def _most(self) -> Array:
-        return self.matrix.backend.column(np.array([self.matrix.backend.huge / 1e4]))
+    @cached_property
+    def _least(self) -> Array:
+        return self.matrix.backend.column(np.array([-self.matrix.backend.huge / 1e4]))
+
+    @cached_property
+    def _inverse_weights(self) -> Array:
+        return self.matrix.backend.divide(1.0, self.weights)
 
     def _excess(self, violations: Array, allowed: Array) -> Host:
         backend, xp = self.matrix.backend, self.matrix.backend.xp

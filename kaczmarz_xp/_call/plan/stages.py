@@ -10,7 +10,6 @@ from ..._factors import costs
 from ..._factors.choice import choose_factor
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled, equilibrate
-from ..._methods.bounded.projected import ProjectedDescent
 from ..._methods.krylov.cgls import Cgls
 from ..._methods.krylov.substituted import PreconditionedNormal, Substituted
 from ..._methods.reductions import Augmented, Extended
@@ -182,6 +181,6 @@ def dense_factor(now: Situation) -> Stepper:
 def projected(now: Situation, exact: bool = False) -> Stepper:
     gentle = now.problem.early_stop or now.options.sweeps is not None
     invert = now.engine.gram_inverse if exact else None
-    stepper = ProjectedDescent(now.matrix, now.problem.objective(), gentle, invert)
+    stepper = _kernels(now).projected(now.matrix, now.problem.objective(), gentle, invert)
     stepper.family = (now.system.method or Block).name
     return stepper

@@ -19,6 +19,7 @@ from .greedy import CudaColumnStepper, CudaGramStepper, CudaGreedySweeps
 from .matrices import CudaDense, CudaSparse
 from .proximal import CudaProximalGradient
 from .recurrences import CudaAveraged, descent_steps
+from .search import CudaProjectedDescent
 from .sweeps import CudaSart, CudaSweeps
 
 _SPARSE_TABLE_ROWS = 4096
@@ -32,6 +33,7 @@ class CudaEngine(Engine):
     name = "cuda"
     averaged = CudaAveraged
     sart = CudaSart
+    projected = CudaProjectedDescent
     proximal = CudaProximalGradient
 
     def usable_on(self, backend: Backend) -> Engine:
@@ -80,6 +82,8 @@ class CudaEngine(Engine):
         has_rows = isinstance(matrix, CudaDense | CudaSparse)
         if not rule.greedy and has_rows and not (record and has_table):
             return CudaSweeps(matrix, rule, keys, box, one_sided)
+        if constrained and isinstance(matrix, CudaDense):
+            return CudaGreedySweeps(matrix, rule, keys, box, one_sided)
         if rule.greedy and isinstance(matrix, CudaSparse):
             if not matrix.keeps_adjoint:
                 needed, table_bytes = "a transposed copy", 2 * matrix.columns_bytes

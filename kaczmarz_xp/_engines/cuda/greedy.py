@@ -1,4 +1,4 @@
-"""Steps that follow all distances: through a Gram table, or through the columns of a CSR matrix."""
+"""Steps that follow all distances: through a Gram table, or through the columns of A."""
 
 from typing import Any
 
@@ -12,12 +12,14 @@ from ..._problems.box import Box
 from ..kernel_rule import KernelRule
 from . import model
 from .launcher import BOARD_BYTES, MOST_THREADS, Launch, shared_limit, whole_warps
-from .matrices import CudaSparse
+from .matrices import CudaDense, CudaSparse
 from .schedules import DeviceDraws
 
 _ROWS_PER_THREAD = 4
 _PHASES = 4
 _MOST_PARTS = 128
+_CLEAR_GAIN = 2
+"""The model is rough, and the host is free while one launch takes many steps."""
 # Columns of a system's counts in column_steps.cu.
 _STEPS, _ACTIVE, _MOVES, _ROW = range(4)
 
@@ -64,11 +66,13 @@ class CudaGramStepper(DeviceDraws, GramStepper):
 
 class _ThroughColumns(RowStepper):
     engine = "cuda"
-    matrix: CudaSparse
+    matrix: CudaDense | CudaSparse
 
     def _step_bytes(self) -> float:
         """Two scans, and the columns of two rows. A column is met in proportion to its length."""
         matrix, backend, (m, _) = self.matrix, self.backend, self.matrix.shape
+        if isinstance(matrix, CudaDense):
+            return (4 * m + matrix.entries) * backend.itemsize
 
         def touched() -> float:
             starts = matrix.adjoint_csr.indptr
@@ -87,7 +91,7 @@ class _ThroughColumns(RowStepper):
             return 1
         shared = model.step_seconds(self.backend, systems * parts, step_bytes / parts)
         alone = model.step_seconds(self.backend, systems, step_bytes)
-        return parts if shared + _PHASES * model.LAUNCH_OVERHEAD < alone else 1
+        return parts if _CLEAR_GAIN * (shared + _PHASES * model.LAUNCH_OVERHEAD) < alone else 1
 
     def chunk(self, taken: int) -> int:
         parts = self.parts()
@@ -106,17 +110,20 @@ class _ThroughColumns(RowStepper):
         counts = backend.from_host(np.stack([zeros, chunk.limit > 0, zeros, zeros], 1), np.int32)
         counts[:, _ROW:] = self.previous
         changes, traced = backend.zeros(systems, matrix.shape[1]), stop_check.most * chunk.record
-        trace, adjoint = xp.zeros((systems, max(traced, 1)), dtype=backend.real), matrix.adjoint_csr
+        trace = xp.zeros((systems, max(traced, 1)), dtype=backend.real)
         entries = matrix.kernel_arguments
+        adjoint = entries["values"], entries["columns"], entries["starts"]  # Unused if A is dense.
+        if isinstance(matrix, CudaSparse):
+            adjoint = matrix.adjoint_csr.data, matrix.adjoint_csr.indices, matrix.adjoint_csr.indptr
         scratch = {"largest": backend.real, "total": backend.real, "weight": backend.real}
         arguments: dict[str, Any] = {
             **entries,
-            "adjoint_values": adjoint.data,
-            "adjoint_columns": adjoint.indices,
-            "adjoint_starts": adjoint.indptr,
-            "inverse_norms": matrix.inverse_norms,
-            "shares": matrix.shares,
-            "gammas": inverse_gammas(matrix, self.rule.tightened),
+            **dict(
+                zip(("adjoint_values", "adjoint_columns", "adjoint_starts"), adjoint, strict=True)
+            ),
+            "all_inverse_norms": matrix.inverse_norms,
+            "all_shares": matrix.shares,
+            "all_gammas": inverse_gammas(matrix, self.rule.tightened),
             "distances": xp.ascontiguousarray(u),
             "changes": changes,
             **dict(zip(("lower", "upper"), box or (matrix.shares,) * 2, strict=True)),

@@ -29,6 +29,7 @@ FILES = (
     "descent.cu",
     "deep_steps.cu",
     "proximal.cu",
+    "search.cu",
 )
 _PLAIN_SHARED_BYTES = 48 << 10
 

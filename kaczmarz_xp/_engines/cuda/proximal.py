@@ -16,7 +16,7 @@ _MOST_AXES = 3
 _LEAST_USEFUL = 1 / 3
 """The share of a window that must be its tile; the work on the halo is done twice."""
 _CELLS_PER_THREAD = 2
-_STEP_LAUNCHES, _CHECK_LAUNCHES = 5, 240
+_STEP_LAUNCHES, _CHECK_LAUNCHES, _VECTORS_A_STEP = 5, 240, 25
 
 
 def _tile_shape(shape: tuple[int, ...], most_cells: int, halo: int) -> tuple[list[int], int]:
@@ -88,12 +88,11 @@ class CudaProximalGradient(ProximalGradient):
         """Where launches take the time, a check should cost no more than the steps before it."""
         if self.one_by_one or not self._is_fused:
             return super().chunk(taken)
-        products = 2 * self.matrix.stored_bytes / model.DEVICE_RATE
-        step = max(products, _STEP_LAUNCHES * model.LAUNCH_OVERHEAD)
-        least = int(_CHECK_LAUNCHES * model.LAUNCH_OVERHEAD / step)
-        return max(
-            super().chunk(taken), least if not taken else min(taken // 3 + least // 2, 4 * least)
-        )
+        vectors = _VECTORS_A_STEP * math.prod(self.move.shape) * self.backend.itemsize
+        traffic = (2 * self.matrix.stored_bytes + vectors) / model.DEVICE_RATE
+        least = int(_CHECK_LAUNCHES / max(traffic / model.LAUNCH_OVERHEAD, _STEP_LAUNCHES))
+        later = min(least // 2 + taken // 3, 4 * least)
+        return max(super().chunk(taken), later if taken else least)
 
     def descend(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, Array, int, Array]:
         if not self._is_fused:

@@ -6,6 +6,8 @@ path until the true objective has fallen. Clipping alone would stop short of the
 See Moré and Toraldo, SIAM J. Optim. 1 (1991).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
@@ -13,7 +15,7 @@ from ..._algebra.gram_inverse import GramInverse
 from ..._algebra.limits import LEAST_GAP
 from ..._algebra.normal_equations import Hessian
 from ..._algebra.pseudoinverse import Pseudoinverse
-from ..._arrays import Array, Host, every
+from ..._arrays import Array, Host, cached_property, every
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.sketch import size_of_terms
@@ -29,6 +31,32 @@ _SUFFICIENT = 0.01
 """The share of the fall that the gradient promises which a step must deliver."""
 _UNCANCELLED = 0.05
 """The share of its terms that a sum may keep and count as zero."""
+
+
+class Path(NamedTuple):
+    """From x, with its weighted residual u, along a change that the bounds may clip."""
+
+    x: Array
+    u: Array
+    weights: Array
+    gradient: Array
+    change: Array
+    unit: Host
+    """A factor that keeps the squares of such moves in range."""
+
+
+class Trial(NamedTuple):
+    x: Array
+    u: Array
+    rise: Host
+    """Of the objective."""
+    promised: Host
+    """The gradient times the move."""
+
+
+def _scaled(vectors: Array, scales: Array | float) -> Array:
+    """Of the scales only 1 is a plain number."""
+    return vectors if isinstance(scales, float) else scales * vectors
 
 
 class ProjectedDescent(Stepper):
@@ -47,10 +75,10 @@ class ProjectedDescent(Stepper):
         invert: type[GramInverse] | None = None,
     ) -> None:
         super().__init__(matrix)
-        self._objective, self.invert = objective, invert
+        self.objective, self.invert = objective, invert
         self.name = "projected " + ("Newton steps" if invert else "conjugate gradients")
         self._scales = 1.0 if objective.scales is None else objective.scales
-        self._penalty = (objective.damp * matrix.inverse_frobenius) ** 2
+        self.penalty = (objective.damp * matrix.inverse_frobenius) ** 2
         self._length = _SHORTEST_DESCENT
         self._expected: int | None = None
         """The length of the next descent, if the last was short."""
@@ -59,24 +87,31 @@ class ProjectedDescent(Stepper):
         self._longest = _SHORTEST_DESCENT if gentle else max(16, longest)
 
     def _weights(self, at: Measurement) -> Array:
-        weights = self._objective.weights if at.weights is None else at.weights
+        weights = self.objective.weights if at.weights is None else at.weights
         assert weights is not None
         return weights
 
     def _counted(self, u: Array) -> Array:
-        return self.backend.xp.where(u > 0, u, 0.0) if self._objective.one_sided else u
+        return self.backend.xp.where(u > 0, u, 0.0) if self.objective.one_sided else u
 
     def _gradient(self, x: Array, u: Array, weights: Array) -> Array:
         """The gradient, less the entries that a bound holds."""
-        box, xp = self._objective.box, self.backend.xp
-        gradient = self.matrix.rmatvec(weights * self._counted(u)) + self._penalty * x
+        box, xp = self.objective.box, self.backend.xp
+        gradient = self.matrix.rmatvec(weights * self._counted(u))
+        gradient = gradient + self.penalty * x if self.objective.damp else gradient
         return gradient if box is None else xp.where(box.free(x, gradient), gradient, 0.0)
+
+    @cached_property
+    def _weighted_size(self) -> Host:
+        assert self.objective.weights is not None
+        return self.backend.norms(self.objective.weights * self.matrix.row_norms)
 
     def _steepest(self, u: Array, weights: Array) -> Host:
         """The largest size that the gradient in scaled unknowns could have."""
-        norms, size = self.backend.norms, self.matrix.shape[1] ** 0.5
-        if self._objective.scales is None:
-            size = norms(weights * self.matrix.row_norms)
+        norms, size = self.backend.norms, np.sqrt(self.matrix.shape[1:])
+        if self.objective.scales is None:
+            is_fixed = weights is self.objective.weights
+            size = self._weighted_size if is_fixed else norms(weights * self.matrix.row_norms)
         return size * norms(self._counted(u))
 
     def _rounding(self, u: Array, weights: Array) -> Host:
@@ -113,7 +148,7 @@ class ProjectedDescent(Stepper):
         return balanced
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        weights, box = self._weights(at), self._objective.box
+        weights, box = self._weights(at), self.objective.box
         x, u, active = at.x, weights * at.residual, limit > 0
         gradient = self._gradient(x, u, weights)
         if box is not None and (releasing := active & self._should_release(box, x, gradient)).any():
@@ -137,7 +172,7 @@ class ProjectedDescent(Stepper):
     def _counted_rows(self, u: Array, weights: Array) -> tuple[Matrix, Array]:
         """A and the weights of the rows that count; of a few violated rows, those alone."""
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
-        if not self._objective.one_sided:
+        if not self.objective.one_sided:
             return matrix, weights
         weights = xp.where(u > 0, weights, 0.0)
         count = max(1, int(backend.to_host(xp.count_nonzero(weights, axis=1)).max()))
@@ -167,52 +202,60 @@ class ProjectedDescent(Stepper):
             inverse = Pseudoinverse(backend, block, self.invert)
             change = -scales * inverse.solve(self._counted(u), 0.0)
         else:
-            shrink = scales * self._penalty**0.5 if self._objective.damp else None
+            shrink = scales * self.penalty**0.5 if self.objective.damp else None
             hessian = Hessian(matrix, scales, shrink, counted)
-            descent = ConjugateGradients(backend, scales * gradient, hessian, self._expected)
+            descent = ConjugateGradients(
+                backend, _scaled(gradient, scales), hessian, self._expected
+            )
             # Below its rounding the gradient would lead far along null vectors.
-            floor = self._rounding(u, weights) / backend.norms(scales * gradient)
+            floor = self._rounding(u, weights) / descent.first_size
             steps = descent.run(limit * (floor < 1), np.fmax(_DESCENT_REDUCTION, floor))
             if limit.max() > 1:
                 self._expected = int(steps.max()) + 1 if steps.max() < LEAST_GAP else None
-            change = scales * descent.change
+            change = _scaled(descent.change, scales)
         return self._search(x, u, weights, gradient, change, limit > 0)
 
     def _search(
         self, x: Array, u: Array, weights: Array, gradient: Array, change: Array, searching: Host
     ) -> tuple[Array, Array, Host]:
         """Shorten the change until the objective falls; give x, u and the share taken."""
-        backend, xp, box = self.backend, self.backend.xp, self._objective.box
+        backend, box = self.backend, self.objective.box
         size = backend.norms(
             change if isinstance(self._scales, float) else backend.divide(change, self._scales)
         )
-        unit = backend.column(1 / np.maximum(size, backend.tiny))
-        shares = np.ones(len(searching))
-        # Up to the first bound nothing is clipped. Stopping just there lets that bound take hold.
-        first_bound = 0 * shares if box is None else box.reach(backend, x, change) * (1 + 1e-6)
+        path = Path(x, u, weights, gradient, change, 1 / np.maximum(size, backend.tiny))
+        shares, first_bound = np.ones(len(searching)), None
         for _ in range(_SEARCH_HALVINGS):
-            trial = x + backend.column(shares) * change
-            trial = box.clip(backend, trial) if box else trial
-            move = trial - x
-            shift = weights * self.matrix.matvec(move)
-            before, after = self._counted(u), self._counted(u + shift)
-            # Differences, not two totals: near the minimiser those agree to rounding.
-            growth = shift
-            if self._objective.one_sided:
-                growth = xp.where((before > 0) & (after > 0), shift, after - before)
-            rise = backend.real_inner(unit * growth, unit * (before + after))
-            if self._objective.damp:
-                root = unit * self._penalty**0.5
-                rise = rise + backend.real_inner(root * move, root * (x + trial))
-            promised = xp.abs(backend.real_inner(unit * gradient, unit * move))
-            accepted = searching & (backend.to_host(rise + _SUFFICIENT * promised)[:, 0] <= 0)
-            if accepted.any():
-                x, u = backend.where(accepted, trial, x), backend.where(accepted, u + shift, u)
+            trial = self.try_step(path, shares)
+            accepted = searching & (trial.rise + _SUFFICIENT * abs(trial.promised) <= 0)
+            x, u = backend.where(accepted, trial.x, x), backend.where(accepted, trial.u, u)
             searching = searching & ~accepted
             if not searching.any():
                 break
+            # Up to the first bound nothing is clipped. Stopping just there lets it take hold.
+            if first_bound is None:
+                first_bound = box.reach(backend, path.x, change) * (1 + 1e-6) if box else 0 * shares
             shorter = np.where(
                 shares > first_bound, np.maximum(shares / 2, first_bound), shares / 2
             )
             shares = np.where(searching, shorter, shares)
         return x, u, shares
+
+    def try_step(self, path: Path, shares: Host) -> Trial:
+        backend, xp, box = self.backend, self.backend.xp, self.objective.box
+        x, u, unit = path.x, path.u, backend.column(path.unit)
+        trial = x + backend.column(shares) * path.change
+        trial = box.clip(backend, trial) if box else trial
+        move = trial - x
+        shift = path.weights * self.matrix.matvec(move)
+        before, after = self._counted(u), self._counted(moved := u + shift)
+        # Differences, not two totals: near the minimiser those agree to rounding.
+        growth = shift
+        if self.objective.one_sided:
+            growth = xp.where((before > 0) & (after > 0), shift, after - before)
+        rise = backend.real_inner(unit * growth, unit * (before + after))
+        if self.objective.damp:
+            root = unit * self.penalty**0.5
+            rise = rise + backend.real_inner(root * move, root * (x + trial))
+        promised = backend.real_inner(unit * path.gradient, unit * move)
+        return Trial(trial, moved, *backend.to_host(xp.concat([rise, promised], axis=1)).T)

@@ -1,4 +1,5 @@
-// Greedy steps on a CSR matrix, which update the distances through the columns that they touch.
+// Greedy steps that update the distances through the columns that they touch: some of those of a
+// CSR matrix, or all of a dense one.
 //
 // A step has four phases with a barrier after each. Where one block serves a system, a launch runs
 // the phases of many steps. Where `parts` blocks share it, the end of a launch is that barrier.
@@ -15,12 +16,27 @@ __device__ inline Run run_of_part(int part, int parts, int m) {
     return run_within(int(part * length < m ? part * length : m), int(last < m ? last : m));
 }
 
+// u += (unit rows of a dense A)·sizes, on the rows of one warp. Loads run along the memory.
+__device__ inline void add_product(const Matrix& matrix, const Real* inverse_norms,
+                                   const Scalar* sizes, const Run& run, Scalar* u) {
+    const bool shares_rows = matrix.column_stride == 1 && matrix.n >= WARP;
+    const int row_lane = shares_rows ? 0 : run.lane, row_gap = shares_rows ? 1 : WARP;
+    for (int index = run.first + row_lane; index < run.last; index += row_gap) {
+        const Row row = matrix.row(index, inverse_norms[index]);
+        Scalar sum = Scalar();
+        for (int place = run.lane - row_lane; place < row.length; place += WARP / row_gap)
+            sum = sum + row.value(place) * sizes[place];
+        if (shares_rows) sum = sum_over_warp(sum);
+        if (run.lane == row_lane) u[index] = u[index] + sum;
+    }
+}
+
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
     const Scalar* __restrict__ values, const Index* __restrict__ columns,
     const Index* __restrict__ starts, const Scalar* __restrict__ adjoint_values,
     const Index* __restrict__ adjoint_columns, const Index* __restrict__ adjoint_starts,
-    const Real* __restrict__ inverse_norms, const Real* __restrict__ shares,
-    const Real* __restrict__ gammas, int m, int n,
+    Long row_stride, Long column_stride, int stacked, const Real* __restrict__ all_inverse_norms,
+    const Real* __restrict__ all_shares, const Real* __restrict__ all_gammas, int m, int n,
     Scalar* __restrict__ distances, Scalar* __restrict__ changes, const Real* __restrict__ lower,
     const Real* __restrict__ upper, int bounded, int one_sided,
     const Long* __restrict__ limits, const Real* __restrict__ enough,
@@ -36,6 +52,10 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
     Board& board = *reinterpret_cast<Board*>(shared_memory);
     Scalar* u = distances + system * m;
     int* counts = all_counts + system * COUNTS;
+    const Long layer = stacked ? system : 0;
+    const Matrix matrix = {values + layer * m * n, columns, starts, row_stride, column_stride, n};
+    const Real *inverse_norms = all_inverse_norms + layer * m, *shares = all_shares + layer * m;
+    const Real* gammas = all_gammas + layer * 3;
 
     for (int phase = first_phase; phase < last_phase; ++phase) {
         if ((phase % PHASES == CHOOSE && part > 0) || !counts[ACTIVE]) return;
@@ -53,6 +73,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
                 part_total[blockIdx.x] = survey.total;
                 part_farthest[blockIdx.x] = survey.farthest;
             }
+        } else if (phase % PHASES == SCATTER && row_stride) {
+            add_product(matrix, inverse_norms, move_sizes + system * most_moves, run, u);
         } else if (phase % PHASES == SCATTER) {
             for (int move = part * run.warps + run.warp; move < counts[MOVES];
                  move += parts * run.warps) {
@@ -92,7 +114,6 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
                 if (chosen < 0) chosen = survey.farthest;
                 const int other = inertial && counts[ROW] >= 0 ? counts[ROW] : chosen;
 
-                const Matrix matrix = {values, columns, starts, 0, 1, n};
                 const Row row = matrix.row(chosen, inverse_norms[chosen]);
                 const Row partner = matrix.row(other, inverse_norms[other]);
                 Scalar cosine = Scalar();
