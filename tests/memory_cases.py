@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse as is_sparse
 from support import normal
 
 import kaczmarz_xp as kx
@@ -71,3 +72,20 @@ def calls(A, put):
         yield "feasible", kx.feasible, {}
     else:
         yield "real", kx.lstsq, {"real": True}
+
+
+def size_of(A):
+    return sum(part.nbytes for part in (A.data, A.indices, A.indptr)) if is_sparse(A) else A.nbytes
+
+
+def right_side(A, function, count=None):
+    """With noise for `lstsq`. `count` asks for several."""
+    rng, n = np.random.default_rng(1), A.shape[-1]
+    b = A @ rng.random((n, count) if count else n).astype(A.dtype)
+    return b + normal(rng, b.shape, A.dtype) if function is kx.lstsq else b
+
+
+def vector_bytes(A, b):
+    """Of one vector of length m + n for each system, in double precision."""
+    m, n = A.shape[-2:]
+    return b.size // m * (m + n) * np.result_type(A.dtype, "f8").itemsize

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -95,13 +96,35 @@ def test_host_input_is_solved_on_the_device(stand_in, monkeypatch, sparse, metho
     assert_solves(result, result.x, nearest_solution(A, b))
 
 
-def test_selftest_covers_every_kernel(stand_in, monkeypatch, capsys):
-    def one_dtype(engine, every=selftest._cases):
+@pytest.fixture
+def short_selftest(stand_in, monkeypatch):
+    def one_dtype(engine, every=selftest.cases):
         cases = [case for case in every(engine) if case.A.dtype == "float32"]
         return cases[:: 1 if engine == "cuda" else 4]
 
-    monkeypatch.setattr(selftest, "_cases", one_dtype)
-    assert main(["selftest", "--device", "cuda"]) == 0, capsys.readouterr().out
+    stand_in.meter.pool.card = 24 << 20
+    monkeypatch.setattr(selftest, "cases", one_dtype)
+    return lambda: main(["selftest", "--device", "cuda"])
+
+
+def test_selftest_goes_on_after_a_failure_and_reports_briefly(
+    stand_in, short_selftest, monkeypatch, capsys
+):
+    def refuse(**_):
+        raise RuntimeError("nvrtc: " + "a long log " * 999)
+
+    monkeypatch.setattr(stand_in, "RawModule", refuse)
+    assert short_selftest() == 1
+    system, *faults, total = capsys.readouterr().out.splitlines()
+    assert "stand-in, sm_80" in system and kx.__version__ in system
+    assert 2 <= len(faults) <= 9 and max(map(len, faults)) < 400
+    assert "row_steps did not compile" in faults[0]
+    assert int(total.split()[0]) >= 4
+
+
+def test_selftest_covers_every_kernel_and_a_full_card(stand_in, short_selftest, capsys):
+    assert short_selftest() == 0, capsys.readouterr().out
+    assert stand_in.meter.pool.peak > 0.8 * stand_in.meter.pool.card
     shipped = {name for file in launcher.FILES for name in kernel_names(launcher.source(file))}
     assert {name for name, *_ in stand_in.meter.raw_launches} == shipped
 
@@ -138,3 +161,12 @@ def test_asking_for_a_missing_gpu_gives_one_line(words):
     assert (run.returncode, run.stdout) == (2, "")
     assert run.stderr.count("\n") == 1
     assert "device cuda needs" in run.stderr
+
+
+def test_the_paths_of_the_gpu_benchmark_converge_on_the_kernels(stand_in, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1])
+    from bench.gpu import paths
+
+    for name, call in paths(stand_in, 12):
+        result = call(engine="auto")
+        assert np.all(result.converged) and result.engine == "cuda", name

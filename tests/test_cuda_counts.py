@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import assert_solves, nearest_solution, normal, quietly, sparse_system, system
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._backend import make_backend, open_device
 from kaczmarz_xp._engines.cuda import model
 
 
@@ -40,6 +41,72 @@ def test_a_step_of_auto_takes_at_most_ten_launches(stand_in, call, dtype, rng):
     # Column norms are summed once, by the transposed product.
     assert set(meter.slow) <= {"transposed sparse product"}
     assert meter.slow.total() <= 4
+
+
+def blurred_image(side, rng):
+    blur = scipy.sparse.diags_array([0.25, 0.5, 0.25], offsets=[-1, 0, 1], shape=(side, side))
+    A, image = scipy.sparse.kron(blur, blur, "csr"), np.zeros((side, side))
+    image[side // 4 : side // 2, side // 3 :], image[side // 2 :, : side // 2] = 1, 2
+    return A, A @ image.ravel() + 0.05 * rng.standard_normal(side * side)
+
+
+@pytest.mark.parametrize(
+    ("path", "most"),
+    [("TV", 16), ("L1", 12), ("Tikhonov", 12), ("preconditioner", 12), ("weights", 12)],
+)
+@pytest.mark.parametrize("form", ["sparse", "dense", "operator"])
+def test_launches_a_step_with_products_set_up_and_checks(stand_in, path, most, form, rng):
+    A, b = blurred_image(48 if form == "sparse" else 24, rng)
+    n, there = len(b), on_device(stand_in, A.toarray() if form == "dense" else A)
+    keywords = {
+        "TV": {"penalty": kx.TV(0.05, (round(n**0.5),) * 2)},
+        "L1": {"penalty": kx.L1(0.01)},
+        "Tikhonov": {"penalty": kx.Tikhonov(0.001, on_device(stand_in, chain(n)))},
+        "preconditioner": {"preconditioner": on_device(stand_in, chain(n))},
+        "weights": {"weights": stand_in.asarray(rng.uniform(1, 2, n))},
+    }[path]
+    there = counting_operator(there, []) if form == "operator" else there
+    result = quietly(
+        kx.lstsq,
+        there,
+        stand_in.asarray(b),
+        gram_budget=1 << 18,
+        maxiter=200,
+        rtol=1e-14,
+        **keywords,
+    )
+    assert (result.engine, result.iterations) == ("cuda", 200)
+    copies = 4 * (form == "operator")  # Of its inputs and outputs.
+    assert stand_in.meter.launches <= (most + copies) * 200
+    assert len(stand_in.meter.reads) <= 200
+
+
+@pytest.mark.parametrize("shape", [(600, 40), (600, 200)])
+def test_a_pass_of_feasible_takes_at_most_twelve_launches(stand_in, shape, rng):
+    A, b = system(*shape)
+    assert kx.feasible(stand_in.asarray(A), stand_in.asarray(b + rng.random(600))).converged
+    passes = sum(name == "descent_turn" for name, *_ in stand_in.meter.raw_launches)
+    assert stand_in.meter.launches <= 12 * passes
+
+
+@pytest.mark.parametrize(
+    ("method", "keywords"),
+    [
+        ("gmirk", {"bounds": (-9, 9)}),
+        (kx.GMIRK(depth=8), {}),
+        (kx.GMIRK(candidates=100), {}),
+        (kx.GMIRK(candidates=100, depth=8), {}),
+    ],
+    ids=str,
+)
+def test_greedy_steps_on_a_dense_matrix_come_many_to_a_launch(stand_in, method, keywords):
+    A = stand_in.asarray(kx.gallery.coherent(300, 150, 0.8))
+    result = quietly(
+        kx.solve, A, A @ stand_in.arange(150.0) / 99, method=method, rng=0, maxiter=1000, **keywords
+    )
+    assert result.engine == "cuda"
+    assert len(stand_in.meter.raw_launches) <= result.iterations / 20
+    assert stand_in.meter.launches <= result.iterations
 
 
 def counting_operator(A, products):
@@ -208,11 +275,46 @@ def test_a_strided_matrix_is_made_contiguous_once(stand_in, method, form):
     assert stand_in.meter.slow["copy for a product"] <= (method in ("auto", "gmirk"))
 
 
+@pytest.mark.parametrize("count", [1, 2, 8])
 @pytest.mark.parametrize("call", [kx.solve, kx.lstsq, kx.feasible])
-def test_one_long_vector_gets_the_whole_device(stand_in, call):
-    A, b = sparse_system(5000, 30)
-    assert call(on_device(stand_in, A), stand_in.asarray(b)).converged
+def test_a_few_long_vectors_get_the_whole_device(stand_in, call, count, rng):
+    A = sparse_system(5003, 30)[0]
+    b = stand_in.asarray(A @ rng.standard_normal((30, count)))
+    assert call(on_device(stand_in, A), b).converged.all()
     assert stand_in.meter.slow["one block for a long vector"] == 0
+
+
+@pytest.mark.parametrize("shape", [(1, 9), (3, 2049), (8, 4096), (2, 3, 2500), (2100, 5)], ids=str)
+@pytest.mark.parametrize(
+    "name", ["sum", "max", "min", "any", "all", "mean", "argmax", "argmin", "count_nonzero"]
+)
+def test_reductions_on_the_whole_device_are_those_of_numpy(stand_in, name, shape, rng):
+    own = getattr(make_backend(*open_device("cuda"), "float64").xp, name)
+    last_alone = np.zeros(shape)
+    last_alone.flat[-1] = 2
+    for values in rng.standard_normal(shape), last_alone, last_alone == 0:
+        for axis, keepdims in (-1, True), (0, False), (1, False):
+            expected = getattr(np, name)(values, axis=axis, keepdims=keepdims)
+            found = own(stand_in.asarray(values), axis=axis, keepdims=keepdims).get()
+            assert_allclose(found, expected, atol=1e-11, strict=True)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("shape", [(60, 12), (12, 60), (20, 20)], ids=str)
+@pytest.mark.parametrize("flaw", ["ill conditioned", "lower rank", "damped", "zero column"])
+def test_a_stack_of_small_systems_makes_no_host_loop(stand_in, flaw, shape, dtype, rng):
+    left, values, right = np.linalg.svd(normal(rng, (30, *shape), dtype), full_matrices=False)
+    values[:, -3:] *= 0 if flaw != "ill conditioned" else 1e-2 if dtype == "float32" else 1e-7
+    A, b = (left * values[:, None, :]) @ right, normal(rng, (30, shape[0]), dtype)
+    A[::2, :, 4] *= flaw != "zero column"
+    damp = 1e-7 if flaw == "damped" and dtype != "float32" else 0
+    b = (A @ A[:, 0, :, None])[..., 0] if damp else b
+    result = kx.lstsq(stand_in.asarray(A), stand_in.asarray(b), damp=damp)
+    cut = 1e-5 if dtype == "float32" else 1e-12
+    expected = (np.linalg.pinv(A.astype("D"), cut) @ b[..., None])[..., 0]
+    assert result.converged.all()
+    assert_allclose(result.x.get(), expected, atol=10 * cut**0.5 * abs(expected).max())
+    assert stand_in.meter.slow["factorization per system"] == 0
 
 
 def test_a_single_precision_stack_needs_no_factorization_per_system(stand_in, rng):

@@ -123,3 +123,15 @@ def test_a_stack_with_a_shared_b_or_with_several_each(target, count, rng):
     np.testing.assert_allclose(x, np.linalg.pinv(A) @ sides[0, :, 0], atol=1e-10)
     with pytest.warns(kx.ConvergenceWarning, match=f"0 of {2 * count} systems"):
         target.call(kx.solve, A, sides)
+
+
+@pytest.mark.parametrize("form", ["stack", "weights for each side"])
+@pytest.mark.parametrize("method", ["gmirk", "grk"])
+def test_greedy_methods_on_weighted_batches(target, form, method, rng):
+    A = rng.standard_normal((3, 20, 4) if form == "stack" else (20, 4))
+    b, weights = rng.standard_normal((3, 20)), rng.uniform(1, 2, (3, 20))
+    expected = np.linalg.pinv(A * weights[..., None]) @ (b * weights)[..., None]
+    b, weights, expected = (v if form == "stack" else v.T for v in (b, weights, expected[..., 0]))
+    result, x = target.run(kx.lstsq, A, b, weights=target.put(weights), method=method, rng=0)
+    assert result.converged.all()
+    assert np.allclose(x, expected, atol=1e-6)

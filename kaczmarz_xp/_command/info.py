@@ -20,23 +20,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """It has none of its own."""
 
 
-def _version(package: str) -> str | None:
+def version_of(package: str) -> str | None:
     names = ("cupy-cuda13x", "cupy-cuda12x", "cupy") if package == "cupy" else (package,)
     found = (next(iter(importlib.metadata.distributions(name=name)), None) for name in names)
     return next((distribution.version for distribution in found if distribution), None)
+
+
+def describe_gpu(index: int) -> str:
+    import cupy
+
+    facts, driver = (
+        cupy.cuda.runtime.getDeviceProperties(index),
+        cupy.cuda.runtime.driverGetVersion(),
+    )
+    name, memory = facts["name"].decode(), readable_bytes(facts["totalGlobalMem"])
+    cuda = f"{driver // 1000}.{driver % 1000 // 10}"
+    return f"{name}, sm_{facts['major']}{facts['minor']}, {memory}, driver for CUDA {cuda}"
 
 
 def _gpus() -> dict[str, str]:
     open_device("cuda")
     import cupy
 
-    described = {}
-    for index in range(cupy.cuda.runtime.getDeviceCount()):
-        facts = cupy.cuda.runtime.getDeviceProperties(index)
-        memory = readable_bytes(facts["totalGlobalMem"])
-        capability = f"sm_{facts['major']}{facts['minor']}"
-        described[f"cuda:{index}"] = f"{facts['name'].decode()}, {capability}, {memory}"
-    return described
+    return {f"cuda:{k}": describe_gpu(k) for k in range(cupy.cuda.runtime.getDeviceCount())}
 
 
 def _missing_libraries() -> dict[str, str]:
@@ -72,7 +78,7 @@ def run(options: argparse.Namespace) -> Exit:
 
     report: dict[str, Any] = {
         "version": __version__,
-        "packages": {package: _version(package) for package in _PACKAGES},
+        "packages": {package: version_of(package) for package in _PACKAGES},
         "devices": {"cpu": f"{thread_count()} threads"},
         "engines": ["portable", "numba"],
         "no_gpu": None,

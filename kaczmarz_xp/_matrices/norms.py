@@ -156,9 +156,14 @@ class Measured(MatrixProtocol):
 
     def absolute_sums(self) -> tuple[Array, Array]:
         """The row and column sums of |A|."""
-        xp = self.backend.xp
-        sizes = (xp.abs(rows) for _, rows in self.blocks())
-        by_row, by_column = zip(
-            *((xp.sum(s, axis=2), xp.sum(s, axis=1)) for s in sizes), strict=True
-        )
-        return xp.concat(by_row, axis=1), add_up(by_column)
+        xp, sizes = self.backend.xp, (self.backend.xp.abs(rows) for _, rows in self.blocks())
+        return self.join_sums((xp.sum(own, axis=2), xp.sum(own, axis=1)) for own in sizes)
+
+    def join_sums(self, parts: Iterator[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """From those of consecutive runs of rows."""
+        first, by_column = next(parts)
+        by_row = [first]
+        for of_rows, of_columns in parts:
+            by_row.append(of_rows)
+            by_column = by_column + of_columns
+        return self.backend.xp.concat(by_row, axis=1), by_column

@@ -158,13 +158,10 @@ class Sparse(Matrix):
         return functools.reduce(xp.hypot, (norms_of(*own) for own in self._parts()))
 
     def absolute_sums(self) -> tuple[Array, Array]:
-        ones, by_row = self.backend.as_real.zeros(max(self.shape)) + 1, []
-        by_column = 0 * ones[: self.shape[1]]
-        for _, part in self._parts():
-            sizes = part.with_values(abs(part.csr.data))
-            by_row.append(sizes @ ones[: self.shape[1]])
-            by_column = by_column + sizes.T @ ones[: part.shape[0]]
-        return self.backend.xp.concat(by_row)[None, :], by_column[None, :]
+        ones, n = self.backend.as_real.zeros(max(self.shape)) + 1, self.shape[1]
+        sizes = (part.with_values(abs(part.csr.data)) for _, part in self._parts())
+        sums = ((own @ ones[:n], own.T @ ones[: own.shape[0]]) for own in sizes)
+        return self.join_sums((by_row[None, :], by_column[None, :]) for by_row, by_column in sums)
 
     def row_subset(self, rows: Host) -> "Sparse":
         # By gathering, since slicing a cupyx matrix waits for the device several times.

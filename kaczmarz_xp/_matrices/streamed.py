@@ -101,6 +101,9 @@ class Streamed(Matrix):
         )
         return functools.reduce(self.backend.xp.hypot, norms)
 
+    def absolute_sums(self) -> tuple[Array, Array]:
+        return self.join_sums(part.absolute_sums() for _, part in self._parts())
+
     def gram(self, scales: Array) -> Array:
         return add_up(part.gram(scales) for _, part in while_time_lasts(self._parts()))
 

@@ -65,7 +65,7 @@ def _priced(now: Situation, offers: "Offers") -> Iterator[tuple[Quote, float]]:
         seconds = quote.seconds_per_system * now.systems / now.matrix.stack
         seconds += quote.seconds * (quote.name not in offers.factors)
         is_new = refinement_stage(quote.name) not in now.stages
-        fits = quote.size <= now.budget and seconds <= seconds_left()
+        fits = quote.size <= offers.host.budget and seconds <= seconds_left()
         if is_new and fits and offers.factors.get(quote.name, True):
             yield quote, seconds
 

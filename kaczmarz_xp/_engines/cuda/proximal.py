@@ -31,58 +31,57 @@ def _tile_shape(shape: tuple[int, ...], most_cells: int, halo: int) -> tuple[lis
 
 
 class _Denoiser:
-    """Holds the fields of one variation, in two states that launches read and write in turn."""
+    """Takes as many rounds a launch as leave enough of each window useful."""
 
-    def __init__(self, stepper: ProximalGradient) -> None:
-        self._backend = backend = stepper.backend
-        ((term, radius),), (systems, n) = stepper.composite.variations, stepper.move.shape
-        self._shape, self._systems, axes = term.shape, systems, len(term.shape)
-        self._cell_bytes = (1 + 2 * axes) * backend.itemsize
-        self._states = [backend.zeros(2 * axes, systems, n) for _ in range(2)]
-        self._arguments = {"axes": axes, "systems": systems, "radius": radius}
-
-    @property
-    def fields(self) -> list[Array]:
-        return [self._states[0][axis, ...] for axis in range(len(self._shape))]
-
-    def bind(self, arguments: dict[str, Any], rounds: int) -> None:
-        """For as many rounds a launch as leave enough of each window useful."""
-        most_cells = shared_limit(self._backend) // self._cell_bytes
-        for self._halo in range(rounds + 1, 0, -1):
-            tile, cells = _tile_shape(self._shape, most_cells, self._halo)
+    def __init__(
+        self, stepper: ProximalGradient, fields: Shared, arguments: dict[str, Any]
+    ) -> None:
+        backend, ((term, radius),) = stepper.backend, stepper.composite.variations
+        (axes, systems, _), self._rounds = fields.shape, stepper.rounds
+        cell_bytes = (1 + 2 * axes) * backend.itemsize
+        for halo in range(self._rounds + 1, 0, -1):
+            tile, cells = _tile_shape(term.shape, shared_limit(backend) // cell_bytes, halo)
             if math.prod(tile) >= _LEAST_USEFUL * cells:
                 break
-        self._rounds, unused = rounds, [1] * (_MOST_AXES - len(tile))
-        tiles = math.prod(-(-size // width) for size, width in zip(self._shape, tile, strict=True))
-        shapes = {"shape": np.array([*self._shape, *unused]), "tile_shape": np.array(tile + unused)}
-        self._launch = Launch(
-            self._backend,
-            ("proximal.cu", "proximal_denoise"),
-            self._systems * tiles,
-            whole_warps(cells / _CELLS_PER_THREAD),
-            cells * self._cell_bytes,
-            {**arguments, **self._arguments, **shapes, "tiles": tiles, "rounds": rounds},
+        tiles = math.prod(-(-size // width) for size, width in zip(term.shape, tile, strict=True))
+        unused = [1] * (_MOST_AXES - axes)
+        arguments = arguments | {
+            "shape": np.array([*term.shape, *unused]),
+            "tile_shape": np.array(tile + unused),
+            "tiles": tiles,
+            "axes": axes,
+            "systems": systems,
+            "rounds": self._rounds,
+            "radius": radius,
+        }
+        grid = systems * tiles, whole_warps(cells / _CELLS_PER_THREAD), cells * cell_bytes
+        self._launch = Launch(backend, ("proximal.cu", "proximal_denoise"), *grid, arguments)
+        self.fields, self._halo = fields, halo
+        self._ahead, *self._next = (
+            backend.xp.empty(fields.shape, dtype=fields.dtype) for _ in range(3)
         )
 
     def __call__(self, numbers: Shared) -> None:
         for first in range(0, self._rounds + 1, self._halo):
-            before, after = self._states
-            last = min(first + self._halo, self._rounds + 1)
             self._launch(
-                numbers=numbers, state_before=before, state_after=after, first=first, last=last
+                numbers=numbers,
+                first=first,
+                last=min(first + self._halo, self._rounds + 1),
+                fields_before=self.fields,
+                ahead_before=self._ahead,
+                fields_after=self._next[0],
+                ahead_after=self._next[1],
             )
-            self._states.reverse()
+            (self.fields, self._ahead), self._next = self._next, [self.fields, self._ahead]
 
 
 class CudaProximalGradient(ProximalGradient):
+    _joined_fields: Shared = None
+
     @cached_property
     def _is_fused(self) -> bool:
         """A streamed matrix serves both products in one visit, which saves far more."""
         return bool(self.matrix.descent_kernel) and len(self.fields) <= 1
-
-    @cached_property
-    def _denoiser(self) -> _Denoiser | None:
-        return _Denoiser(self) if self.fields else None
 
     def chunk(self, taken: int) -> int:
         """Where launches take the time, a check should cost no more than the steps before it."""
@@ -94,15 +93,15 @@ class CudaProximalGradient(ProximalGradient):
         later = min(least // 2 + taken // 3, 4 * least)
         return max(super().chunk(taken), later if taken else least)
 
-    def descend(self, y: Array, gradient: Array, limit: Host) -> tuple[Array, Array, int, Array]:
+    def descend(self, y: Shared, gradient: Shared, limit: Host) -> tuple[Array, Array, int, Array]:
         if not self._is_fused:
             return super().descend(y, gradient, limit)
         backend, xp, composite, matrix = self.backend, self.backend.xp, self.composite, self.matrix
-        state = xp.ascontiguousarray(xp.stack([y, gradient, self.move, self.hessian_image]))
-        y, gradient, self.move, self.hessian_image = (state[part, ...] for part in range(4))
+        y, gradient = y.copy(), gradient.copy()
+        self.move, self.hessian_image = map(xp.ascontiguousarray, (self.move, self.hessian_image))
         start = backend.from_host(np.c_[0 * limit, limit], backend.real)
         before = xp.concat([self.momentum, self.curvature, start], axis=1)
-        after, denoiser = xp.empty(before.shape, dtype=backend.real), self._denoiser
+        after, denoiser = xp.empty(before.shape, dtype=backend.real), None
         grid = VectorGrid(backend, matrix.shape, len(limit))
         grid.add_sums(backend.real, "sizes", "images", "alignments")
         lower, upper = composite.box or (0.0, 0.0)
@@ -114,9 +113,10 @@ class CudaProximalGradient(ProximalGradient):
             "last_image": self.hessian_image,
             **{
                 name: xp.empty(y.shape, dtype=backend.dtype)
-                for name in ("trial", "move", "hessian_image", "points")
+                for name in ("trial", "move", "hessian_image")
             },
-            "denoises": denoiser is not None,
+            "points": xp.empty(y.shape if self.fields else 1, dtype=backend.dtype),
+            "denoises": bool(self.fields),
             "sparsity": np.zeros(len(limit)) if composite.sparsity is None else composite.sparsity,
             "bounded": composite.box is not None,
             "lengthen": LENGTHEN,
@@ -125,9 +125,11 @@ class CudaProximalGradient(ProximalGradient):
         }
         normal_product = NormalProduct(grid, self._weighted_parts)
         step, measure = grid.bind("proximal.cu", "proximal_step", "proximal_measure")
-        if denoiser:
+        if self.fields:
             grid.add_factors(dual_steps=self.dual_steps[0])
-            denoiser.bind(grid.arguments, self.rounds)
+            if self._joined_fields is None:
+                self._joined_fields = xp.ascontiguousarray(xp.stack(self.fields[0]))
+            denoiser = _Denoiser(self, self._joined_fields, grid.arguments)
         step(before=before, after=after, done=(done := 0))
         while done < limit.max() and not (done and expired()):
             if denoiser:
@@ -136,7 +138,8 @@ class CudaProximalGradient(ProximalGradient):
             before, after, done = after, before, done + 1
             step(before=before, after=after, done=done)
         if denoiser:
-            self.fields = [denoiser.fields]
+            self._joined_fields = fields = denoiser.fields
+            self.fields = [[fields[axis, ...] for axis in range(len(fields))]]
         self.momentum, self.curvature, progress = (after[:, k : k + 1] for k in range(3))
         return y, gradient, done, progress
 

@@ -20,12 +20,13 @@ class _Recurrence(VectorGrid):
     """A fused loop, with its numbers on the device."""
 
     def __init__(
-        self, backend: Backend, shape: tuple[int, int], limit: Host, enough: Host, *rest: Shared
+        self, backend: Backend, shape: tuple[int, int], limit: Host, known: Host, *rest: Shared
     ) -> None:
-        """`rest` has the columns of the numbers that follow the limits."""
+        """The columns of the numbers after the limit are those `known` here, and the `rest`."""
         super().__init__(backend, shape, len(limit))
-        start = backend.from_host(np.c_[limit > 0, 0 * limit, limit, enough], backend.real)
-        self.numbers = self.arguments["numbers"] = backend.xp.concat([start, *rest], axis=1)
+        start = backend.from_host(np.c_[limit > 0, 0 * limit, limit, known], backend.real)
+        self.numbers = backend.xp.concat([start, *rest], axis=1) if rest else start
+        self.arguments["numbers"] = self.numbers
 
     def read_if_over(self, stop_check: StopCheck, done: int) -> Host | None:
         """The look that finds the loop over also brings its outcome."""
@@ -95,8 +96,8 @@ def descent_steps(
             hessian.scales * descent.search_direction,
         ),
     )
-    square = backend.square(descent.gradient)
-    loop = _Recurrence(backend, (matrix.shape[0], n), limit, enough, square, square, square)
+    square = descent.remaining**2
+    loop = _Recurrence(backend, (matrix.shape[0], n), limit, np.c_[enough, square, square, square])
     loop.add_sums(backend.real, "squares")
     loop.add_factors(scales=hessian.scales, shrink=0.0 if shrink is None else shrink)
     loop.arguments |= {

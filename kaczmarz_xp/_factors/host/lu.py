@@ -133,10 +133,13 @@ def _dense_quote(host: HostMatrix) -> Quote:
             factor = LuFactor(host, name, (rows, columns), _dense_lu(backend, scaled), dtype)
 
             def product(vectors: Host, dtype: Any = dtype) -> Host:
-                return rows * ((columns * vectors).astype(dtype) @ array.T)
+                pieces = [array] if dtype == array.dtype else np.array_split(array, 16)  # A cast.
+                scaled = (columns * vectors).astype(dtype)
+                return rows * np.hstack([scaled @ piece.T for piece in pieces])
 
             if factor.is_sound(product, dtype == double):
                 return factor
+            del factor, scaled
         return None
 
     seconds = 2 / 3 * n**3 * DENSE_FLOP * backend.itemsize / 8 * (1 + backend.is_complex)

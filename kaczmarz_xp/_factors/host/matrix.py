@@ -13,8 +13,8 @@ from ..._matrices.identity import Identity
 from ..._matrices.sparse import Sparse
 from ..._matrices.views import Adjoint, RealParts, Stacked, View, Weighted
 
-_COPIES = 4
-"""Scaled, permuted and transposed copies of a sparse A that an analysis holds."""
+_COPIES, _MOST_COPIES = 4, 10
+"""Scaled, permuted and transposed copies of a sparse A that an analysis holds, and at its peak."""
 _SAMPLE = 16
 _NARROW = 4
 """A row lies in a band if it spans no more than this many columns for each entry."""
@@ -86,8 +86,11 @@ class HostMatrix:
         self.entries = matrix.stack * matrix.entries
         self.is_square, self.is_tall = m == n and not damp, m > n or bool(damp)
         self.itemsize = matrix.backend.wide.itemsize
-        copies = _COPIES + isinstance(matrix, View)
-        self.has_room = copies * self.entries * (self.itemsize + 4) <= budget
+        copy, is_strict = self.entries * (self.itemsize + 4), bool(matrix.backend.workspace)
+        copies = _MOST_COPIES if is_strict else _COPIES + isinstance(matrix, View)
+        self.has_room = copies * copy <= budget
+        if self.has_room and matrix.is_sparse and is_strict:
+            self.budget -= _COPIES * copy
 
     @cached_property
     def normal(self) -> NormalEquations:

@@ -79,7 +79,7 @@ class ProjectedDescent(Stepper):
         self.name = "projected " + ("Newton steps" if invert else "conjugate gradients")
         self._scales = 1.0 if objective.scales is None else objective.scales
         self.penalty = (objective.damp * matrix.inverse_frobenius) ** 2
-        self._length = _SHORTEST_DESCENT
+        self._length, self._zero = _SHORTEST_DESCENT, self.backend.column(np.zeros(1))
         self._expected: int | None = None
         """The length of the next descent, if the last was short."""
         self._subspace_solved: Host = np.ones(1, bool)
@@ -92,7 +92,7 @@ class ProjectedDescent(Stepper):
         return weights
 
     def _counted(self, u: Array) -> Array:
-        return self.backend.xp.where(u > 0, u, 0.0) if self.objective.one_sided else u
+        return self.backend.xp.maximum(u, self._zero) if self.objective.one_sided else u
 
     def _gradient(self, x: Array, u: Array, weights: Array) -> Array:
         """The gradient, less the entries that a bound holds."""

@@ -61,7 +61,7 @@ class ProximalGradient(CompositeStepper):
         self.metric = metric
         self.momentum = backend.column(np.ones(self._systems))
         self.curvature = _FIRST_CURVATURE * self.momentum
-        self.move = self.hessian_image = backend.zeros(self._systems, n)
+        self.move, self.hessian_image = (backend.zeros(self._systems, n) for _ in range(2))
         """The last step, and BᴴB times it."""
 
         self.rounds = 2 * _FEWEST_ROUNDS

@@ -229,6 +229,7 @@ cuda = _submodule(
     device=_submodule("cuda.device", Device=Device),
     runtime=types.SimpleNamespace(
         getDeviceCount=lambda: 2,
+        driverGetVersion=lambda: 13000,
         getDevice=lambda: meter.current,
         getDeviceProperties=lambda _: {
             "name": b"stand-in",

@@ -155,10 +155,11 @@ __device__ inline Cell cell_of(int index, const Window& window) {
 
 // Rounds `first` to `last` of `ProximalGradient.denoise`, of which round `rounds` gives the trial.
 // A block takes them on a window in shared memory. Each round spoils one more layer of its halo.
-// The state has the fields and then the fields ahead, each as (axes, systems, n).
+// The fields, and the fields ahead, are (axes, systems, n).
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_denoise(
-    const Real* __restrict__ numbers, const Scalar* __restrict__ state_before,
-    Scalar* __restrict__ state_after, int first, int last, int rounds, int axes,
+    const Real* __restrict__ numbers, const Scalar* __restrict__ fields_before,
+    const Scalar* __restrict__ ahead_before, Scalar* __restrict__ fields_after,
+    Scalar* __restrict__ ahead_after, int first, int last, int rounds, int axes,
     const int* __restrict__ shape, const int* __restrict__ tile_shape, Long tiles, Long systems,
     Long n, const Scalar* __restrict__ points, const Scalar* __restrict__ y,
     Scalar* __restrict__ trial, Scalar* __restrict__ move, const Real* __restrict__ metric,
@@ -179,10 +180,11 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_denoise(
     const Real curvature = numbers[system * NUMBERS + CURVATURE];
 
     for (int index = threadIdx.x; index < cells; index += blockDim.x) {
-        const Long entry = system * n + cell_of(index, window).place;
+        const Cell cell = cell_of(index, window);
         for (int axis = 0; axis < axes; ++axis) {
-            fields[axis * cells + index] = state_before[axis * systems * n + entry];
-            ahead[axis * cells + index] = state_before[((first ? axes : 0) + axis) * systems * n + entry];
+            const Long entry = (axis * systems + system) * n + cell.place;
+            fields[axis * cells + index] = fields_before[entry];
+            ahead[axis * cells + index] = first ? ahead_before[entry] : fields_before[entry];
         }
     }
     for (int round = first; round < last; ++round) {
@@ -230,7 +232,10 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_denoise(
     }
     for (int index = threadIdx.x; index < cells; index += blockDim.x) {
         const Cell cell = cell_of(index, window);
-        for (int part = 0; part < 2 * axes && cell.in_tile; ++part)
-            state_after[(part * systems + system) * n + cell.place] = fields[part * cells + index];
+        for (int axis = 0; axis < axes && cell.in_tile; ++axis) {
+            const Long entry = (axis * systems + system) * n + cell.place;
+            fields_after[entry] = fields[axis * cells + index];
+            ahead_after[entry] = ahead[axis * cells + index];
+        }
     }
 }
