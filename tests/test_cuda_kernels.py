@@ -283,8 +283,10 @@ def test_total_variation_by_tiles(stand_in, shape, dtype, rng):
     assert min(denoises_alike(stand_in, shape, dtype, 10, rng, check_every=8, **keywords)) > 2
 
 
-def test_a_small_image_is_denoised_in_one_launch_as_its_rounds_adapt(stand_in, rng):
-    assert denoises_alike(stand_in, (9, 14), "float64", 40, rng, rtol=1e-14) == [2] * 40
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("shape", [(120,), (9, 14), (5, 4, 6)], ids=str)
+def test_a_small_grid_is_denoised_in_one_launch_as_its_rounds_adapt(stand_in, shape, dtype, rng):
+    assert denoises_alike(stand_in, shape, dtype, 40, rng, rtol=1e-14) == [2] * 40
 
 
 def test_two_variations_take_the_portable_steps(stand_in, rng):

@@ -143,6 +143,26 @@ class CudaProximalGradient(ProximalGradient):
         self.momentum, self.curvature, progress = (after[:, k : k + 1] for k in range(3))
         return y, gradient, done, progress
 
+    def undone(self, y: Array, trusted: float) -> Host:
+        if not self._is_fused:
+            return super().undone(y, trusted)
+        backend, ((term, radius),), (systems, n) = self.backend, self.composite.variations, y.shape
+        grid = VectorGrid(backend, (n, n), systems)
+        grid.add_sums(backend.real, "undone")
+        grid.arguments |= {
+            "y": y,
+            "fields": self._joined_fields,
+            "radius": radius,
+            "trusted": trusted,
+        }
+        grid.arguments |= {
+            "axes": len(term.shape),
+            "shape": np.array(term.shape),
+            "systems": systems,
+        }
+        grid.bind("proximal.cu", "proximal_undone")[0]()
+        return backend.to_host(grid.arguments["undone"]).reshape(systems, -1).sum(axis=1)
+
     @cached_property
     def _weighted_parts(self) -> Any:
         return self.matrix.weighted_parts(self.matrix.weights(unit_rows=False))

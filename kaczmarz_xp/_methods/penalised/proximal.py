@@ -129,7 +129,7 @@ class ProximalGradient(CompositeStepper):
             y, gradient, steps, progress = self.descend(y, gradient, (limit - done).clip(0, most))
             done += steps
             if self.fields:
-                self._adapt_rounds(y, progress / steps, limit > 0)
+                self._adapt_rounds(y, self.backend.to_host(progress)[:, 0] / steps, limit > 0)
                 self._remember(start, steps)
             if self._taken >= self._next_interpolation:
                 start, y = y, self._interpolate(y, limit > 0)
@@ -224,12 +224,15 @@ class ProximalGradient(CompositeStepper):
                 return new if taken[0] else old
         return [backend.xp.where(flags, *pair) for pair in zip(new, old, strict=True)]
 
-    def _adapt_rounds(self, y: Array, progress: Array, active: Host) -> None:
-        """So that what `denoise` leaves undone is about what a step gains."""
-        backend = self.backend
+    def undone(self, y: Array, trusted: float) -> Host:
+        """What the fields do not account for of the `trusted` share of the variations of y."""
         size, work = self.composite.variation_and_work(y, self.fields)
-        undone = size * (1 - 2 * backend.eps) - work
-        ratio = np.nan_to_num(backend.to_host(undone / progress)[active, 0]).max()
+        return self.backend.to_host(size * trusted - work)[:, 0]
+
+    def _adapt_rounds(self, y: Array, progress: Host, active: Host) -> None:
+        """So that what `denoise` leaves undone is about what a step gains."""
+        ratios = self.undone(y, 1 - 2 * self.backend.eps) / progress
+        ratio = np.nan_to_num(ratios[active]).max()
         if ratio > _UNDONE:
             self.rounds = min(_MOST_ROUNDS, self.rounds * 3 // 2)
         elif ratio < _UNDONE / 4:

@@ -239,3 +239,26 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_denoise(
         }
     }
 }
+
+// `ProximalGradient.undone`, in sums for the host to add up.
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_undone(
+    const Scalar* __restrict__ y, const Scalar* __restrict__ fields, int axes,
+    const int* __restrict__ shape, Long systems, Long n, const Real* __restrict__ radius,
+    Real trusted, int parts, Real* __restrict__ undone) {
+    const Part part = part_of(parts);
+    Real sum = 0;
+    for (Long column = part.first; column < n; column += part.gap) {
+        const Long entry = part.system * n + column;
+        Real square = 0, work = 0;
+        Long stride = n;
+        for (int axis = 0; axis < axes; ++axis) {
+            stride /= shape[axis];
+            if (column / stride % shape[axis] + 1 == shape[axis]) continue;
+            const Scalar rise = y[entry + stride] - y[entry];
+            square += abs2(rise);
+            work += real_part(conjugate(fields[axis * systems * n + entry]) * rise);
+        }
+        sum += trusted * radius[part.system] * sqrt(square) - work;
+    }
+    leave_sum(sum, undone);
+}
