@@ -4,12 +4,12 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
-from ._autograd import tracked_inputs, warn_detached, with_gradient
-from ._call import begin, call, each_step
+from ._bridges.dispatch import opaque, require_plain_arrays, run
+from ._call import begin, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
 from ._penalties import Penalty, Weight
-from ._result import ConvergenceWarning, Result, Step, ended_as_asked, warn_caller
+from ._result import Result, Step
 from ._settings import Method, resolve
 
 
@@ -41,20 +41,7 @@ def _options(task: Task, method: Any, keywords: Any, **objective: Any) -> Option
     return Options(task=task, method=resolve(method), **objective, **keywords)
 
 
-def _run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
-    tracked = tracked_inputs(A.source, b, options)
-    result, system = call(A, b, options)
-    if tracked:
-        result = with_gradient(result, system, tracked)
-    if keep:
-        A.trim()
-    else:
-        A.release()
-    if result.converged is not True and not ended_as_asked(result.status):
-        warn_caller(result.message, ConvergenceWarning)
-    return result
-
-
+@opaque
 def solve(
     A: Any,
     b: Any,
@@ -131,9 +118,10 @@ def solve(
         history=history,
         progress=progress,
     )
-    return _run(GivenMatrix(A, engine, gram_budget, device), b, options)
+    return run(GivenMatrix(A, engine, gram_budget, device), b, options)
 
 
+@opaque
 def lstsq(
     A: Any,
     b: Any,
@@ -170,9 +158,10 @@ def lstsq(
     """
     given = GivenMatrix(A, engine, gram_budget, device)
     objective = {"damp": damp, "weights": weights, "real": real, "penalty": penalty}
-    return _run(given, b, _options("lstsq", method, keywords, **objective))
+    return run(given, b, _options("lstsq", method, keywords, **objective))
 
 
+@opaque
 def feasible(
     A: Any,
     b: Any,
@@ -190,7 +179,7 @@ def feasible(
     no row is violated by more than rtol·|bᵢ|, rounding aside.
     """
     given = GivenMatrix(A, engine, gram_budget, device)
-    return _run(given, b, _options("feasible", method, keywords))
+    return run(given, b, _options("feasible", method, keywords))
 
 
 def iterates(
@@ -216,9 +205,8 @@ def iterates(
     rtol = sys.float_info.epsilon if rtol is None else rtol
     keywords = {"x0": x0, "rng": rng, "rtol": rtol, "atol": atol, "maxiter": maxiter}
     options = _options("solve", method, keywords | {"bounds": bounds, "check_every": 1})
-    if tracked := tracked_inputs(A, b, options):
-        warn_detached(tracked, "by iterates")
-    return each_step(begin(GivenMatrix(A, engine, gram_budget, device), b, options))
+    require_plain_arrays(given := GivenMatrix(A, engine, gram_budget, device), b, options)
+    return each_step(begin(given, b, options))
 
 
 class Solver:
@@ -230,6 +218,7 @@ class Solver:
     pickled one builds its factors anew. The arguments are those of `solve`.
     """
 
+    @opaque
     def __init__(
         self,
         A: Any,
@@ -242,13 +231,15 @@ class Solver:
         self._method = resolve(method) or "auto"
         self._given = GivenMatrix(A, engine, gram_budget, device)
         # An operator does not tell on which device it works; the first b will.
-        if self._given.operand.kind != "operator":
+        if self._given.operand.kind != "operator" and not self._given.is_traced:
             self._given.open()
 
+    @opaque
     def solve(self, b: Any, **keywords: Unpack[_RunKeywords]) -> Result:
         """`kx.solve` for this matrix and method."""
-        return _run(self._given, b, _options("solve", self._method, keywords), keep=True)
+        return run(self._given, b, _options("solve", self._method, keywords), keep=True)
 
+    @opaque
     def lstsq(
         self,
         b: Any,
@@ -262,4 +253,4 @@ class Solver:
         """`kx.lstsq` for this matrix and method."""
         objective = {"damp": damp, "weights": weights, "real": real, "penalty": penalty}
         options = _options("lstsq", self._method, keywords, **objective)
-        return _run(self._given, b, options, keep=True)
+        return run(self._given, b, options, keep=True)

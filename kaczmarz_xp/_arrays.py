@@ -35,6 +35,14 @@ class Array(Protocol):
     __floordiv__ = __lt__ = __le__ = __gt__ = __ge__ = __add__  # type: ignore[misc]
 
 
+class Lender(Protocol):
+    """The caller's library, where the work is done on its memory by another."""
+
+    def borrow(self, value: Any) -> Any: ...
+    def borrow_output(self, name: str, value: Any) -> Any: ...
+    def give(self, array: Any) -> Any: ...
+
+
 Shared: TypeAlias = Any
 """Where code serves one library alone: its array, with all of its methods."""
 

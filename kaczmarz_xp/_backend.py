@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 import array_api_compat
 import numpy as np
 
-from ._arrays import Array, Host, Shared, every, some
+from ._arrays import Array, Host, Lender, Shared, every, some
+from ._bridges.precision import exact_in_jax, exact_in_torch
 from ._cupy import BATCHED_SVD, batched_qr, begin_upload, suits_batched_qr, whole_device_namespace
 from ._deadline import interruptibly
 from ._memory import PANEL_BYTES, Workspace
@@ -40,9 +41,14 @@ class Backend:
     """Where and in what precision a problem is solved."""
 
     def __init__(
-        self, xp: Any, device: Any, dtype_name: str, workspace: Workspace | None = None
+        self,
+        xp: Any,
+        device: Any,
+        dtype_name: str,
+        workspace: Workspace | None = None,
+        lender: Lender | None = None,
     ) -> None:
-        self.workspace = workspace
+        self.workspace, self.lender = workspace, lender
         self.xp = xp
         self.device = device
         self.dtype_name = dtype_name
@@ -89,7 +95,9 @@ class Backend:
         return self._in_dtype(f"complex{16 * self.itemsize}")
 
     def _in_dtype(self, name: str) -> "Backend":
-        return make_backend(self.xp, self.device, name).within(self.workspace)
+        if self.workspace or self.lender:
+            return Backend(self.xp, self.device, name, self.workspace, self.lender)
+        return make_backend(self.xp, self.device, name)
 
     def precision_of(self, values: Array) -> "Backend":
         """This one or the wide one, by the dtype of real values."""
@@ -103,7 +111,7 @@ class Backend:
     def within(self, workspace: Workspace | None) -> "Backend":
         if workspace is self.workspace:
             return self
-        return Backend(self.xp, self.device, self.dtype_name, workspace)
+        return Backend(self.xp, self.device, self.dtype_name, workspace, self.lender)
 
     @property
     def panel_bytes(self) -> int:
@@ -144,6 +152,19 @@ class Backend:
             return begin_upload(np.asarray(values), dtype)()
         # A private copy, since some libraries share memory and refuse read-only arrays.
         return self.xp.asarray(np.array(values, order="C"), dtype=dtype, device=self.device)
+
+    def from_caller(self, value: Any) -> Any:
+        return self.lender.borrow(value) if self.lender else value
+
+    def to_caller(self, array: Array) -> Any:
+        """It must not be used here again."""
+        return self.lender.give(array) if self.lender else array
+
+    def call_back(self, name: str, function: Callable[[Any], Any], array: Array) -> Any:
+        """A function of the user's, which sees the user's kind of array."""
+        if not self.lender:
+            return function(array)
+        return self.lender.borrow_output(name, function(self.lender.give(array)))
 
     def column(self, values: Host) -> Array:
         """One real number per system, shaped to broadcast along vectors."""
@@ -341,7 +362,9 @@ _NESTED = nullcontext()
 
 
 class _Scope:
-    """The device is current, autocast is off, and NumPy is silent on branches `where` discards."""
+    """The device is current, products are exact, and NumPy is silent on what `where` discards."""
+
+    _exact: AbstractContextManager[None] | None = None
 
     def __init__(self, backend: Backend) -> None:
         self._backend, self._quiet = backend, np.errstate(all="ignore")
@@ -350,13 +373,11 @@ class _Scope:
         if self._backend.is_cupy:
             self._backend.device.__enter__()
         if self._backend.is_torch:
-            torch, kind = sys.modules["torch"], self._backend.device.type
-            self._casting = (
-                torch.autocast(kind, enabled=False)
-                if torch.amp.is_autocast_available(kind)
-                else _NESTED
-            )
-            self._casting.__enter__()
+            self._exact = exact_in_torch(self._backend.device)
+        elif self._backend.xp.__name__ == "jax.numpy":
+            self._exact = exact_in_jax()
+        if self._exact:
+            self._exact.__enter__()
         self._quiet.__enter__()
         self._outer = _current.set(self._backend)
 
@@ -364,8 +385,8 @@ class _Scope:
         backend = self._backend
         _current.reset(self._outer)
         self._quiet.__exit__(None, None, None)
-        if backend.is_torch:
-            self._casting.__exit__(None, None, None)
+        if self._exact:
+            self._exact.__exit__(None, None, None)
         if backend.is_cupy:
             backend.device.__exit__(None, None, None)
         # CuPy's OutOfMemoryError is one too.

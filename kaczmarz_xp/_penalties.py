@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ._bridges.loans import refuse_derivative
 from ._settings import as_number, check_count, check_number
-from ._torch import refuse_tangent
 
 Weight = float | Literal["auto"]
 
@@ -30,7 +30,7 @@ class Penalty:
     def __post_init__(self) -> None:
         if getattr(self.weight, "requires_grad", False):
             raise TypeError("no gradient is offered for the weight of a penalty: detach it")
-        refuse_tangent("the weight of a penalty", self.weight)
+        refuse_derivative("the weight of a penalty", self.weight)
         object.__setattr__(self, "weight", check_weight("weight", self.weight))
 
 

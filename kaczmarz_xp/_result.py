@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_INSIDE = f"{__package__}.", "torch._dynamo."
+"""The modules that lie between the caller and a warning."""
+
 
 class Status(enum.StrEnum):
     """Why a run ended. Each member compares equal to its text."""
@@ -105,9 +108,14 @@ def ended_as_asked(status: Any) -> bool:
     }
 
 
+def warn_unless_converged(result: Result) -> None:
+    if result.converged is not True and not ended_as_asked(result.status):
+        warn_caller(result.message, ConvergenceWarning)
+
+
 def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the line which called this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -85,7 +85,7 @@ def make_target(name):
     if name == "torch":
         torch = pytest.importorskip("torch", reason="PyTorch is not installed")
         torch.set_num_threads(1)
-        return Target(name, "auto", torch.from_numpy, lambda tensor: tensor.numpy())
+        return Target(name, "portable", torch.from_numpy, lambda tensor: tensor.numpy())
     if name == "dpnp":
         import dpnp
 

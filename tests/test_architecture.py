@@ -13,11 +13,12 @@ import kaczmarz_xp as kx
 
 PACKAGE = Path(kx.__file__).parent
 LAYERS = """
-    _version _optional _deadline _memory _threads _jit _files _arrays _cupy _torch _backend _result
+    _version _optional _deadline _memory _threads _jit _files _arrays _cupy _bridges/precision
+    _backend _bridges/loans _bridges/sparse _result
     _settings _penalties _matrices _problems _algebra _factors _methods _checks _engines
     _call/capabilities _call/gate _call/problem _call/plan _call/run _call/best _call/monitor
     _call/loop _call/search _call/second_attempt _call/report _call
-    _call/derivative gallery _autograd _api _diagnostics _command __init__ __main__
+    gallery _bridges _api _diagnostics _command __init__ __main__
 """.split()  # noqa: SIM905
 
 

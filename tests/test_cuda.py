@@ -149,7 +149,7 @@ def test_a_pytorch_gpu_gets_the_budget_of_its_device(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (9000, 10**6))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 1500)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
-    matrix, on_host = GivenMatrix(torch.eye(3), "auto", None, None).open()
+    matrix, on_host = GivenMatrix(torch.eye(3), "portable", None, None).open()
     monkeypatch.setattr(matrix.backend, "device", torch.device("cuda", 1))
     assert budget_for(matrix, None) == 4000 < on_host.budget
 

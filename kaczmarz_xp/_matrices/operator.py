@@ -83,7 +83,8 @@ class Operator(Matrix):
             return real + self._i * imaginary
 
         def image_of(system: int) -> Array:
-            image = product(xp.asarray(vectors[system, :], copy=True))
+            vector = xp.asarray(vectors[system, :], copy=True)
+            image = self.backend.call_back("an operator", product, vector)
             if not self.backend.is_complex and xp.isdtype(image.dtype, "complex floating"):
                 raise TypeError("A declares a real dtype, but its products are complex")
             return xp.reshape(image, (1, length))

@@ -72,7 +72,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
     objective = None if options.has_plain_objective else GivenObjective(A, options)
     like_x = [*start, given.operand] if given else start
     roughness, others = (objective.matrices, objective.operands) if objective else ([], [])
-    dtype = _dtype_of_x(A.operand, right, like_x, roughness, options.real)
+    dtype = dtype_of_x(A.operand, right, like_x, roughness, options.real)
     dtype = arrays.common_dtype(dtype, "float64") if options.in_double else dtype
     backend, moved = A.backend([right, *like_x, *limits, *others], dtype)
     layout, task = Layout.of(A.operand.shape, right.shape, moved), options.task
@@ -170,7 +170,7 @@ def _one_for_each_system(stack: Matrix, b: Array, systems: int) -> tuple[Matrix,
     return stack, b if b.shape[0] == systems else b + stack.backend.as_real.zeros(systems, 1)
 
 
-def _dtype_of_x(
+def dtype_of_x(
     A: Operand, b: Operand, like_x: list[Operand], roughness: list[Operand], real: bool
 ) -> str:
     """A and b set the precision. Any other operand can only make x complex."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import itertools
 import math
 import numbers
@@ -16,9 +17,10 @@ import numpy as np
 
 from ..._arrays import Array, Host
 from ..._backend import REAL_PART, Backend, locate, make_backend
+from ..._bridges.loans import is_traced, library_of, plain
+from ..._bridges.sparse import SparseParts, TorchCsr, is_sparse_in_jax
 from ..._matrices.sparse import check_indices
 from ..._result import warn_caller
-from ..._torch import TorchCsr
 
 Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
 
@@ -153,6 +155,33 @@ def _from_pydata(name: str, array: Any) -> Any:
     return array.asformat("coo").to_scipy_sparse()
 
 
+def _inspect_lent(name: str, value: Any) -> Operand:
+    """Of PyTorch or JAX. It stays in its graph or trace until `to_backend` takes its entries."""
+    is_matrix = name in ("A", "L", "preconditioner")
+    if is_sparse_in_jax(value):
+        value = SparseParts.of_jax(name, value) if is_matrix else value.todense()
+    elif library_of(value) == "torch" and value.layout != sys.modules["torch"].strided:
+        value = SparseParts.of_tensor(name, value) if is_matrix else value.to_dense()
+    array = value.parts[0] if (is_sparse := isinstance(value, SparseParts)) else value
+    if (library := library_of(array)) == "jax":
+        device = None if is_traced(array) else array.device
+        if isinstance(device, sys.modules["jax"].sharding.Sharding):
+            raise ValueError(
+                f"{name} is sharded over {len(array.devices())} devices, and a solve runs on one: "
+                f"pass jax.device_put({name}, jax.devices()[0])"
+            )
+        home = sys.modules["jax.numpy"], device
+    else:
+        home = (_torch_namespace(), array.device) if library else locate(array)
+    kind: Kind = "sparse" if is_sparse else "dense"
+    return Operand(name, value, kind, working_dtype(name, array.dtype), home)
+
+
+@functools.cache
+def _torch_namespace() -> Any:
+    return importlib.import_module("array_api_compat.torch")
+
+
 def inspect(name: str, value: Any) -> Operand:
     kind: Kind = "dense"
     home = None
@@ -167,6 +196,8 @@ def inspect(name: str, value: Any) -> Operand:
         value, home = np.asarray(value), (np, "cpu")
         if value.dtype == object:
             value = _from_objects(name, value)
+    elif library_of(value) or is_sparse_in_jax(value) or isinstance(value, SparseParts):
+        return _inspect_lent(name, value)
     elif _is_instance(value, "sparse", "SparseArray"):
         return inspect(name, _from_pydata(name, value))
     elif _is_sparse(value):
@@ -181,11 +212,6 @@ def inspect(name: str, value: Any) -> Operand:
                 f"sparse matrix, or make the chunks dense with {name}.map_blocks"
             )
         kind, home = "dask", (np, "cpu")
-    elif type(value).__module__.startswith("jax.experimental.sparse"):
-        raise TypeError(
-            f"{name} is a sparse JAX array, which is not supported: pass {name}.todense(), a SciPy "
-            "sparse matrix, or an operator with shape, matvec and rmatvec"
-        )
     elif _is_instance(value, "h5py", "Dataset"):
         kind, home = "stored", (np, "cpu")
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
@@ -193,15 +219,7 @@ def inspect(name: str, value: Any) -> Operand:
             raise TypeError(f"{name} must define rmatvec, the product with its adjoint")
         kind = "operator"
     elif not np.isscalar(value) and array_api_compat.is_array_api_obj(value):
-        if array_api_compat.is_torch_array(value):
-            value = value.detach()
-            if str(value.layout) == "torch.strided":
-                value = value.resolve_conj()
-            elif name not in ("A", "L", "preconditioner"):
-                value = value.to_dense()
-            else:
-                kind, value = "sparse", TorchCsr.of(name, value)
-        home = locate(value.data if kind == "sparse" else value)
+        home = locate(value)
     else:
         value = _from_python(name, value)
     dtype = getattr(value, "dtype", None)
@@ -280,6 +298,10 @@ def common_home(operands: list[Operand]) -> tuple[Any, Any]:
 
 def to_backend(backend: Backend, value: Any, dtype: Any = None) -> Array:
     dtype = backend.dtype if dtype is None else dtype
+    if backend.lender:
+        value = backend.lender.borrow(value)
+    elif backend.is_torch and library_of(value):
+        value = plain(value)
     if isinstance(value, np.ndarray):
         if not (backend.is_numpy or backend.is_cupy):
             value = value.astype(backend.dtype_name if dtype == backend.dtype else np.float64)

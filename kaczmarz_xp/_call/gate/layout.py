@@ -68,15 +68,27 @@ class Layout(NamedTuple):
             return vectors if self.batched else vectors[0, :]
         return backend.transpose(backend.xp.reshape(vectors, (*self.batch_shape, -1)))
 
-    def like_x(self, backend: Backend, operand: Operand, dtype: Any = None) -> Array:
+    def check_like_x(self, operand: Operand) -> None:
         if operand.shape not in (self.x_shape, (self.x_shape[-1 - self.in_columns],)):
             raise ValueError(f"{operand.name} must have shape {self.x_shape}, got {operand.shape}")
+
+    def check_like_b(self, operand: Operand, m: int) -> None:
+        if operand.shape not in (allowed := dict.fromkeys([(m,), self.shape_for(m)])):
+            shapes = " or ".join(map(str, allowed))
+            raise ValueError(f"{operand.name} must have shape {shapes}, got {operand.shape}")
+
+    def like_x(self, backend: Backend, operand: Operand, dtype: Any = None) -> Array:
+        self.check_like_x(operand)
         return self.batch(backend, to_backend(backend, operand.value, dtype))
 
     def restore(self, backend: Backend, x: Array) -> Any:
         """A copy of x in the user's shape."""
         x = self.unbatch(backend, join_parts(backend.as_complex, x) if self.in_parts else x)
-        return backend.to_host(x) if self.to_host else backend.xp.asarray(x, copy=True)
+        return (
+            backend.to_host(x)
+            if self.to_host
+            else backend.to_caller(backend.xp.asarray(x, copy=True))
+        )
 
     def per_system(self, values: Host) -> Any:
         return values.reshape(self.batch_shape).copy() if self.batched else values.tolist()[0]

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._backend import Backend, free_device_memory, has_dtype, make_backend, open_device
+from ..._bridges.loans import is_traced, loan_for
+from ..._bridges.sparse import SparseParts
 from ..._cupy import begin_sparse_upload, begin_upload
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
@@ -31,7 +33,7 @@ _SORTING_COPIES = 4
 def _engine_type(name: str, is_numpy: bool, is_cupy: bool) -> type[Engine]:
     fitting = "numba" if is_numpy else "cuda" if is_cupy else "portable"
     if name not in ("auto", "portable", fitting):
-        needs = "NumPy or SciPy input" if name == "numba" else "CuPy input, or device='cuda'"
+        needs = "input on the CPU" if name == "numba" else "CuPy input, or device='cuda'"
         raise ValueError(f"engine={name!r} needs {needs}; for this input use {fitting!r}")
     if name == "portable" or fitting == "portable":
         return Engine
@@ -58,11 +60,11 @@ class GivenMatrix:
         self.source, self.operand = A, arrays.inspect_matrix(A, name)
         self._engine, self._budget, self._device_name = engine, gram_budget, device
         self._device = None if device is None else open_device(device)
-        self._prepared: dict[tuple[Any, str, str], tuple[Matrix, Engine]] = {}
+        self._prepared: dict[tuple[Any, ...], tuple[Matrix, Engine]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy sets itself up anew: factors belong to a process, and budgets to a machine."""
-        return GivenMatrix, (self.source, self._engine, self._budget, self._device_name)
+        return GivenMatrix, (self.source, *self.settings)
 
     def beside(
         self, name: str, value: Any, rows: int | None = None, columns: int | None = None
@@ -87,9 +89,12 @@ class GivenMatrix:
             if self._budget is not None and operand.kind not in ("operator", "stored"):
                 twin._budget = max(0, self._budget - size)
             return twin
-        if len(operand.shape) == 3 or (operand.home or (np,))[0] is not np:
+        backend, value = self.backend([], operand.dtype)[0], operand.value
+        is_on_host = (operand.home or (np,))[0] is np or backend.is_numpy
+        if len(operand.shape) == 3 or not is_on_host:
             return None
-        value = arrays.to_csr(operand.value, operand.dtype) if is_sparse else operand.value
+        value = value.on(backend) if isinstance(value, SparseParts) else backend.from_caller(value)
+        value = arrays.to_csr(value, operand.dtype) if is_sparse else value
         twin.operand = operand._replace(kind="stored", value=value)
         return twin
 
@@ -108,6 +113,10 @@ class GivenMatrix:
         remote = self.operand.kind == "dask"
         home = (np, "cpu") if remote else arrays.common_home([self.operand, *others])
         if self._device is None or self._device == home:
+            # JAX has no sparse products that the portable code could use.
+            is_native = self._engine == "portable" and not self._is_sparse_in_jax(others)
+            if home[0] is not np and not is_native and (loan := loan_for(*home)):
+                return loan.backend(dtype), False
             if not has_dtype(home[0], home[1], dtype):
                 dtype = "complex64" if dtype.startswith("complex") else "float32"
             return make_backend(home[0], home[1], dtype), False
@@ -118,6 +127,20 @@ class GivenMatrix:
             )
         return make_backend(*self._device, dtype), True
 
+    def _is_sparse_in_jax(self, others: list[arrays.Operand]) -> bool:
+        values = (operand.value for operand in (self.operand, *others))
+        return any(isinstance(value, SparseParts) and value.is_padded for value in values)
+
+    @property
+    def is_traced(self) -> bool:
+        value = self.operand.value
+        return any(map(is_traced, value.parts if isinstance(value, SparseParts) else [value]))
+
+    @property
+    def settings(self) -> tuple[str, int | None, str | None]:
+        """The arguments after A."""
+        return self._engine, self._budget, self._device_name
+
     def open(self) -> tuple[Matrix, Engine]:
         """Prepared in its own dtype and place."""
         backend = self.backend([], self.operand.dtype)[0]
@@ -126,7 +149,7 @@ class GivenMatrix:
 
     def prepare(self, backend: Backend) -> tuple[Matrix, Engine]:
         """A matrix beside A comes with the backend of A, and shares its workspace."""
-        key = backend.xp, str(backend.device), backend.dtype_name
+        key = backend.xp, str(backend.device), backend.dtype_name, backend.lender
         if key not in self._prepared:
             try:
                 self._prepared.setdefault(key, self._set_up(backend, is_short=False))
@@ -162,6 +185,7 @@ class GivenMatrix:
         if backend.is_cupy and (self.operand.home or (np,))[0] is np:
             return _moved(backend, engine, value, may_stay and kind != "stored")
         if kind == "sparse":
+            value = value.on(backend) if isinstance(value, SparseParts) else value
             return engine.sparse(backend, arrays.to_csr(value, backend.dtype_name))
 
         def load(part: Any) -> Matrix:

@@ -5,6 +5,7 @@ import math
 from ..._arrays import Array
 from ..._backend import Backend
 from ..._matrices.base import Matrix
+from ..._matrices.identity import Identity
 from ..._matrices.operator import Linearity, RealForm
 from ..._matrices.pairing import Pairing
 from ..._matrices.views import RealParts, Weighted, interleave, interleave_parts
@@ -79,10 +80,8 @@ class GivenObjective:
     def weights(self, backend: Backend, layout: Layout) -> Array | None:
         if (weights := self._weights) is None:
             return None
-        m, xp, b_shape = self._m, backend.xp, layout.shape_for(self._m)
-        if weights.shape not in (b_shape, (m,)):
-            shapes = " or ".join(map(str, dict.fromkeys([(m,), b_shape])))
-            raise ValueError(f"weights must have shape {shapes}, got {weights.shape}")
+        xp = backend.xp
+        layout.check_like_b(weights, self._m)
         values = layout.batch(backend, arrays.to_backend(backend.as_real, weights.value))
         if not backend.to_host(xp.all((values >= 0) & (values < xp.inf), axis=1)).all():
             place = nan_among(backend, xp.where(values >= 0, values, xp.nan))
@@ -93,6 +92,9 @@ class GivenObjective:
         """Those that add something."""
         damp = self._options.damp
         terms: list[Term] = [Damping(None if damp == "auto" else damp)]
+        if (damps := self._options.damps) is not None:
+            rows = Weighted(Identity(backend, self._n), backend.column(damps))
+            terms.append(Roughness(1.0, rows))
         for penalty in self._options.penalty:
             weight = None if penalty.weight == "auto" else penalty.weight
             if in_parts and penalty.weight and not isinstance(penalty, Tikhonov):

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..._arrays import Host
+from ..._bridges.loans import is_traced
 from ..._methods.rows.draws import new_keys
 from ..._penalties import Weight, as_penalties, check_weight
 from ..._result import Step
@@ -27,6 +28,8 @@ class Options:
     atol: float = 0.0
     noise: float | None = None
     damp: Weight = 0.0
+    damps: Host | None = None
+    """In its place, one for each system."""
     weights: Any = None
     real: bool = False
     penalty: Any = ()
@@ -55,10 +58,11 @@ class Options:
             if value is not getattr(Options, name) and not (type(value) is float and value == 0):
                 setattr(self, name, value := as_number(value))
                 check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
-        self.given_damp = self.damp
-        """Perhaps a tensor that requires a gradient."""
+        self.given_damp: Any = self.damp
+        """Perhaps an array with a derivative, or one whose value a trace has yet to give."""
         if not (type(self.damp) is float and self.damp == 0):
-            self.damp = check_weight("damp", self.damp)
+            is_unknown = is_traced(self.damp) and not np.ndim(self.damp)
+            self.damp = 1.0 if is_unknown else check_weight("damp", self.damp)
         if self.penalty is not Options.penalty:
             self.penalty = () if self.penalty is None else as_penalties(self.penalty)
         if not isinstance(self.real, bool | np.bool_):
@@ -98,4 +102,5 @@ class Options:
 
     @property
     def has_plain_objective(self) -> bool:
-        return self.weights is None and not (self.real or self.penalty or self.damp == "auto")
+        is_alike = self.weights is None and self.damps is None
+        return is_alike and not (self.real or self.penalty or self.damp == "auto")

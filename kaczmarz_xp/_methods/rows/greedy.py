@@ -58,7 +58,8 @@ class GreedyChoice:
         if sampling == "uniform":
             return xp.ones_like(scores)
         sizes = xp.sqrt(scores) * self._scale * self._matrix.row_norms
-        weights = sampling(sizes[0, :] if sizes.shape[0] == 1 else sizes)
+        sizes = sizes[0, :] if sizes.shape[0] == 1 else sizes
+        weights = self._backend.call_back("a sampling function", sampling, sizes)
         return xp.broadcast_to(xp.astype(weights, self._backend.real), scores.shape)
 
     def check_sampling(self, scores: Array) -> None:

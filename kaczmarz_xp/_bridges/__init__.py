@@ -1,0 +1,1 @@
+"""PyTorch and JAX: their buffers, and solves under their derivatives and traces."""

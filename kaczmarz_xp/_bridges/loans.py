@@ -1,0 +1,126 @@
+"""Memory that PyTorch or JAX lends to NumPy or CuPy, so that their kernels can work on it."""
+
+import functools
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend import Backend, open_device
+from .._optional import UnavailableError
+
+
+def library_of(value: Any) -> str | None:
+    """For a tensor or a JAX array. Neither library is imported to find out."""
+    if (torch := sys.modules.get("torch")) and isinstance(value, getattr(torch, "Tensor", ())):
+        return "torch"
+    if (jax := sys.modules.get("jax")) and isinstance(value, getattr(jax, "Array", ())):
+        return "jax"
+    return None
+
+
+def is_traced(value: Any) -> bool:
+    """Whether it belongs to a transformation, and so has no entries that could be read."""
+    if (library := library_of(value)) == "torch":
+        return sys.modules["torch"]._C._functorch.is_functorch_wrapped_tensor(value)
+    return library == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def has_tangent(value: Any) -> bool:
+    """In PyTorch's forward mode."""
+    if library_of(value) != "torch":
+        return False
+    torch = sys.modules["torch"]
+    forward = torch.autograd.forward_ad
+    return value.layout == torch.strided and forward.unpack_dual(value).tangent is not None
+
+
+def refuse_derivative(name: str, value: Any) -> None:
+    """One that was dropped here would come out as zero."""
+    if getattr(value, "requires_grad", False) or is_traced(value) or has_tangent(value):
+        raise NotImplementedError(
+            f"no derivative or trace is offered for {name}: make it a constant, or detach it"
+        )
+
+
+def plain(tensor: Any) -> Any:
+    """Its entries, outside any graph."""
+    return tensor.detach().resolve_conj().resolve_neg()
+
+
+@dataclass(frozen=True)
+class Loan:
+    """By DLPack, whose handshake makes the stream of the taker wait for that of the giver."""
+
+    library: str
+    device: Any
+    cuda_index: int | None
+
+    def borrow(self, value: Any) -> Any:
+        """Without a copy. Any other value stays as it is."""
+        if not (library := library_of(value)):
+            return value
+        value = plain(value) if library == "torch" else value
+        if str(value.dtype).endswith("bfloat16"):
+            value = value.float() if library == "torch" else value.astype("float32")
+        if self.cuda_index is not None:
+            return sys.modules["cupy"].from_dlpack(value)
+        return value.numpy() if library == "torch" else np.asarray(value)
+
+    def borrow_output(self, name: str, value: Any) -> Any:
+        """What a function of the user's has returned."""
+        refuse_derivative(f"what {name} depends on", value)
+        return self.borrow(value)
+
+    def give(self, array: Any) -> Any:
+        """An array that nothing else uses, as one of the caller's kind."""
+        module = sys.modules[self.library]
+        if self.cuda_index is None:
+            is_torch = self.library == "torch"
+            return module.from_numpy(array) if is_torch else module.device_put(array, self.device)
+        # CuPy's pool hands memory on in the order of its own stream, so the caller gets a copy.
+        if self.library == "jax":
+            shared = module.numpy.from_dlpack(sys.modules["cupy"].ascontiguousarray(array))
+            return shared.copy().block_until_ready()
+        own = module.from_dlpack(array).clone()
+        if own.is_cuda:
+            module.cuda.current_stream(self.device).synchronize()
+        return own
+
+    def backend(self, dtype: str) -> Backend:
+        if self.library == "jax":  # Without its 64-bit types it could not take x back.
+            dtype = _name_of(sys.modules["jax"].dtypes.canonicalize_dtype(dtype))
+        return _backend_of(self, dtype)
+
+
+@functools.cache
+def _name_of(dtype: np.dtype) -> str:
+    return dtype.name
+
+
+@functools.cache
+def _backend_of(loan: Loan, dtype: str) -> Backend:
+    place = "cpu" if loan.cuda_index is None else f"cuda:{loan.cuda_index}"
+    return Backend(*open_device(place), dtype, lender=loan)
+
+
+def place_of(library: str, device: Any) -> tuple[str, int]:
+    if library == "torch":
+        return device.type, device.index or 0
+    is_cuda = device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
+    return "cuda" if is_cuda else device.platform, device.local_hardware_id or 0
+
+
+@functools.cache
+def loan_for(xp: Any, device: Any) -> Loan | None:
+    """None where arrays must be worked on by their own library."""
+    library = {"array_api_compat.torch": "torch", "jax.numpy": "jax"}.get(xp.__name__)
+    kind, index = place_of(library, device) if library else (None, 0)
+    if library is None or kind not in ("cpu", "cuda"):
+        return None
+    try:
+        open_device("cpu" if kind == "cpu" else f"cuda:{index}")
+    except UnavailableError:
+        return None
+    return Loan(library, device, None if kind == "cpu" else index)
