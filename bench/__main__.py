@@ -14,6 +14,7 @@ for name in (
     "nist",
     "regression",
     "batches",
+    "bridges",
     "measured",
     "tomography",
     "inverse",

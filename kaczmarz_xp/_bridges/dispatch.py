@@ -63,7 +63,7 @@ def _bridge(library: str) -> Any:
 def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
     """`keep` holds on to what was built from A, for the next call."""
 
-    def plainly() -> tuple[Result, System]:
+    def plainly(keep: bool) -> tuple[Result, System]:
         result, system = call(A, b, options)
         A.trim() if keep else A.release()
         warn_unless_converged(result)
@@ -76,8 +76,8 @@ def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
         if sys.modules["torch"]._C._are_functorch_transforms_active():
             return _bridge("torch").run_transformed(A, b, options, keep, tensors[0][1].device)
         if tracked := _tracked(tensors):
-            return _bridge("torch").run_tracked(A, b, options, tracked, plainly)
-    return plainly()[0]
+            return _bridge("torch").run_tracked(A, b, options, keep, tracked, *plainly(True))
+    return plainly(keep)[0]
 
 
 def require_plain_arrays(A: GivenMatrix, b: Any, options: Options) -> None:

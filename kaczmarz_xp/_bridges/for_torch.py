@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import types
-from collections.abc import Callable
+import weakref
 from typing import Any
 
 import array_api_compat.torch
@@ -143,11 +143,12 @@ def run_tracked(
     A: GivenMatrix,
     b: Any,
     options: Options,
+    keep: bool,
     tracked: dict[str, Any],
-    run: Callable[[], tuple[Result, System]],
+    result: Result,
+    system: System,
 ) -> Result:
     """The usual result, with an x that has a derivative in these tensors."""
-    result, system = run()
     reason = obstacle_in(options, is_bounded=system.box is not None)
     if system.layout.in_parts:
         reason = "for an operator that is linear over the reals only"
@@ -158,11 +159,15 @@ def run_tracked(
             raise NotImplementedError(f"no derivative of x is offered {reason}")
         warn_caller(f"x is detached from {', '.join(lost)}: no gradient is offered {reason}")
     if len(lost) == len(tracked):
+        if not keep:
+            A.release()
         return result
     options = copy.copy(options)
     options.bounds, options.real = None, not result.x.is_complex()
     call = TracedCall(A, b, options, xp, result.x.device)
     call.constants["A"] = A
+    if not keep:  # The backward pass uses the factors again, so they live as long as the graph.
+        weakref.finalize(call, A.release)
     for name in call.matrices.keys() & call.operands.keys() - {"A"}:
         call.operands[name] = call.operands[name].detach()
     (x, *_), _ = solve_in_graph(call, _TORCH, result)

@@ -62,7 +62,7 @@ class Loan:
         if not (library := library_of(value)):
             return value
         value = plain(value) if library == "torch" else value
-        if str(value.dtype).endswith("bfloat16"):
+        if value.dtype.itemsize == 2 and str(value.dtype).endswith("bfloat16"):
             value = value.float() if library == "torch" else value.astype("float32")
         if self.cuda_index is not None:
             return sys.modules["cupy"].from_dlpack(value)

@@ -19,7 +19,7 @@ from .._matrices.identity import multiple_of_identity
 from .._matrices.views import Adjoint, Stacked, Weighted
 from .._problems.terms import Roughness
 from .._result import ConvergenceWarning, Result, warn_unless_converged
-from .traced import VECTORS, Operands, TracedCall
+from .traced import VECTORS, Operands, TracedCall, on_host
 
 HAS_CONVERGED, ITERATIONS, RANK, IS_ONE_TO_ONE, IS_ONTO = FACTS = range(5)
 """The rows of a call's second output. The last two say what is known of B."""
@@ -174,7 +174,7 @@ class Pseudoinverse(LinearNode):
     unless: tuple[int, ...]
 
     def evaluate(self, operands: Operands) -> list[Any]:
-        side, facts = operands["side"], np.array(operands["facts"].tolist())
+        side, facts = operands["side"], on_host(operands["facts"])
         (xp, device), (stack, _, count) = locate(side), side.shape
         blank = xp.zeros((stack, self.length, count), dtype=side.dtype, device=device)
         if any(facts[:, fact].all() for fact in self.unless):

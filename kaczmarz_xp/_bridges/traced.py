@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Host
 from .._backend import REAL_PART
 from .._call.gate import arrays, dtype_of_x
 from .._call.gate.layout import Layout, inspect_bounds
@@ -54,6 +55,10 @@ def obstacle_in(options: Options, is_bounded: bool) -> str | None:
         "by this method": isinstance(options.method, SART | Quantile),
     }
     return next((reason for reason, holds in obstacles.items() if holds), None)
+
+
+def on_host(array: Any) -> Host:
+    return np.array(array.reshape(-1).tolist()).reshape(array.shape)
 
 
 def _part_names(name: str) -> tuple[str, str, str]:
@@ -212,7 +217,7 @@ class TracedCall:
             for k, own in enumerate(options.penalty)
         )
         if "damp" in operands and not self._has_constant_damp:
-            damps = np.array(operands["damp"].tolist())
+            damps = on_host(operands["damp"])
             _, options.damp = (check_weight("damp", value) for value in (damps.min(), damps.max()))
             if damps.size > 1:
                 options.damp, options.damps = 0.0, np.broadcast_to(damps, (stack, 1, count)).ravel()

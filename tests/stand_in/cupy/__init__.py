@@ -142,6 +142,12 @@ class ndarray:
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
+    def __dlpack__(self, **keywords):
+        return self.memory.__dlpack__(**keywords | {"stream": None})
+
+    def __dlpack_device__(self):
+        return self.memory.__dlpack_device__()
+
     def get(self):
         meter.reads.append(self.memory.size)
         return self.memory.copy()
