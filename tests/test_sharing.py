@@ -31,9 +31,9 @@ def engine(request, monkeypatch):
     if request.param == "cuda":
         request.getfixturevalue("stand_in")
         monkeypatch.setattr(loans, "place_of", lambda library, device: ("cuda", 0))
-    loans.loan_for.cache_clear()
+    loans._loan_of.cache_clear()
     yield request.param
-    loans.loan_for.cache_clear()
+    loans._loan_of.cache_clear()
 
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .*:UserWarning")
@@ -104,10 +104,10 @@ def test_the_users_functions_see_the_users_arrays(library, engine):
 @pytest.mark.parametrize("place", [("cuda", 99), ("mps", 0)])
 def test_a_device_that_cupy_cannot_open_runs_natively(library, place, monkeypatch):
     monkeypatch.setattr(loans, "place_of", lambda library, device: place)
-    loans.loan_for.cache_clear()
+    loans._loan_of.cache_clear()
     A, b = system(12, 3, "float32")
     result = kx.solve(library.put(A), library.put(b))
-    loans.loan_for.cache_clear()
+    loans._loan_of.cache_clear()
     assert result.engine == "portable"
     assert_solves(result, np.asarray(result.x), nearest_solution(A, b))
 

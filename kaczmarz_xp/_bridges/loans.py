@@ -112,12 +112,16 @@ def place_of(library: str, device: Any) -> tuple[str, int]:
     return "cuda" if is_cuda else device.platform, device.local_hardware_id or 0
 
 
-@functools.cache
 def loan_for(xp: Any, device: Any) -> Loan | None:
     """None where arrays must be worked on by their own library."""
     library = {"array_api_compat.torch": "torch", "jax.numpy": "jax"}.get(xp.__name__)
-    kind, index = place_of(library, device) if library else (None, 0)
-    if library is None or kind not in ("cpu", "cuda"):
+    return _loan_of(library, device) if library else None
+
+
+@functools.cache
+def _loan_of(library: str, device: Any) -> Loan | None:
+    kind, index = place_of(library, device)
+    if kind not in ("cpu", "cuda"):
         return None
     try:
         open_device("cpu" if kind == "cpu" else f"cuda:{index}")
