@@ -22,6 +22,7 @@ from ._version import __version__
 
 ENABLED = not numba.config.DISABLE_JIT
 """False under NUMBA_DISABLE_JIT=1. Kernels cannot run uncompiled, so portable code takes over."""
+_WORTH_COMPILING = 10_000
 _CACHE_FAULTS = OSError, EOFError, pickle.UnpicklingError
 
 # Sums may be reordered, so that they vectorize, but NaN and infinity keep their meaning.
@@ -98,6 +99,20 @@ def kernel(function: Callable[..., Any]) -> Any:
         return _with_lenient_cache(numba.njit(function, cache=True, nogil=True, **OPTIONS))
     except (RuntimeError, OSError):  # No folder for the cache is writable.
         return numba.njit(function, nogil=True, **OPTIONS)
+
+
+class Deferred:
+    """A kernel of whole numbers, which stays uncompiled until its work has added up.
+
+    Either way it gives the same result.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.interpreted, self._compiled, self._work = function, kernel(function), 0
+
+    def for_work(self, entries: int) -> Any:
+        self._work += entries
+        return self._compiled if self._work > _WORTH_COMPILING else self.interpreted
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -1,6 +1,7 @@
 """The subcommands other than `batch`."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support import command, system
 
@@ -48,12 +50,38 @@ def test_the_report_for_people(capsys, matrices):
     assert (report["status"], report["engine"]) == ("converged", "numba")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("words", "compiles"),
+    [
+        ("solve A.npy b.csv --lstsq", False),
+        ("solve A.npy b.csv --method gmirk --lower -9", False),
+        ("solve grid.npz --random-rhs", False),
+        ("inspect A.npy", False),
+        ("solve A.npy b.csv --engine numba", True),
+    ],
+)
+def test_small_work_compiles_nothing_and_a_compilation_is_announced(tmp_path, words, compiles):
+    line = scipy.sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
+    scipy.sparse.save_npz("grid.npz", scipy.sparse.kronsum(line, line))
+    ran = command(*words.split(), env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+    assert (ran.returncode, ran.stderr.count("Compiling")) == (0, compiles)
+    assert any((tmp_path / "cache").rglob("*.nbc")) == compiles
+
+
+def test_a_small_system_that_takes_many_steps_gets_the_kernels(run):
+    status, report = run("solve gallery:coherent:60,20,0.5 --random-rhs --seed 1 --method rk")
+    assert (status, report["engine"]) == (0, "numba") and report["iterations"] > 1000
+
+
 @pytest.mark.parametrize("suffix", ["npy", "mtx", "mat", "csv"])
 @pytest.mark.parametrize("turn", [1, 1 - 2j])
 def test_every_output_format_holds_x_exactly(run, suffix, turn):
     np.save("b.npy", A @ X * turn)
     assert run(f"solve A.npy -o x.{suffix} b.npy")[0] == 0
-    assert_array_equal(kx.load(f"x.{suffix}").ravel(), kx.solve(A, A @ X * turn).x)
+    assert_array_equal(
+        kx.load(f"x.{suffix}").ravel(), kx.solve(A, A @ X * turn, engine="portable").x
+    )
 
 
 def test_a_file_s_own_right_hand_side(run):
@@ -86,7 +114,7 @@ def test_a_file_s_own_right_hand_side(run):
     ],
 )
 def test_options_reach_the_solver(run, words, call):
-    status, report = run(f"solve A.npy noisy.npy -o x.npy {words}")
+    status, report = run(f"solve A.npy noisy.npy -o x.npy --engine numba {words}")
     expected = call(np.load("noisy.npy"))
     assert (status, report["iterations"]) == (0, expected.iterations)
     assert_array_equal(np.load("x.npy"), expected.x)

@@ -340,10 +340,3 @@ def test_the_curves_of_compare_end_at_the_times_of_its_table(monkeypatch, capsys
     for row, curve in zip(json.loads(out)["methods"], drawn, strict=True):
         times = [seconds for _, seconds, _ in curve.points]
         assert times == sorted(times) and times[-1] == pytest.approx(row["seconds"])
-
-
-def test_a_compilation_is_announced(tmp_path):
-    run = command(
-        "inspect", "gallery:coherent:9,3,0", env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    )
-    assert run.stderr.count("Compiling") == 1

@@ -1,6 +1,7 @@
 """Describe a matrix, and say how it would be solved."""
 
 import argparse
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from .._methods.rows.exact import ExactBlock
 from . import arguments
 from .inputs import Inputs
 from .output import Exit, print_json, print_table
-from .running import set_up
+from .running import is_small, set_up
 
 EXAMPLE = "kaczmarz-xp inspect gallery:bibd:16,8"
 
@@ -81,7 +82,9 @@ def _factor_line(facts: dict[str, Any]) -> list[tuple[str, str]]:
 def _describe(options: argparse.Namespace) -> dict[str, Any]:
     request = arguments.make_request(options)
     inputs = Inputs(request, wants_rhs=False)
-    given = set_up(request, A := inputs.A)
+    if is_small(request, A := inputs.A):
+        request = dataclasses.replace(request, engine="portable")
+    given = set_up(request, A)
     if A.ndim != 2:
         raise ValueError(f"inspect takes one matrix, got a stack of shape {A.shape}")
     (matrix, engine), (m, n) = given.open(), A.shape

@@ -1,6 +1,8 @@
 """From a request and its inputs to a run, and from its result to plain values."""
 
+import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from .._call.run import Run
 from .._result import Result
 from .inputs import Inputs
 from .request import Request
+
+_FEW_ENTRIES, _FEW_STEPS = 100_000, 1000
 
 
 def set_up(request: Request, A: Any) -> GivenMatrix:
@@ -36,6 +40,30 @@ def start(request: Request, inputs: Inputs, **more: Any) -> Run:
     }
     b = random_side(given, request.seed) if inputs.b is None else inputs.b
     return begin(given, b, request.options(**arrays | more))
+
+
+def is_small(request: Request, A: Any, most_entries: float = _FEW_ENTRIES) -> bool:
+    """Whether the engine is ours to choose, and passes over A take no time in any."""
+    on_cpu = request.engine == "auto" and request.device in (None, "cpu")
+    return on_cpu and max(getattr(A, "nnz", math.prod(A.shape)), *A.shape) <= most_entries
+
+
+def spare_the_compiler(request: Request, inputs: Inputs, share: float = 1.0) -> Request:
+    """The request on the portable engine, if a trial there ends before kernels would have loaded.
+
+    Steps decide and not the clock or the cache, so that a seeded run repeats. One job of many
+    gets a `share` of the allowance.
+    """
+    sides = 1 if inputs.b is None else math.prod(inputs.b.shape[inputs.A.ndim - 1 :])
+    if not is_small(request, inputs.A, share * _FEW_ENTRIES / max(1, sides)):
+        return request
+    portable = dataclasses.replace(request, engine="portable")
+    with warnings.catch_warnings(action="ignore"):  # The real run gives them.
+        trial = start(portable, inputs, check_every=math.ceil(share * _FEW_STEPS))
+        while trial.take_chunk():
+            if trial.taken.max() > share * _FEW_STEPS:
+                return request
+    return portable
 
 
 def plain_fields(result: Result) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from .inputs import Inputs
 from .output import Exit, condense, describe_inputs, duration, print_json, print_table, say
 from .plot import Curve, check_plot, draw
 from .request import Request, implied_task
-from .running import plain_fields, start
+from .running import plain_fields, spare_the_compiler, start
 from .signals import deferred_interrupt
 
 EXAMPLE = "kaczmarz-xp solve gallery:tomography:32,60 --lstsq --lower 0 --rtol 1e-4 -o x.npy"
@@ -160,7 +160,7 @@ def run(options: argparse.Namespace) -> Exit:
         check_target(output, SOLUTION_SUFFIXES, request.files(but="x0"))
     if options.plot:
         check_plot(options.plot, request.files())
-    inputs = Inputs(request)
+    request = spare_the_compiler(request, inputs := Inputs(request))
     if options.plot:
         # One step first, so that loading the kernels does not fill the time axis.
         finish(start(request, inputs, maxiter=1))

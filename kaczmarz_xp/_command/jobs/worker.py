@@ -10,7 +10,7 @@ from ..._call import finish
 from ..._call.report import current_x
 from ..inputs import Inputs
 from ..request import Request, one_line
-from ..running import plain_fields, start
+from ..running import plain_fields, spare_the_compiler, start
 from ..signals import deferred_interrupt
 from . import store
 
@@ -58,7 +58,7 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
         resumed["steps_before"] = int(np.max(earlier_steps))
         if request.timeout is not None:
             resumed["timeout"] = max(0.0, request.timeout + spent_before[1] - earlier_seconds)
-    job = start(request, inputs, **resumed)
+    job = start(spare_the_compiler(request, inputs, share=0.02), inputs, **resumed)
 
     def progress() -> dict[str, Any]:
         return {

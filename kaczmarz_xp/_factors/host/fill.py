@@ -15,7 +15,7 @@ from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
 from ..._deadline import NoTimeError, expired, interruptibly
-from ..._jit import ENABLED, kernel
+from ..._jit import Deferred
 from ..._memory import free_address_space
 from . import dissection
 
@@ -39,7 +39,7 @@ class Fill(NamedTuple):
     flops: float
 
 
-@kernel
+@Deferred
 def _count(graph: Any, scratch: Any, first: int, most_entries: float) -> Any:
     """From this row on, until there are so many entries. Row j of the factor holds the paths from
     j's earlier neighbours up the elimination tree (Liu, SIAM J. Matrix Anal. Appl. 11, 1990).
@@ -63,14 +63,15 @@ def _count(graph: Any, scratch: Any, first: int, most_entries: float) -> Any:
 def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> Fill:
     graph: Any = tuple(part.astype(np.int64) for part in (starts, neighbours, order))
     scratch: Any = np.empty((3, len(order)), np.int64)
-    if not ENABLED:  # Python is several times faster on lists, and still slow.
+    if (count := _count.for_work(len(neighbours))) is _count.interpreted:
+        # Python is several times faster on lists, and still slow.
         most_entries = min(most_entries, _MOST_UNCOMPILED)
         graph, scratch = [part.tolist() for part in graph], scratch.tolist()
     row, entries, flops = 0, 0.0, 0.0
     while row < len(order):
         if row and expired():
             raise NoTimeError
-        row, more, more_flops = _count(graph, scratch, row, min(most_entries, 2e5) + 1.0)
+        row, more, more_flops = count(graph, scratch, row, min(most_entries, 2e5) + 1.0)
         if (entries := entries + more) > most_entries or (flops := flops + more_flops) > MOST_FLOPS:
             return Fill(order, np.inf, np.inf)
     return Fill(order, entries + len(order), flops)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Host
-from ..._jit import kernel
+from ..._jit import Deferred
 
 _MOST_PHASES = 200
 
 
-@kernel
+@Deferred
 def _match(starts: Any, columns: Any, row_of: Any, scratch: Any) -> int:
     """Pothen and Fan's search for augmenting paths. Gives the number of rows left unmatched."""
     waiting, unseen, visited, path, through, tried = scratch
@@ -55,4 +55,5 @@ def rows_for_a_full_diagonal(csr: Any) -> Host | None:
     """The order of the rows that leaves no zero on the diagonal, if one is found."""
     row_of = np.full(csr.shape[0], -1)
     pattern = (part.astype(np.int64) for part in (csr.indptr, csr.indices))
-    return None if _match(*pattern, row_of, tuple(np.empty((6, len(row_of)), np.int64))) else row_of
+    scratch = tuple(np.empty((6, len(row_of)), np.int64))
+    return None if _match.for_work(csr.nnz)(*pattern, row_of, scratch) else row_of
