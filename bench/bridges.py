@@ -49,8 +49,9 @@ def sharing() -> None:
     }
 
     def solve(A: Any, b: Any, method: str) -> None:
-        assert np.all((result := kx.solve(A, b, method=method, rng=0)).converged)
-        jax.block_until_ready(result.x) if isinstance(b, jax.Array) else None
+        result = kx.solve(A, b, method=method, rng=0)
+        assert np.all(result.converged)
+        getattr(result.x, "block_until_ready", bool)()
 
     def rows() -> Iterator[list[object]]:
         for name, (A, method) in cases.items():
