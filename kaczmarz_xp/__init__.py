@@ -20,6 +20,7 @@ from ._settings import (
     TwoSubspace,
 )
 from ._version import __version__ as __version__
+from ._vstack import vstack
 
 __all__ = [
     "GMIRK",
@@ -49,4 +50,5 @@ __all__ = [
     "load",
     "lstsq",
     "solve",
+    "vstack",
 ]

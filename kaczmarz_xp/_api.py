@@ -69,7 +69,7 @@ def solve(
 
     Args:
         A: (m, n) or a stack (B, m, n): an array of any array API library, a SciPy or cupyx
-            sparse matrix, a linear operator, a memory map, an HDF5 dataset or a Dask array.
+            sparse matrix, a linear operator, a matrix on disk, a `vstack` or a Dask array.
         b: (m,), or (m, k) for k right-hand sides; for a stack (B, m), (B, m, k) or a shared (m,).
         method: A name or a settings object such as `GMIRK(theta=0.9)`.
         x0: The starting point; zero by default, which gives the minimum-norm solution.
@@ -230,8 +230,7 @@ class Solver:
     ) -> None:
         self._method = resolve(method) or "auto"
         self._given = GivenMatrix(A, engine, gram_budget, device)
-        # An operator does not tell on which device it works; the first b will.
-        if self._given.operand.kind != "operator" and not self._given.is_traced:
+        if self._given.can_open:
             self._given.open()
 
     @opaque

@@ -14,16 +14,36 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.05
+_GRACE_SECONDS = 0.5
+"""A pass that ends so soon after the deadline is worth its wait."""
 
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
 _abandoned: set[Future[Any]] = set()
 
-interruption = threading.Event()
+Listener = Callable[[float | None], Any]
+"""It is told the share of a pass that is done, if that is known."""
+_listeners: contextvars.ContextVar[tuple[Listener, ...] | None]
+_listeners = contextvars.ContextVar("listeners", default=None)
+
+
+class _Interruption(threading.Event):
+    moment = math.inf
+
+    def set(self) -> None:
+        self.moment = time.monotonic()
+        super().set()
+
+
+interruption = _Interruption()
 """Set by the command when a signal asks it to stop. No time is left then."""
 
 
 class NoWorkersError(TimeoutError):
     """The time ran out while a cluster had no workers."""
+
+
+class CutShortError(TimeoutError):
+    """A pass over a streamed matrix was given up, well after the time ran out."""
 
 
 class NoTimeError(Exception):
@@ -46,6 +66,26 @@ def seconds_left() -> float:
 
 def expired() -> bool:
     return seconds_left() <= 0
+
+
+@contextmanager
+def watching(*listeners: Listener) -> Iterator[None]:
+    """Within this, a pass may be cut short."""
+    outer = _listeners.set((*(_listeners.get() or ()), *listeners))
+    try:
+        yield
+    finally:
+        _listeners.reset(outer)
+
+
+def between_pieces(share: float | None) -> None:
+    if (listeners := _listeners.get()) is None:
+        return
+    for listener in listeners:
+        listener(share)
+    end = min(_deadline.get(), interruption.moment if interruption.is_set() else math.inf)
+    if time.monotonic() > end + _GRACE_SECONDS:
+        raise CutShortError
 
 
 def while_time_lasts(pieces: Iterable[T]) -> Iterator[T]:

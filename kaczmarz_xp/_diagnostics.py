@@ -36,9 +36,10 @@ class Survey(NamedTuple):
 
 def open_matrix(A: Any, purpose: str) -> Matrix:
     given = GivenMatrix(A, "portable", None, None)
-    if given.operand.kind in ("operator", "dask") or len(given.operand.shape) != 2:
+    is_one = given.operand.kind not in ("operator", "dask") and len(given.operand.shape) == 2
+    if not (is_one and (matrix := given.open()[0]).has_rows):
         raise ValueError(f"{purpose} needs one matrix with its rows at hand, dense or sparse")
-    return given.open()[0]
+    return matrix
 
 
 def survey(matrix: Matrix) -> Survey:

@@ -217,14 +217,14 @@ class SART(Method):
 
     Args:
         blocks: A count of equal runs of consecutive rows, such as the number of views, or a list
-            of arrays of row indices.
+            of arrays of row indices. By default, the parts of an A from `vstack`.
         relaxation: Length of the step.
         order: "shuffle" for a fresh random order of the blocks in each sweep, None for the order
             in which they stand, or the block indices to repeat.
     """
 
     name: ClassVar[str] = "sart"
-    blocks: int | Sequence[Sequence[int]]
+    blocks: int | Sequence[Sequence[int]] | None = None
     relaxation: float = 1.0
     order: Sequence[int] | Literal["shuffle"] | None = "shuffle"
 
@@ -233,14 +233,20 @@ class SART(Method):
         blocks: Any = self.blocks
         if isinstance(blocks, Sequence | np.ndarray) and len(blocks):
             blocks = tuple(_indices("blocks", rows, "arrays of row indices") for rows in blocks)
-        else:
+        elif blocks is not None:
             blocks = check_count("blocks", blocks, 1)
-        order = _checked_order(self.order, "block")
-        count = blocks if type(blocks) is int else len(blocks)
-        if isinstance(order, tuple) and max(order) >= count:
-            raise ValueError(f"order must hold block indices below {count}, got {max(order)}")
         object.__setattr__(self, "blocks", blocks)
-        object.__setattr__(self, "order", order)
+        object.__setattr__(self, "order", _checked_order(self.order, "block"))
+        if blocks is not None:
+            self.check_parts(blocks if type(blocks) is int else len(blocks))
+
+    def check_parts(self, count: int | None) -> None:
+        if count is None:
+            raise ValueError(
+                "method 'sart' needs its blocks: pass kx.SART(blocks), or an A from kx.vstack"
+            )
+        if isinstance(self.order, tuple) and (last := max(self.order)) >= count:
+            raise ValueError(f"order must hold block indices below {count}, got {last}")
 
     def check_fits(self, m: int) -> None:
         if isinstance(self.blocks, int) and m % self.blocks:
@@ -248,7 +254,7 @@ class SART(Method):
                 f"blocks must divide the {m} rows into equal runs, got {self.blocks}: "
                 f"for unequal ones pass numpy.array_split(numpy.arange({m}), {self.blocks})"
             )
-        if not isinstance(self.blocks, int) and (largest := max(map(max, self.blocks))) >= m:
+        if isinstance(self.blocks, tuple) and (largest := max(map(max, self.blocks))) >= m:
             raise ValueError(f"blocks must hold row indices below {m}, got {largest}")
 
 

@@ -17,8 +17,8 @@ LAYERS = """
     _backend _bridges/loans _bridges/sparse _result
     _settings _penalties _matrices _problems _algebra _factors _methods _checks _engines
     _call/capabilities _call/gate _call/problem _call/plan _call/run _call/best _call/monitor
-    _call/loop _call/search _call/second_attempt _call/report _call
-    gallery _bridges _api _diagnostics _command __init__ __main__
+    _call/loop _call/search _call/second_attempt _call/report _call/remote_stack _call
+    gallery _bridges _vstack _api _diagnostics _command __init__ __main__
 """.split()  # noqa: SIM905
 
 
@@ -63,7 +63,7 @@ def test_the_public_names():
     expected = """
         solve lstsq feasible iterates Solver Result Step Status ConvergenceWarning coherence
         convergence_factors load gallery GMIRK GRK GRKO MIRK RK Cyclic Motzkin TwoSubspace Block
-        Quantile SART Tikhonov L1 TV
+        Quantile SART Tikhonov L1 TV vstack
     """
     public = {name for name in vars(kx) if not name.startswith("_")}
     assert set(kx.__all__) == public == set(expected.split())

@@ -1,20 +1,19 @@
-"""Matrices on disk and on Dask."""
+"""Matrices on disk."""
 
+import json
 import os
-import signal
-import time
+import pickle
+import shutil
 import tracemalloc
 
-import dask.array
 import h5py
 import numpy as np
 import pytest
-from distributed import Client, futures_of, wait
-from distributed.sizeof import sizeof
-from support import assert_solves, nearest_solution, quietly, system
+import scipy.sparse
+from support import assert_solves, nearest_solution, sparse_system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._matrices import distributed
+from kaczmarz_xp._command import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
@@ -68,92 +67,118 @@ def test_a_tall_system_takes_two_passes_and_little_memory(tmp_path):
     assert peak < A.nbytes / 5
 
 
-@pytest.mark.parametrize("method", ["auto", kx.Block(size=5), kx.Block(averaged=True)], ids=str)
-@pytest.mark.parametrize(("dtype", "rank"), [("float32", 8), ("complex128", 5)])
-def test_dask_arrays(method, dtype, rank, rng):
-    A, b = system(100, 8, dtype, rank)
-    A[3], b[3] = 0, 0
-    chunked = dask.array.from_array(A, chunks=((40, 0, 3, 57), 5))
-    for side in (b, dask.array.from_array(np.c_[b, 0 * b, A[:, 0]], chunks=30)):
-        result = kx.solve(chunked, side, method=method)
-        assert_solves(result, result.x, nearest_solution(A, np.asarray(side)))
+def save_csr(path, A, form):
+    if form == "npz":
+        return scipy.sparse.save_npz(path := path.with_suffix(".npz"), A, compressed=False) or path
+    with h5py.File(path := path.with_suffix(".h5ad"), "w") as file:
+        group, layout = file.create_group("X"), f"{A.format}_matrix"
+        group.attrs["encoding-type"] = layout if form == "hdf5" else np.bytes_(layout)
+        group.attrs["shape"] = A.shape
+        for name in ("data", "indices", "indptr"):
+            part = getattr(A, name)
+            if form == "packed":
+                group.create_dataset(name, data=part, chunks=(50,), compression="gzip")
+            else:
+                group[name] = part.astype(part.dtype.newbyteorder(">")) if form == "big" else part
+    return path
 
 
-def test_dask_least_squares_inconsistency_and_refusals(rng):
-    A, b = system(60, 4)[0], rng.standard_normal(60)
-    chunked = dask.array.from_array(A, chunks=(6, 4))
-    assert_solves(result := kx.lstsq(chunked, b), result.x, nearest_solution(A, b))
-    assert list(quietly(kx.solve, chunked, np.c_[b, A[:, 0]]).status) == [
-        "inconsistent",
-        "converged",
-    ]
-    for keywords in ({"method": "gmirk"}, {"bounds": (0, 1)}, {"method": "quantile"}):
-        with pytest.raises(ValueError, match="not available on a Dask array"):
-            kx.solve(chunked, b, **keywords)
-    with pytest.raises(ValueError, match="A must be finite"):
-        kx.solve(chunked / np.r_[1, 1, 1, np.nan], b)
+FORMS = ["npz", "hdf5", "packed", "big"]
 
 
-def test_chunks_on_a_device(stand_in):
-    A, b = system(60, 4)
-    parts = [dask.delayed(stand_in.asarray)(part) for part in np.split(A, 2)]
-    chunked = dask.array.concatenate([dask.array.from_delayed(p, (30, 4), float) for p in parts])
-    for method in ("auto", kx.Block(averaged=True)):
-        assert_solves(
-            result := kx.solve(chunked, b, method=method), result.x, nearest_solution(A, b)
-        )
-    assert 0 < max(stand_in.meter.reads) <= 8 * 4
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("method", ["auto", "cyclic", "mirk", kx.GMIRK(candidates=90)], ids=str)
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+def test_csr_on_disk(tmp_path, form, method, dtype, rng):
+    A, b = sparse_system(9000, 30, dtype)
+    stored = kx.load(save_csr(tmp_path / "A", A, form), lazy=True)
+    assert not scipy.sparse.issparse(stored) and (stored.shape, stored.nnz) == (A.shape, A.nnz)
+    result = kx.solve(stored, b, method=method, rng=0, gram_budget=10**5)
+    assert_solves(result, result.x, nearest_solution(A, b))
+    b = b + rng.standard_normal(9000).astype(dtype)
+    assert_solves(result := kx.lstsq(stored, b, gram_budget=0), result.x, nearest_solution(A, b))
 
 
-def test_what_a_worker_sends_does_not_grow_with_its_rows(monkeypatch):
-    original, sent = distributed._beside_chunk, {}
-    for m in (1000, 50_000):
-
-        def spy(*arguments, m=m):
-            answer = original(*arguments)
-            sent.setdefault(m, []).append(sizeof(vars(arguments[-1])) + sizeof(answer))
-            return answer
-
-        monkeypatch.setattr(distributed, "_beside_chunk", spy)
-        A = dask.array.from_array(kx.gallery.coherent(m, 10, 0.5), chunks=(m // 2, 10))
-        assert kx.solve(A, A.sum(axis=1)).converged
-    assert sum(sent[1000]) == sum(sent[50_000])
-
-
-def test_a_worker_killed_in_mid_solve(tmp_path):
-    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, local_directory=tmp_path, **settings) as client:
-        source = dask.array.random.default_rng(0)
-        A = source.standard_normal((4000, 20), chunks=(1000, 20)).persist()
-        wait(A)
-        holder = next(address for address, keys in client.has_what().items() if keys)
-        victims = [client.run(os.getpid)[holder]]
-
-        def kill(step):
-            if step.iteration == 2:
-                os.kill(victims.pop(), signal.SIGKILL)
-
-        x = np.arange(20.0)
-        assert_solves(result := kx.solve(A, (A @ x).compute()), result.x, x)
-        assert sum(map(len, client.who_has(futures_of(A)).values())) == 4
-        result = kx.solve(A, A @ x, method=kx.Block(averaged=True), callback=kill)
-    assert not victims
-    assert result.iterations > 2
-    assert_solves(result, result.x, x)
+def test_csr_on_disk_still_serves_as_a_scipy_array(tmp_path):
+    A, x = sparse_system(50, 7)[0], np.arange(7.0)
+    stored = pickle.loads(pickle.dumps(kx.load(save_csr(tmp_path / "A", A, "npz"), lazy=True)))
+    for use in (
+        lambda A: A @ x,
+        lambda A: np.ones(50) @ A,
+        lambda A: A[[9, 2, 2]].toarray(),
+        lambda A: A[40:3:-3].toarray(),
+        lambda A: (2 * A).T.toarray(),
+        lambda A: A[:, 1:3].toarray(),
+    ):
+        np.testing.assert_array_equal(use(stored), use(A))
 
 
-def test_a_cluster_without_workers_keeps_the_timeout():
-    A, b = system(40, 4)
-    settings = {"processes": False, "dashboard_address": None, "protocol": "inproc"}
-    with Client(n_workers=1, threads_per_worker=1, **settings) as client:
+@pytest.mark.usefixtures("small_blocks")
+def test_csr_on_disk_is_never_held_whole(tmp_path):
+    A, b = sparse_system(20_000, 3000, per_row=100)
+    path = save_csr(tmp_path / "A", A, "npz")
+    kx.solve(kx.load(path, lazy=True), b, gram_budget=10**6)
+    tracemalloc.start()
+    result = kx.solve(kx.load(path, lazy=True), b, gram_budget=10**6)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.linalg.norm(A @ result.x - b) <= 1e-8 * np.linalg.norm(b)
+    assert peak < A.data.nbytes / 4
 
-        def lose_workers(_):
-            client.cluster.scale(0)
-            while client.nthreads():
-                time.sleep(0.05)
 
-        chunked, method = dask.array.from_array(A, (20, 4)), kx.Block(averaged=True)
-        result = quietly(kx.solve, chunked, b, method=method, timeout=4, callback=lose_workers)
-        assert result.status == "timeout" and result.residual_norm < np.linalg.norm(b)
-        with pytest.raises(TimeoutError, match="no workers"):
-            kx.solve(chunked, b, timeout=0.1)
+def test_what_cannot_be_streamed_says_why(tmp_path):
+    A = sparse_system(50, 7)[0]
+    scipy.sparse.save_npz(packed := tmp_path / "packed.npz", A)
+    np.savetxt(text := tmp_path / "A.csv", A.toarray())
+    for path, why in (
+        (packed, "compressed=False"),
+        (save_csr(tmp_path / "A", A.tocsc(), "npz"), "csc form"),
+        (save_csr(tmp_path / "A", A.tocsc(), "big"), "by columns"),
+        (text, "only from a plain .npy"),
+    ):
+        with pytest.warns(UserWarning, match=f"loaded whole.*{why}") as caught:
+            assert abs(kx.load(path, lazy=True) - A).max() < 1e-15
+        assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("form", [*FORMS, "npy", "dense hdf5"])
+def test_a_file_that_ends_early_names_its_part(tmp_path, form):
+    A, b = sparse_system(3000, 7)
+    if form == "npy":
+        np.save(path := tmp_path / "A.npy", A.toarray())
+    elif form == "dense hdf5":
+        with h5py.File(path := tmp_path / "A.h5", "w") as file:
+            file["A"] = A.toarray()
+    else:
+        path = save_csr(tmp_path / "A", A, form)
+    stacked = kx.vstack([A, kx.load(path, lazy=True)])
+    os.truncate(path, path.stat().st_size // 3)
+    with pytest.raises(ValueError, match=f"part 1 .*{path.name} ends early"):
+        kx.solve(stacked, np.r_[b, b])
+    with pytest.raises(ValueError, match="copy"):
+        kx.load(shutil.copy(path, path.with_stem("copy")), lazy=True)
+
+
+@pytest.mark.parametrize("engine", ["numba", "portable"])
+@pytest.mark.parametrize("index", [-1, 7])
+def test_wrong_indices_on_disk_are_refused(tmp_path, engine, index):
+    A, b = sparse_system(50, 7)
+    A.indices[60] = index
+    stored = kx.load(save_csr(tmp_path / "A", A, "npz"), lazy=True)
+    with pytest.raises(ValueError, match="indices"):
+        kx.solve(stored, b, engine=engine)
+
+
+def test_the_command_streams_a_large_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("kaczmarz_xp._command.inputs._LAZY_BYTES", 1000)
+    A, b = sparse_system(400, 7)
+    path, _ = save_csr(tmp_path / "A", A, "npz"), np.save(side := tmp_path / "b.npy", b + 1)
+    assert main(["inspect", str(path), "--json"]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["kind"], facts["nonzeros"]) == ("streamed matrix", A.nnz)
+    for words in ("--lstsq", "--intercept"):
+        assert main(["solve", str(path), str(side), words]) == 0
+    scipy.sparse.save_npz(path, A)
+    assert main(["solve", str(path), "--random-rhs"]) == 0
+    assert "kaczmarz-xp: warning:" in (said := capsys.readouterr().err) and "compressed" in said

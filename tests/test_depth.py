@@ -244,7 +244,7 @@ def test_a_matrix_on_disk_is_read_once_a_round(depth, tmp_path, rng, monkeypatch
     from kaczmarz_xp._methods.rows.candidates import CandidateRounds
 
     np.save(tmp_path / "A.npy", A := rng.standard_normal((3000, 60)))
-    counts = {"_parts": 0, "_begin_round": 0}
+    counts = {"_loaded": 0, "_begin_round": 0}
     for owner, name in zip((Streamed, CandidateRounds), counts, strict=True):
 
         def counted(*arguments, name=name, usual=getattr(owner, name)):  # noqa: B008
@@ -254,7 +254,7 @@ def test_a_matrix_on_disk_is_read_once_a_round(depth, tmp_path, rng, monkeypatch
         monkeypatch.setattr(owner, name, counted)
     method = kx.GMIRK(depth=depth, candidates=25)
     assert kx.solve(kx.load(tmp_path / "A.npy", lazy=True), A[:, 0], method=method, rng=0).converged
-    assert 2 < counts["_begin_round"] == counts["_parts"] - 1  # One more for the row norms.
+    assert 2 < counts["_begin_round"] == counts["_loaded"] - 1  # One more for the row norms.
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

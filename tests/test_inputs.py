@@ -3,7 +3,6 @@
 import dataclasses
 import tracemalloc
 
-import dask.array
 import numpy as np
 import pandas
 import pytest
@@ -271,9 +270,7 @@ def test_pydata_sparse_arrays():
         kx.solve(pydata.COO(A) + 1, b)
 
 
-def test_what_to_pass_for_a_function_and_for_sparse_chunks():
+def test_what_to_pass_for_a_function():
     A, b = system(9, 3)
     with pytest.raises(TypeError, match="LinearOperator"):
         kx.solve(lambda x: A @ x, b)
-    with pytest.raises(TypeError, match=r"sparse chunks: pass A.compute\(\)"):
-        kx.solve(dask.array.from_array(A).map_blocks(scipy.sparse.csr_matrix), b)

@@ -322,7 +322,7 @@ def test_other_refusals():
         with pytest.raises(ValueError, match="must"):
             make()
     with pytest.raises(ValueError, match="Dask"):
-        kx.lstsq(dask.array.from_array(A), b, weights=WEIGHTS)
+        kx.lstsq(dask.array.from_array(A * 1j), b, real=True)
     with pytest.raises(TypeError, match="real=True"):
         kx.lstsq(A * 1j, b, bounds=(0, None))
     assert kx.solve(A, A[:, 0]).objective is None

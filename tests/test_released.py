@@ -21,7 +21,9 @@ EACH_RELEASE = pytest.mark.parametrize("release", RELEASES, ids=lambda path: pat
 def test_the_interface_has_only_grown(release):
     old, new = json.loads((release / "interface.json").read_text()), describe(main)
     for name, before in old["signatures"].items():
+        # An argument that was required may have gained a default.
         after = new["signatures"][name]
+        after = [own if (own := [*p[:2], "required"]) in before else p for p in after]
         assert [p for p in after if p in before] == before, name
         added = [p for p in after if p not in before]
         assert all(kind == "KEYWORD_ONLY" and default != "required" for _, kind, default in added)

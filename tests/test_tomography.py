@@ -184,7 +184,6 @@ def test_sweeps_yield_to_convergence_and_to_maxiter():
         (lambda A, b: kx.solve(A, b, method="sart"), "blocks"),
         (lambda A, b: kx.solve(A, b, method=kx.SART(7)), "array_split"),
         (lambda A, b: kx.solve(A, b, method=kx.SART([[0], [30]])), "below 30"),
-        (lambda A, b: kx.solve(aslinearoperator(A), b, method=kx.SART(3)), "rows"),
         (lambda A, b: kx.lstsq(A, b, method="sirt"), "weighs the rows"),
         (lambda A, b: kx.SART(3, order=[3]), "below 3"),
         (lambda A, b: kx.SART(0), "blocks"),

@@ -69,6 +69,11 @@ def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
         warn_unless_converged(result)
         return result, system
 
+    if A.is_remote_stack:
+        from .._call.remote_stack import solve_where_they_lie
+
+        warn_unless_converged(result := solve_where_they_lie(A, b, options, call))
+        return result
     lent = _lent(A, b, options)
     if "jax" in lent and _jax_is_tracing():
         return _bridge("jax").run(A, b, options, keep)

@@ -104,7 +104,7 @@ class TracedCall:
         self.real = REAL_PART[self.dtype]
         self.matrices = {name: self._add_matrix(name, own) for name, own in matrices.items()}
         self.constants = {
-            name: own for name, own in given.items() if own.operand.kind == "operator"
+            name: own for name, own in given.items() if self.matrices[name].kind == "operator"
         }
         for name, vector in vectors.items():
             is_real = name in ("weights", "damp", "lower", "upper")
@@ -160,7 +160,8 @@ class TracedCall:
         elif matrix.kind == "dense":
             array, value = self._cast(value, dtype), None
             self.operands[name] = array[None, ...] if name == "A" and array.ndim == 2 else array
-        return matrix._replace(value=value, dtype=dtype, home=None)
+        kind = "operator" if matrix.kind == "parts" else matrix.kind
+        return matrix._replace(value=value, kind=kind, dtype=dtype, home=None)
 
     def _in_columns(self, vector: Any) -> Any:
         if vector.ndim < 2:

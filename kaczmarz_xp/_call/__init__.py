@@ -1,12 +1,14 @@
 """One call, on its one way down: gate, problem, plan, loop, report."""
 
+import copy
+import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 from .._backend import numpy_backend
-from .._deadline import ending_at
+from .._deadline import CutShortError, ending_at, watching
 from .._matrices.views import View
 from .._result import Result, Status, Step
 from .._settings import Quantile
@@ -15,7 +17,7 @@ from .gate.matrix import GivenMatrix
 from .gate.options import Options
 from .loop import follow_the_plan
 from .problem import pose
-from .report import ProgressBar, make_result, make_step
+from .report import ProgressBar, make_result, make_step, reading_bar
 from .run import Run
 from .search import search
 from .second_attempt import from_zero, in_double_precision, on_plain_rows, with_double
@@ -33,6 +35,29 @@ def _start_or_search(system: System) -> Run:
 
 def begin(A: GivenMatrix, b: Any, options: Options) -> Run:
     """All input is checked here, before any step."""
+    if not A.may_be_streamed:
+        return _begin(A, b, options)
+    try:
+        with reading_bar(options.progress) as show, watching(show):
+            return _begin(A, b, options)
+    except CutShortError:
+        return _unbegun(A, b, options)
+
+
+def _unbegun(A: GivenMatrix, b: Any, options: Options) -> Run:
+    """The time ran out before A had been read once. Only the residual of x = 0 is known."""
+    plain = copy.copy(options)
+    plain.method = plain.preconditioner = None
+    plain.penalty, plain.damp, plain.noise = (), 0.0, None
+    system = admit(A.blank(), b, plain)
+    with (backend := system.matrix.backend).scope():
+        run = Run(system, *pose(system))
+        run.norm[backend.norms(run.x) > 0] = math.nan
+    run.stop(Status.TIMEOUT)
+    return run
+
+
+def _begin(A: GivenMatrix, b: Any, options: Options) -> Run:
     with nullcontext() if options.timeout is None else ending_at(options.deadline):
         system = admit(A, b, options)
         if options.penalty or options.damp == "auto":
@@ -65,16 +90,27 @@ def each_step(run: Run) -> Iterator[Step]:
 
 
 def finish(run: Run, should_stop: Callable[[], bool] | None = None) -> Result:
-    """Run to the end. `should_stop` is asked after each chunk and does not shorten them."""
+    """Run to the end. `should_stop` is asked after each chunk and does not shorten them.
+
+    It is also called between the parts of a streamed matrix, so that it can save a checkpoint.
+    """
     callback = run.options.callback
     bar = ProgressBar(run) if run.options.progress else None
+
+    def within_a_pass(share: float | None) -> None:
+        if bar:
+            bar.show_pass(share)
+        if should_stop:
+            should_stop()
+
     try:
-        while run.take_chunk(to_the_end=not (bar or callback or should_stop)):
-            if bar:
-                bar.update()
-            step = make_step(run) if callback else None
-            if (callback and step and callback(step)) or (should_stop and should_stop()):
-                run.stop(Status.CALLBACK)
+        with watching(within_a_pass) if run.problem.matrix.is_streamed else nullcontext():
+            while run.take_chunk(to_the_end=not (bar or callback or should_stop)):
+                if bar:
+                    bar.update()
+                step = make_step(run) if callback else None
+                if (callback and step and callback(step)) or (should_stop and should_stop()):
+                    run.stop(Status.CALLBACK)
     finally:
         if bar:
             bar.close()

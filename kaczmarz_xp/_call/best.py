@@ -23,7 +23,7 @@ class Best:
         self, problem: Problem, first: Measurement, accepted: Host, may_run_away: bool = False
     ) -> None:
         self._problem, self._first, self._may_run_away = problem, first, may_run_away
-        self.x, self.gap, self._misfit = first.x, first.gap, first.misfit
+        self.x, self.gap, self._misfit, self.norm = first.x, first.gap, first.misfit, first.norm
         self.accepted = accepted if first.acceptable is None else accepted | first.acceptable
 
     @cached_property
@@ -53,6 +53,8 @@ class Best:
             is_kept = np.where(acceptable == self.accepted, is_kept, acceptable)
             self.accepted = self.accepted | acceptable
         self.x = self._problem.matrix.backend.where(is_kept, at.x, self.x)
-        new, old = (merit, at.gap, at.misfit), (self._merit, self.gap, self._misfit)
-        self._merit, self.gap, self._misfit = new if every(is_kept) else np.where(is_kept, new, old)
+        new = merit, at.gap, at.misfit, at.norm
+        old = self._merit, self.gap, self._misfit, self.norm
+        kept = new if every(is_kept) else np.where(is_kept, new, old)
+        self._merit, self.gap, self._misfit, self.norm = kept
         return is_kept

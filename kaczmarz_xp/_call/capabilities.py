@@ -13,7 +13,7 @@ _COLUMNS = (
 )
 _REMOTE = (
     "is not available on a {kind}, where each step is a round trip: "
-    "use solve or lstsq with method='auto' or 'block' and no bounds"
+    "use solve or lstsq with method='auto', or solve with kx.GMIRK(candidates=1000)"
 )
 _CLIPPED = (
     "cannot minimise within bounds, since clipped sweeps stop short of the minimiser: "
@@ -24,13 +24,15 @@ RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
     "auto, or block on all rows": (_ALL, _ALL, _HOST, _FUSED, _PORTABLE),
     "block in its exact form": (_HOST, _HOST, _HOST, _ROWS, _PORTABLE),
     "block, averaged over some rows": (_HOST, _HOST, _HOST, _PORTABLE, _REMOTE),
-    "auto or block with constraints, or quantile": (_ALL, _ALL, _HOST, _FUSED, _REMOTE),
+    "auto or block with constraints, or quantile": (_ALL, _ALL, _HOST, _FUSED, _PORTABLE),
+    "inequalities or outliers": (_ALL, _ALL, _ALL, _ALL, _REMOTE),
     "a row method": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
-    "a greedy method with constraints": (_FUSED, _ALL, _PORTABLE, _ROWS, _REMOTE),
+    "a greedy method with candidates": (_ALL, _ALL, _ALL, _ROWS, _HOST),
+    "a greedy method with constraints": (_FUSED, _ALL, _PORTABLE, _ROWS, _PORTABLE),
     "another row method with constraints": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
     "a sampling function": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
     "sirt": (_ALL, _ALL, _PORTABLE, _PORTABLE, _REMOTE),
-    "sart": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
+    "sart": (_ALL, _ALL, _PORTABLE, _PORTABLE, _REMOTE),
     "lstsq by rows or blocks of them": (_ALL, _ALL, _COLUMNS, _ROWS, _REMOTE),
     "damped lstsq by rows or blocks of them": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
     "lstsq among candidates": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
@@ -67,7 +69,8 @@ def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: 
     if by_rows:
         assert method is not None
         rule = Rule.of(method)
-        works = ["a row method"] + ["a sampling function"] * callable(rule.sampling)
+        works = ["a row method" if rule.candidates is None else "a greedy method with candidates"]
+        works += ["a sampling function"] * callable(rule.sampling)
         if constrained and rule.depth > 1:
             raise ValueError(
                 "depth keeps x on earlier rows, which bounds would move it off and inequalities "
@@ -111,7 +114,8 @@ def choose_engine(
 ) -> str:
     """`engine` if it has the kernels, and otherwise "portable", or an error with the reason."""
     chosen, name = engine, method.name if method else "auto"
-    for work in _works(method, task, bounded, damped, kind):
+    by_sign = ["inequalities or outliers"] * (task == "feasible" or isinstance(method, Quantile))
+    for work in _works(method, task, bounded, damped, kind) + by_sign:
         cell = RUNS[work][KINDS.index(kind)]
         if isinstance(cell, str):
             raise ValueError(f"method {name!r} ({work}) {cell.format(kind=kind)}")

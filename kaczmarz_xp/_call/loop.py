@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, Host, cached_property, every, some
 from .._checks import Check, Checks, by_residual
-from .._deadline import NoTimeError, expired
+from .._deadline import CutShortError, NoTimeError, expired
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement
 from .._problems.penalised import Penalised
@@ -58,6 +58,12 @@ class _Loop:
             try:
                 yield from self._run_plan()
                 break
+            except CutShortError:
+                if best := self._best:  # There is no time to measure it again.
+                    is_running = run.codes[self._own] == RUNNING
+                    x = self.backend.where(is_running, best.x, run.at.x)
+                    run.at = replace(run.at, x=x, norm=np.where(is_running, best.norm, run.at.norm))
+                raise
             except (MemoryError, RuntimeError) as error:
                 if (engine := run.system.engine.after(error, problem.matrix)) is None:
                     raise

@@ -67,7 +67,7 @@ def _problem(system: System) -> Problem:
     matrix = system.matrix
     side = system.side
     options = system.options
-    backend = system.matrix.backend
+    backend = matrix.backend
     fields: dict[str, Any] = {
         "matrix": matrix,
         "b": side.reachable,
@@ -84,7 +84,7 @@ def _problem(system: System) -> Problem:
     }
     if isinstance(system.method, Quantile):
         quantile, n = system.method.quantile, matrix.shape[1]
-        m = backend.to_host(backend.xp.count_nonzero(matrix.inverse_norms, axis=1)).min()
+        m = matrix.count_nonzero_rows().min()
         if quantile * m <= n:
             raise ValueError(
                 f"method 'quantile' needs a tall A, with more than n/quantile = "
@@ -111,10 +111,12 @@ def _least_squares(system: System, fields: dict[str, Any]) -> Problem:
         for term in system.terms
         if isinstance(term, Roughness)
     ):
-        matrix = Stacked([matrix, *roughness])
+        matrix = Stacked([matrix, *roughness]) if matrix.is_local else matrix.with_rows(roughness)
         require_finite("L times its weight", matrix.frobenius)
-        zeros = backend.zeros(b.shape[0], matrix.shape[0] - b.shape[1])
-        fields.update(matrix=matrix, b=backend.xp.concat([b, zeros], axis=1), roughness=roughness)
+        if matrix.is_local:
+            zeros = backend.zeros(b.shape[0], matrix.shape[0] - b.shape[1])
+            b = backend.xp.concat([b, zeros], axis=1)
+        fields.update(matrix=matrix, b=b, roughness=roughness)
     if not (norms := tuple(term for term in system.terms if isinstance(term, SumOfNorms))):
         return LeastSquares(**fields)
     return Penalised(**fields, norms=norms)

@@ -1,11 +1,15 @@
 """From the state of a run to what the user sees: results, steps, messages and the progress bar."""
 
+import contextlib
+import functools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Host
+from .._deadline import Listener
 from .._problems.inequalities import Inequalities
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
@@ -99,11 +103,15 @@ def _message(run: Run, status: Any, steps: Any, norm: Any) -> str:
         if status is Status.CONVERGED:
             return f"Converged {state}."
         return f"Not converged {state}: {_advice(run, status)}."
-    counts = {code: count for code, count in enumerate(np.bincount(run.codes).tolist()) if count}
-    sentences = [f"{counts.pop(CONVERGED, 0)} of {len(run.codes)} systems converged."]
+    return batch_message(run.codes, functools.partial(_advice, run))
+
+
+def batch_message(codes: Host, advice: Callable[[Status], str] = _ADVICE.__getitem__) -> str:
+    counts = {code: count for code, count in enumerate(np.bincount(codes).tolist()) if count}
+    sentences = [f"{counts.pop(CONVERGED, 0)} of {len(codes)} systems converged."]
     for code, count in counts.items():
-        first = np.argmax(run.codes == code)
-        sentences.append(f"For {count} (first: system {first}) {_advice(run, _STATUSES[code])}.")
+        first = np.argmax(codes == code)
+        sentences.append(f"For {count} (first: system {first}) {advice(_STATUSES[code])}.")
     return " ".join(sentences)
 
 
@@ -192,15 +200,37 @@ def make_step(run: Run) -> Step | None:
     )
 
 
+def _bar() -> Any:
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+    return tqdm(total=1.0, delay=1.0, leave=False, miniters=0, bar_format=layout)
+
+
+@contextlib.contextmanager
+def reading_bar(is_wanted: bool, text: str = "reading A") -> Iterator[Listener]:
+    """For work without steps, such as the passes over a streamed matrix before the first."""
+    if not is_wanted:
+        yield lambda share: None
+        return
+    with _bar() as bar:
+        bar.set_postfix_str(text, refresh=False)
+        yield lambda share: bar.update(0 if share is None else share - bar.n)
+
+
 class ProgressBar:
     """Shows the share of the required digits gained so far, once a run has lasted a second."""
 
     def __init__(self, run: Run) -> None:
-        from tqdm import tqdm
+        self._run, self._first_gap, self._bar = run, run.at.gap, _bar()
 
-        self._run, self._first_gap = run, run.at.gap
-        layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        self._bar = tqdm(total=1.0, delay=1.0, leave=False, miniters=0, bar_format=layout)
+    def _describe(self, more: str = "") -> None:
+        text = f"step {self._run.taken.max()}, residual {self._run.norm.max():.2e}{more}"
+        self._bar.set_postfix_str(text, refresh=False)
+
+    def show_pass(self, share: float | None) -> None:
+        self._describe("" if share is None else f", {share:.0%} of a pass")
+        self._bar.update(0)
 
     def update(self) -> None:
         run, at = self._run, self._run.at
@@ -213,8 +243,7 @@ class ProgressBar:
         share = float(shares.clip(0, 1).mean())
         if run.options.maxiter:
             share = max(share, int(run.taken.max()) / run.options.maxiter)
-        text = f"step {run.taken.max()}, residual {run.norm.max():.2e}"
-        self._bar.set_postfix_str(text, refresh=False)
+        self._describe()
         self._bar.update(max(0.0, math.floor(share * 1024) / 1024 - self._bar.n))
 
     def close(self) -> None:

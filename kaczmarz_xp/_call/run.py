@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, Host, some
-from .._deadline import NoWorkersError, ending_at, seconds_left
+from .._deadline import CutShortError, NoWorkersError, ending_at, seconds_left
 from .._methods.stepper import Advance
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
@@ -100,7 +100,10 @@ class Run:
             try:
                 while (going := next(self._chunks, False)) and to_the_end:
                     pass
-            except NoWorkersError:
+            except (NoWorkersError, CutShortError):
+                if self.problem.may_be_in_doubt:  # The verdicts had yet to be confirmed.
+                    self.codes[self.codes == CONVERGED] = RUNNING
+                self.norm[self.systems] = self.at.norm
                 self.stop(Status.TIMEOUT)
                 return False
             return going

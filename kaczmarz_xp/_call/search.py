@@ -43,8 +43,8 @@ def _alone(system: System, number: int) -> System:
     options.noise = None
     return system._replace(
         matrix=system.matrix.select(own),
-        b=backend.select(system.b, own),
-        side=RightSide(backend.select(side.reachable, own), side[1][own], side[2][own]),
+        b=system.matrix.select_vectors(system.b, own),
+        side=RightSide(system.matrix.select_vectors(side[0], own), side[1][own], side[2][own]),
         x0=None if system.x0 is None else backend.select(system.x0, own),
         box=system.box and Box(*(backend.select(bound, own) for bound in system.box)),
         layout=Layout(system.matrix.shape[1:], False, False, False),
@@ -68,7 +68,7 @@ def _typical_weight(system: System, term: Term) -> float:
 
 def _has_spectrum(system: System) -> bool:
     is_plain = len(system.terms) == 1 and isinstance(system.terms[0], Damping) and not system.box
-    fits = costs.factor_fits(system.matrix, system.engine.budget)
+    fits = system.matrix.is_local and costs.factor_fits(system.matrix, system.engine.budget)
     return is_plain and fits and min(system.matrix.shape) <= _LARGEST_SPECTRUM
 
 
@@ -120,7 +120,7 @@ def search(system: System, start: Callable[[System], Run]) -> Run:
         raise ValueError(
             "damp='auto' needs noise for this A: cross-validation takes its singular values, "
             f"for which the shorter side must be at most {_LARGEST_SPECTRUM} and a factor "
-            "must fit in gram_budget"
+            "must fit in gram_budget, in this process"
         )
     run = Run(system, *pose(with_weight(system, 1.0)))
     return run.extend(_Search(run, start).each_system)

@@ -12,7 +12,7 @@ from .._deadline import expired
 from .._factors.contract import HostFactor
 from .._matrices.base import Pass
 from .._matrices.scaled import column_scales, unit_row_scales
-from .._methods.bounded.projected import ProjectedDescent
+from .._methods.bounded.projected import DistantDescent, ProjectedDescent
 from .._methods.stepper import Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
@@ -38,7 +38,8 @@ def diagnose(
     if isinstance(problem, Equations) and problem.box is None:
         return _outside_the_range(problem, x, asked, passes)
     invert = stepper.invert if isinstance(stepper, ProjectedDescent) else None
-    descent = ProjectedDescent(problem.matrix, problem.objective(), invert=invert)
+    kind = ProjectedDescent if problem.matrix.is_local else DistantDescent
+    descent = kind(problem.matrix, problem.objective(), invert=invert)
     at, flat = check(problem.measure(x)), np.zeros_like(asked)
     for _ in range(8 + passes // 16):
         if expired() or not (searching := asked & ~flat & ~at.solved).any():

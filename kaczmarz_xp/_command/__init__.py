@@ -7,6 +7,7 @@ import json
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 
 from .._deadline import has_abandoned_work
@@ -51,15 +52,22 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"kaczmarz-xp: warning: {printable(str(message))}", file=sys.stderr)
+
+
 @contextlib.contextmanager
 def _notices(wanted: bool) -> Iterator[None]:
-    """Show what the package logs, which is that it is compiling."""
+    """Show what the package logs, which is that it is compiling, and each warning as one line."""
     log, handler = logging.getLogger("kaczmarz_xp"), logging.StreamHandler()
     level = log.level
     log.setLevel(logging.INFO if wanted else logging.WARNING)
     log.addHandler(handler)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("default", ".* is loaded whole")
+            warnings.showwarning = _show_warning
+            yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

@@ -191,7 +191,8 @@ class Inputs:
         if not (request.damp or request.penalises or any(v is not None for v in self.bounds)):
             import scipy.sparse
 
-            self.A = scipy.sparse.hstack([A, ones]) if hasattr(A, "nnz") else np.hstack([A, ones])
+            is_sparse = hasattr(A, "nnz")
+            self.A = scipy.sparse.hstack([A.tocsr(), ones]) if is_sparse else np.hstack([A, ones])
             return
         shares = ones[:, 0] if self.weights is None else self.weights**2
         if hasattr(A, "nnz") or shares.shape != (len(b),) or request.real:

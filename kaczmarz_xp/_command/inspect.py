@@ -16,7 +16,9 @@ from .._diagnostics import coherence, count_parallel_rows
 from .._factors import costs
 from .._factors.contract import Quote, refinement_stage
 from .._files.common import readable_bytes
-from .._matrices.panels import panels
+from .._files.stored import StoredCsr
+from .._matrices.panels import panels, panels_of_entries
+from .._matrices.sparse import Sparse
 from .._memory import PANEL_BYTES
 from .._methods.rows.exact import ExactBlock
 from . import arguments
@@ -36,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _count_nonzeros(A: Any) -> int:
+    if isinstance(A, StoredCsr):
+        return sum(int(A[own].count_nonzero()) for own in panels_of_entries(A.indptr, 1 << 21))
     if hasattr(A, "nnz"):
         return int(A.count_nonzero())
     pieces = panels(A.shape[0], PANEL_BYTES // (8 * A.shape[1]))
@@ -108,7 +112,7 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         "density": nonzeros / (m * n),
         "zero_rows": zero_rows,
         "parallel_rows": parallel_rows,
-        "coherence": coherence((A.tocsr() if matrix.is_sparse else A)[sample])._asdict(),
+        "coherence": coherence((A.tocsr() if matrix.kind == Sparse.kind else A)[sample])._asdict(),
         "coherence_rows": count,
         "auto": [label for label, _ in itertools.groupby(stage.label for stage in stages)][:3],
         "stages": [name for name, _ in itertools.groupby(stage.name for stage in stages)][:3],

@@ -11,6 +11,7 @@ from .._matrices.dense import Dense
 from .._matrices.identity import Damped
 from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
+from .._matrices.streamed import row_subset
 from .._memory import is_out_of_memory
 from .._methods.bounded.projected import ProjectedDescent
 from .._methods.krylov.averaged import Averaged
@@ -69,9 +70,14 @@ class Engine:
     def dense(self, backend: Backend, array: Array) -> Matrix:
         return Dense(backend, array)
 
-    def sparse(self, backend: Backend, csr: Any) -> Matrix:
-        check_indices(csr)
-        return Sparse(backend, without_duplicates(csr))
+    def sparse(self, backend: Backend, csr: Any, row_norms: Array | None = None) -> Matrix:
+        """`row_norms` are those of an earlier reading, with sound, distinct indices."""
+        if row_norms is None:
+            check_indices(csr)
+            return Sparse(backend, without_duplicates(csr))
+        matrix = Sparse(backend, csr)
+        matrix.row_norms = row_norms
+        return matrix
 
     def operator(self, backend: Backend, operator: Any) -> Matrix:
         return Operator(backend, operator)
@@ -100,8 +106,11 @@ class Engine:
     def row_subset(self, matrix: Matrix, rows: Array) -> Matrix:
         """A copy of these rows, (stack, q), for this engine's kernels."""
         backend = matrix.backend
-        if isinstance(matrix, Sparse):
-            return self.sparse(backend, matrix.row_subset(backend.to_host(rows)[0]).csr)
+        if matrix.has_sparse_rows or not matrix.is_local:
+            own = row_subset(matrix, backend.to_host(rows)[0])
+            if isinstance(own, Sparse):
+                return self.sparse(backend, own.csr)
+            return self.dense(backend, own.to_dense())
         subset = self.dense(backend, matrix.rows(rows))
         subset.row_norms = backend.pick(matrix.row_norms, rows)
         return subset

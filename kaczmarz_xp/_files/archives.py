@@ -33,7 +33,9 @@ def tar_members(source: Source) -> list[Source]:
 def zip_format(source: Source) -> str:
     """NumPy and Excel write zip archives too."""
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
-        require_expansion(sum(member.file_size for member in archive.infolist()), source)
+        require_expansion(
+            sum(own.file_size for own in archive.infolist() if own.compress_type), source
+        )
         names = archive.namelist()
     if "xl/workbook.xml" in names:
         return "an Excel workbook"
@@ -44,6 +46,7 @@ def zip_format(source: Source) -> str:
 def zip_members(source: Source) -> list[Source]:
     members = []
     with source.open() as stream, zipfile.ZipFile(stream) as archive:
+        require_expansion(sum(member.file_size for member in archive.infolist()), source)
         for member in archive.infolist():
             name = PurePosixPath(member.filename).name
             if member.flag_bits & 1:

@@ -29,6 +29,8 @@ class Entry(NamedTuple):
     shape: tuple[int, ...]
     read: Callable[[], Any]
     """Gives an array, or a `Labelled` one."""
+    why_loaded: str = ""
+    """Why it cannot stay on disk, in a format that others can."""
 
     @classmethod
     def of(cls, array: Any) -> "Entry":

@@ -9,8 +9,10 @@ import numpy as np
 from .._optional import require
 from .common import Contents, Entry, Hints, checked_sparse, require_memory, require_sparse_memory
 from .sources import Source, require_expansion
+from .stored import StoredCsr, StoredVector
 
 _PARTS = ("real", "imag")
+_BY_COLUMNS = "it is stored by columns. Save it by rows, or in CSR form"
 
 
 def _values(dataset: Any, source: Source) -> Any:
@@ -41,17 +43,43 @@ def _sparse(group: Any, names: tuple[str, ...], shape: Any, by_rows: bool, sourc
     return checked_sparse(kind(parts, shape=shape))
 
 
-def _sparse_entry(group: Any, source: Source) -> Entry | None:
+def _in_place(dataset: Any, source: Source) -> Any:
+    """Contiguous numbers are read without HDF5, which is faster."""
+    offset = dataset.id.get_offset() if dataset.chunks is None else None
+    if dataset.ndim != 1 or dataset.dtype.kind not in "biufc":
+        raise ValueError(f"{dataset.name} must be a vector of numbers")
+    is_plain = dataset.id.get_type() == require("h5py", "hdf5", "").h5t.py_create(dataset.dtype)
+    if offset is None or not is_plain or dataset.file.userblock_size:
+        return dataset
+    return StoredVector(source.path, offset, dataset.dtype, len(dataset))
+
+
+def _stored_csr(group: Any, shape: tuple[int, ...], source: Source) -> StoredCsr:
+    require_sparse_memory(shape, 0)
+    values, columns = (_in_place(group[name], source) for name in ("data", "indices"))
+    return StoredCsr(values, columns, _values(group["indptr"], source), shape)
+
+
+def _text(attribute: Any) -> str:
+    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
+
+
+def _sparse_entry(group: Any, source: Source, lazy: bool) -> Entry | None:
     attributes = group.attrs
     if "MATLAB_sparse" in attributes:
         shape = int(attributes["MATLAB_sparse"]), len(group["jc"]) - 1
-        return Entry(shape, lambda: _sparse(group, ("data", "ir", "jc"), shape, False, source))
-    # The layout of AnnData and its like.
-    layout = str(attributes.get("encoding-type", ""))
-    if layout in ("csr_matrix", "csc_matrix"):
-        sides, names = tuple(map(int, attributes["shape"])), ("data", "indices", "indptr")
-        return Entry(sides, lambda: _sparse(group, names, sides, layout == "csr_matrix", source))
-    return None
+        read = functools.partial(_sparse, group, ("data", "ir", "jc"), shape, False, source)
+        return Entry(shape, read, _BY_COLUMNS)
+    # The layouts of AnnData, old and new.
+    layout = _text(attributes.get("encoding-type", attributes.get("h5sparse_format", "")))
+    if (layout := layout.removesuffix("_matrix")) not in ("csr", "csc"):
+        return None
+    sides = tuple(map(int, attributes.get("shape", attributes.get("h5sparse_shape"))))
+    if layout == "csr" and lazy and source.data is None:
+        return Entry(sides, functools.partial(_stored_csr, group, sides, source))
+    names = "data", "indices", "indptr"
+    read = functools.partial(_sparse, group, names, sides, layout == "csr", source)
+    return Entry(sides, read, _BY_COLUMNS * (layout == "csc"))
 
 
 def _is_numeric(dataset: Any) -> bool:
@@ -73,12 +101,13 @@ def read(source: Source, hints: Hints) -> Contents:
         if path.startswith(("#", *sparse_groups)):
             return
         name = path.replace("/", separator)
-        if isinstance(item, h5py.Group) and (entry := _sparse_entry(item, source)):
+        if isinstance(item, h5py.Group) and (entry := _sparse_entry(item, source, hints.lazy)):
             contents[name] = entry
             sparse_groups.append(path + "/")
         elif isinstance(item, h5py.Dataset) and _is_numeric(item):
             shape = item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape
-            contents[name] = Entry(shape, functools.partial(_dense, item, source, hints.lazy))
+            read = functools.partial(_dense, item, source, hints.lazy)
+            contents[name] = Entry(shape, read, _BY_COLUMNS * ("MATLAB_class" in item.attrs))
 
     root.visititems(visit)
     return contents

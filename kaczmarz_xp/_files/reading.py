@@ -5,16 +5,24 @@ import operator
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .common import Contents, Hints, Labelled
 from .sources import Source
+from .stored import StoredCsr
 
 STANDARD_STREAM = "-"
 _RIGHT_SIDES = ("b", "rhs")
 _BESIDE_A = (*_RIGHT_SIDES, "x", "x0")
+_ONLY_STREAMED = (
+    "rows can be read one by one only from a plain .npy or HDF5 file, or from CSR in an "
+    "uncompressed .npz"
+)
 
 
 def _last_part(name: str) -> str:
@@ -55,18 +63,31 @@ class File:
         from .formats import read_contents  # The readers would slow every import of the package.
 
         self._path, self._hints, self.taken = source.path, hints, ""
+        self._is_piped = source.data is not None
         with _blaming(self._path):
             self._contents: Contents = read_contents(source, hints)
 
     def _read(self, name: str) -> Labelled:
         with _blaming(self._path):
             found, self.taken = self._contents[name].read(), name
-            if isinstance(found, Labelled):
-                return found
-            if self._hints.columns is not None or self._hints.target is not None:
+            is_picked = self._hints.columns is not None or self._hints.target is not None
+            if is_picked and not isinstance(found, Labelled):
                 raise ValueError("columns and a target are picked from tables, in text or .xlsx")
+        if self._hints.lazy:
+            self._say_if_loaded(found.array if isinstance(found, Labelled) else found)
+        if isinstance(found, Labelled):
+            return found
         is_pattern = found.dtype == bool and hasattr(found, "nnz")
         return Labelled(found.astype(float) if is_pattern else found)
+
+    def _say_if_loaded(self, array: Any) -> None:
+        is_on_disk = isinstance(array, np.memmap | StoredCsr) or hasattr(array, "file")
+        if is_on_disk or not _is_matrix(array.shape):
+            return
+        why = self._contents[self.taken].why_loaded or _ONLY_STREAMED
+        why = "it comes from a pipe" if self._is_piped else why
+        why = "it is a stack" if len(array.shape) > 2 else why
+        warnings.warn(f"{self._path} is loaded whole and not streamed: {why}", stacklevel=5)
 
     def _refusal(self, fault: str, flag: str) -> ValueError:
         if not self._contents:
@@ -145,7 +166,8 @@ def load(
         path: Matrix Market, MATLAB, Octave, Harwell- or Rutherford-Boeing, .npy, .npz, HDF5, or a
             table in text or .xlsx; any of them compressed, in an archive or from a pipe.
         name: Which array or sheet, where there are several; "b" for a file's own right-hand side.
-        lazy: Leave a matrix in a .npy or HDF5 file on disk, for `solve` to read in blocks.
+        lazy: Leave the matrix on disk, for `solve` to read in blocks: a dense one in .npy or HDF5,
+            or CSR in HDF5 or an uncompressed .npz. Any other is loaded, with a warning.
         decimal, header, index, triplets: For a table that is ambiguous: the decimal mark, whether
             the first row and the first column are labels, and whether rows are i, j and value.
         columns: The columns of a table to read, by name or by position from 0. The others may

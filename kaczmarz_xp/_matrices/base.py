@@ -1,6 +1,6 @@
 """Residuals, gradients and the choice of rows, on top of the protocol and what it gives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeAlias
 
@@ -87,6 +87,17 @@ class Matrix(Summarised):
             residual -= b
         return residual, self.backend.norms(residual)
 
+    def leading_norms(self, residual: Residual, rows: int) -> Host:
+        """Those of the first rows of a residual."""
+        return self.backend.norms(residual[:, :rows])
+
+    def with_rows(self, below: Sequence["Matrix"]) -> "Matrix":
+        """For a matrix that is not local; any other is `Stacked`."""
+        raise NotImplementedError
+
+    def count_nonzero_rows(self) -> Host:
+        return self.backend.to_host(self.backend.xp.count_nonzero(self.inverse_norms, axis=1))
+
     def capped_norms(self, residual: Residual) -> Host:
         """The norm of a residual, or of b, with the heavy rows cut down."""
         return self.backend.norms(residual * self.capped_weights)
@@ -101,7 +112,11 @@ class Matrix(Summarised):
         self, x: Array | None, b: Residual
     ) -> tuple[Residual, Host, Array | None]:
         """`residual`, and `gradient` if the same pass over A gives it; otherwise None."""
-        return *self.residual(x, b), None
+        if x is None or not self.is_streamed:
+            return *self.residual(x, b), None
+        residual, product = self.visit(-b, -x, self.backend.column(np.ones(1)))
+        norm = self.backend.norms(residual)
+        return residual, norm, self.gradient(residual, norm, product)
 
     def gradient(self, residual: Residual, norm: Host, product: Array | None = None) -> Array:
         """Aᴴr/‖A‖_F for a residual of the given norm. `product` is Aᴴr, if that is at hand."""
@@ -128,12 +143,17 @@ class Matrix(Summarised):
 
     def next_pass(self, u: Residual, move: Array | None, unit_rows: bool) -> Pass:
         """The pass for u − WA·move. It may reuse the memory of u."""
-        backend, weights = self.backend, self.weights(unit_rows)
+        u, direction = self.visit(u, move, self.weights(unit_rows))
+        square = self.backend.square(u)
+        plain_square = self.backend.square(u * self.relative_norms) if unit_rows else square
+        return Pass(u, direction, square, plain_square)
+
+    def visit(self, u: Array | None, move: Array | None, weights: Array) -> tuple[Array, Array]:
+        """u − WA·move, and (WA)ᴴ times that. None stands for zero, and u may be overwritten."""
         if move is not None:
-            u = u - weights * self.matvec(move)
-        square = backend.square(u)
-        plain_square = backend.square(u * self.relative_norms) if unit_rows else square
-        return Pass(u, self.rmatvec(weights * u), square, plain_square)
+            u = weights * self.matvec(-move) if u is None else u - weights * self.matvec(move)
+        assert u is not None
+        return u, self.rmatvec(weights * u)
 
     def normal_product(self, x: Array, unit_rows: bool) -> Array:
         """(WA)ᴴ(WA)x."""
@@ -141,6 +161,8 @@ class Matrix(Summarised):
 
     def weighted_normal_product(self, x: Array, weights: Array) -> Array:
         """The same for any row weights."""
+        if self.is_streamed:
+            return self.visit(None, -x, weights)[1]
         return self.rmatvec(weights * (weights * self.matvec(x)))
 
     def weighted_parts(self, weights: Array) -> list[tuple["Matrix", Array]]:

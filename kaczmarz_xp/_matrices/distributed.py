@@ -4,23 +4,25 @@ Vectors of length m stay on the workers. A residual is not even stored there: it
 x and recomputed in each round, so a lost worker costs only its chunks of A and b.
 """
 
-import operator
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import dask.array
 import numpy as np
+import scipy.sparse
 
 from .._arrays import Host, Shared
-from .._backend import Backend, locate, make_backend
+from .._backend import Backend
+from . import chunks
 from .base import Matrix, Pass, RightSide, RowBlock
 from .dense import Dense
 from .norms import HEAVY
 from .panels import panels
 from .placement import place
-from .sketch import LAYERS
+from .sparse import Sparse
 
 _FAN_IN = 8
 
@@ -33,40 +35,71 @@ class Remote:
     systems: Host
     x: Host
     scale: Host
+    data_norm: Host | None = None
+    """Without the rows of Tikhonov terms, as `residual_and_gradient` has just found it."""
 
 
 class Distributed(Matrix):
+    """Weights stay on the workers, and the rows of Tikhonov terms are one more chunk, held here."""
+
     kind = "Dask array"
     is_local = False
     backend: Shared
+    inner: Matrix
+    """Without those rows."""
+    _weights: list[Any] | None = None
+    _below: Sequence[Matrix] = ()
 
     def __init__(self, backend: Backend, array: Any) -> None:
         super().__init__(backend, array.shape)
-        array = array.rechunk({1: -1}).astype(backend.dtype)
         self._lengths = array.chunks[0]
-        self._offsets = np.cumsum((0, *self._lengths)).tolist()
-        self._filled = [index for index, length in enumerate(self._lengths) if length]
-        self._placement = place(self._delayed(array))
+        self._offsets = np.cumsum((0, *filter(None, self._lengths))).tolist()
+        self._placement = place(chunks.row_chunks(array.astype(backend.dtype)))
 
-    def _delayed(self, array: Any) -> list[Any]:
-        chunks = array.to_delayed(optimize_graph=False).ravel()
-        return [chunks[index] for index in self._filled]
+    def _variant(self, more_rows: int) -> "Distributed":
+        twin = copy.copy(self)
+        shared = "_lengths", "_offsets", "_placement", "_weights"
+        twin.__dict__ = {name: getattr(self, name) for name in shared}
+        Matrix.__init__(twin, self.backend, (self.shape[0] + more_rows, self.shape[1]))
+        return twin
+
+    def weighted(self, weights: Any) -> "Distributed":
+        """It weighs its b too."""
+        twin = self._variant(0)
+        twin._weights = self._hold(weights[None, :])
+        return twin
+
+    def with_rows(self, below: Sequence[Matrix]) -> "Distributed":
+        twin = self._variant(sum(matrix.shape[0] for matrix in below))
+        twin._below, twin.inner = below, self
+        return twin
+
+    def _hold(self, vectors: Any) -> list[Any]:
+        delayed = dask.array.asarray(vectors).rechunk((-1, self._lengths)).to_delayed(False).ravel()
+        return self._placement.hold(
+            [d for d, size in zip(delayed, self._lengths, strict=True) if size]
+        )
 
     def _round(
         self, work: Callable[..., Any], merge: Callable[..., Any], u: Remote | None, *args: Any
     ) -> Any:
         """Run `work` beside every chunk and merge the answers in a tree."""
-        placement = self._placement
-        shared = placement.constant(_Round(work, u and (u.systems, u.x, u.scale), args))
+        placement, progress = (
+            self._placement,
+            chunks.Round(work, u and (u.systems, u.x, u.scale), args),
+        )
+        shared = placement.constant(progress)
+
+        def beside(handles: list[Any] | None) -> list[Any]:
+            return placement.kept(chunks.copy, handles) if handles else [None] * len(self._offsets)
 
         def build() -> Any:
-            norms = placement.kept(_row_norms, placement.chunks)
-            sides = placement.kept(_copy, u.chunks) if u else [None] * len(norms)
-            offsets = [self._offsets[index] for index in self._filled]
+            prepared = placement.kept(chunks.prepare, placement.chunks)
+            vectors = beside(self._weights), beside(u.chunks if u else None)
             parts = [
-                placement.task(_beside_chunk, *own, shared, beside=position)
+                placement.task(chunks.beside_chunk, *own, shared, beside=position)
                 for position, own in enumerate(
-                    zip(placement.chunks, norms, sides, offsets, strict=True)
+                    zip(placement.chunks, prepared, *vectors, self._offsets, strict=False)
                 )
             ]
             while len(parts) > 1:
@@ -75,7 +108,11 @@ class Distributed(Matrix):
                 ]
             return parts[0]
 
-        return placement.compute(build)
+        answer = placement.compute(build)
+        for number, matrix in enumerate(self._below):
+            piece = chunks.Piece(matrix, self.shape[0] * (1 + number), is_data=False)
+            answer = merge(answer, chunks.serve(piece, self.backend.zeros(1, 1), progress))
+        return answer
 
     def matvec(self, x: Shared) -> Shared:
         raise TypeError("a Dask array keeps vectors of length m on its workers")
@@ -87,35 +124,45 @@ class Distributed(Matrix):
 
     @cached_property
     def _row_survey(self) -> Host:
-        """Per chunk: the Frobenius, largest and median norm of its rows, and how many count."""
-        return self._round(_survey_rows, _merge_rows, None)
+        """Per chunk: the Frobenius, largest and median norm of its rows, how many count, its
+        entries, and whether it is sparse. The last two are noted.
+        """
+        survey = self._round(chunks.survey_rows, chunks.merge_rows, None)
+        self.entries, data = int(survey[:, 4].sum()), survey[: len(self._offsets) - 1]
+        self.is_sparse = self.has_sparse_rows = bool(data[:, 5].all())
+        return survey
+
+    def count_nonzero_rows(self) -> Host:
+        return np.array([int(self._row_survey[:, 3].sum())])
 
     def summarise_rows(self) -> tuple[Host, float, float]:
         return np.hypot.reduce(self._row_survey[:, :1], axis=0), 0.0, self._row_survey[:, 1].max()
 
     @cached_property
     def row_cap(self) -> Shared:
-        _, largest, medians, counts = self._row_survey[np.argsort(self._row_survey[:, 2])].T
+        _, largest, medians, counts, *_ = self._row_survey[np.argsort(self._row_survey[:, 2])].T
         median = medians[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
         return (
             self.backend.column(np.array([2 * median])) if largest.max() > HEAVY * median else None
         )
 
     def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
-        return self._round(_column_norms, _merge_norms, None, unit_rows)
+        return self._round(chunks.column_norms, chunks.merge_norms, None, unit_rows)
 
     def gram(self, scales: Shared) -> Shared:
-        return self._round(_gram, _merge_sums, None, scales)[0]
+        return self._round(chunks.gram, chunks.merge_sums, None, scales)[0]
 
     def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Shared:
         cap = self.row_cap if capped else None
-        return self._round(_triangle, _merge_triangles, None, buckets, cap)
+        return self._round(chunks.triangle, chunks.merge_triangles, None, buckets, cap)
 
     def capped_norms(self, residual: Remote) -> Host:
-        return self._round(_capped_norms, _merge_norms, residual, self.row_cap)
+        return self._round(chunks.capped_norms, chunks.merge_norms, residual, self.row_cap)
 
     def image_norms(self, x: Shared, capped: bool) -> Host:
-        return self._round(_image_norms, _merge_norms, None, x, self.row_cap if capped else None)
+        return self._round(
+            chunks.image_norms, chunks.merge_norms, None, x, self.row_cap if capped else None
+        )
 
     def select_vectors(self, vectors: Remote, systems: Host) -> Remote:
         return Remote(
@@ -124,187 +171,88 @@ class Distributed(Matrix):
 
     def split(self, b: Any) -> RightSide:
         count = b.shape[0]
-        chunked = dask.array.asarray(b).rechunk((-1, self._lengths))
         origin = self.backend.zeros(count, self.shape[1])
-        self._placement.forget(_copy)
-        side = Remote(
-            self._placement.hold(self._delayed(chunked)), np.arange(count), origin, np.ones(count)
-        )
-        return RightSide(side, *self._round(_residual_norms, _merge_norms, side))
+        self._placement.forget(chunks.copy)
+        side = Remote(self._hold(b), np.arange(count), origin, np.ones(count))
+        return RightSide(side, *self._round(chunks.residual_norms, chunks.merge_norms, side))
 
     def negated(self, b: Remote) -> Remote:
         return b
 
     def gradient(self, residual: Remote, norm: Host, product: Shared | None = None) -> Shared:
-        return self._scaled_gradient(residual)
+        if product is None:
+            return self._scaled_gradient(residual)
+        return super().gradient(residual, norm, product)
+
+    def residual_and_gradient(self, x: Shared | None, b: Remote) -> tuple[Remote, Host, Shared]:
+        residual = b if x is None else replace(b, x=x)
+        norms, product = self._round(chunks.norms_and_pull, chunks.merge_norms_and_pulls, residual)
+        gradient = self.gradient(residual, norms[0], product)
+        return replace(residual, data_norm=norms[1]), norms[0], gradient
+
+    def leading_norms(self, residual: Remote, rows: int) -> Host:
+        assert residual.data_norm is not None
+        return residual.data_norm
+
+    def term_sizes(self, residual: Remote) -> Host:
+        """The root of the sum of the squared terms in each entry of Aᴴr."""
+        return self._round(chunks.term_sizes, chunks.merge_norms, residual)
 
     def residual(self, x: Shared | None, b: Remote) -> tuple[Remote, Host]:
         residual = b if x is None else replace(b, x=x)
-        return residual, self._round(_residual_norms, _merge_norms, residual)[0]
+        return residual, self._round(chunks.residual_norms, chunks.merge_norms, residual)[0]
 
     def _weighting(self, unit_rows: bool) -> tuple[bool, float]:
         return unit_rows, self.backend.to_host(self.inverse_frobenius).item()
 
     def begin_passes(self, residual: Remote, unit_rows: bool) -> tuple[Pass, Host]:
-        scale = self._round(_weighted_norms, _merge_norms, residual, *self._weighting(unit_rows))
+        scale = self._round(
+            chunks.weighted_norms, chunks.merge_norms, residual, *self._weighting(unit_rows)
+        )
         unit = replace(residual, scale=1 / np.maximum(scale, self.backend.tiny))
         return self.next_pass(unit, None, unit_rows), scale
 
     def next_pass(self, u: Remote, move: Shared | None, unit_rows: bool) -> Pass:
         if move is not None:
             u = replace(u, x=u.x - move / self.backend.column(u.scale))
-        return Pass(u, *self._round(_pass, _merge_sums, u, *self._weighting(unit_rows)))
+        return Pass(
+            u, *self._round(chunks.next_pass, chunks.merge_sums, u, *self._weighting(unit_rows))
+        )
 
     def normal_product(self, x: Shared, unit_rows: bool) -> Shared:
-        return self._round(_normal_product, _merge_sums, None, x, *self._weighting(unit_rows))[0]
+        return self._round(
+            chunks.normal_product, chunks.merge_sums, None, x, *self._weighting(unit_rows)
+        )[0]
+
+    def weighted_normal_product(self, x: Shared, weights: Shared) -> Shared:
+        """For one weight on all rows."""
+        return self.normal_product(x, False) * (weights * self.frobenius_column) ** 2
+
+    def _shares(self, residual: Remote, active: Host) -> Host:
+        """Factors under which the right-hand sides count alike."""
+        if len(active) == 1:
+            return np.ones(1)
+        norms = self._round(chunks.weighted_norms, chunks.merge_norms, residual, True, 0.0)
+        return active / np.maximum(norms, self.backend.tiny)
 
     def worst_rows(self, residual: Remote, count: int, active: Host) -> RowBlock:
-        shares = active / np.maximum(
-            self._round(_weighted_norms, _merge_norms, residual, True, 0.0), self.backend.tiny
-        )
-        return self._round(_offer, _merge_offers, residual, count, shares)[2]
+        rows, own = self.candidates(residual, count, active, np.empty(0, int))
+        subset = self.subset(rows[0])
+        unit_rows = subset.to_dense() * subset.inverse_norms[..., None]
+        return RowBlock(rows, unit_rows, own * subset.inverse_norms)
 
+    def candidates(self, residual: Remote, count: int, active: Host, forced: Host) -> list[Shared]:
+        """The numbers and the residuals of the `forced` rows and of those farthest from x."""
+        settings = count, self._shares(residual, active), forced
+        return list(self._round(chunks.nominate, chunks.merge_nominees, residual, *settings)[2:])
 
-def _copy(side: Shared) -> Shared:
-    """Run beside a chunk of A, this brings its part of b there once."""
-    return side.copy()
+    def residual_at(self, residual: Remote, rows: Host) -> Host:
+        return self._round(chunks.residual_at, chunks.merge_rows, residual, rows).T.copy()
 
-
-def _as_matrix(chunk: Shared) -> Dense:
-    return Dense(make_backend(*locate(chunk), chunk.dtype.name), chunk)
-
-
-def _row_norms(chunk: Shared) -> Shared:
-    matrix = _as_matrix(chunk)
-    with matrix.backend.scope():
-        return matrix.row_norms
-
-
-@dataclass
-class _Piece:
-    """One worker's view of a round."""
-
-    matrix: Dense
-    offset: int
-    residual: Shared = None
-    unreachable: Shared = None
-
-    def weights(self, unit_rows: bool, inverse_frobenius: float) -> Shared:
-        return self.matrix.inverse_norms if unit_rows else inverse_frobenius
-
-    def capped_at(self, cap: Host) -> Dense:
-        """The chunk, told the cap of the whole matrix."""
-        self.matrix.row_cap = None if cap is None else self.matrix.backend.from_host(cap)
-        return self.matrix
-
-
-@dataclass
-class _Round:
-    """What every worker is sent in a round."""
-
-    work: Callable[..., Any]
-    state: Any
-    arguments: tuple[Any, ...]
-
-
-def _beside_chunk(chunk: Shared, norms: Shared, b: Shared, offset: int, progress: _Round) -> Any:
-    piece = _Piece(_as_matrix(chunk), offset)
-    matrix, backend = piece.matrix, piece.matrix.backend
-    matrix.row_norms = norms
-    with backend.scope():
-        if progress.state is not None:
-            systems, x, scale = progress.state
-            b = backend.select(backend.xp.asarray(b, dtype=backend.dtype), systems)
-            reachable = backend.xp.where(matrix.inverse_norms > 0, b, 0.0)
-            piece.unreachable = b - reachable
-            image = matrix.matvec(backend.from_host(x))
-            piece.residual = (image - reachable) * backend.column(scale)
-        return progress.work(piece, *progress.arguments)
-
-
-def _survey_rows(piece: _Piece) -> Host:
-    backend, norms = piece.matrix.backend, piece.matrix.row_norms
-    facts = backend.xp.max(norms), backend.median(norms), backend.xp.count_nonzero(norms, axis=1)
-    return np.array([[piece.matrix.frobenius[0], *(backend.to_host(f).item() for f in facts)]])
-
-
-def _column_norms(piece: _Piece, unit_rows: bool) -> Host:
-    return piece.matrix.backend.to_host(piece.matrix.measure_columns(unit_rows))
-
-
-def _gram(piece: _Piece, scales: Host) -> list[Host]:
-    backend = piece.matrix.backend
-    return [backend.to_host(piece.matrix.gram(backend.from_host(scales)))]
-
-
-def _triangle(piece: _Piece, buckets: int | None, cap: Host) -> Host:
-    matrix = piece.capped_at(cap)
-    shrinks = buckets is not None and matrix.shape[0] > LAYERS * buckets
-    triangle = matrix.triangle(buckets if shrinks else None, cap is not None, piece.offset)
-    return matrix.backend.to_host(triangle)
-
-
-def _capped_norms(piece: _Piece, cap: Host) -> Host:
-    return piece.capped_at(cap).capped_norms(piece.residual)
-
-
-def _image_norms(piece: _Piece, x: Host, cap: Host) -> Host:
-    return piece.capped_at(cap).image_norms(piece.matrix.backend.from_host(x), cap is not None)
-
-
-def _residual_norms(piece: _Piece) -> Host:
-    norms = piece.matrix.backend.norms
-    return np.stack([norms(piece.residual), norms(piece.unreachable)])
-
-
-def _weighted_norms(piece: _Piece, *weighting: Any) -> Host:
-    return piece.matrix.backend.norms(piece.residual * piece.weights(*weighting))
-
-
-def _pass(piece: _Piece, unit_rows: bool, inverse_frobenius: float) -> list[Host]:
-    backend, weights = piece.matrix.backend, piece.weights(unit_rows, inverse_frobenius)
-    u = piece.residual * weights
-    plain_square = backend.square(piece.residual * inverse_frobenius)
-    sums = piece.matrix.rmatvec(u * weights), backend.square(u), plain_square
-    return [backend.to_host(value) for value in sums]
-
-
-def _normal_product(piece: _Piece, x: Host, *weighting: Any) -> list[Host]:
-    matrix, weights = piece.matrix, piece.weights(*weighting)
-    image = matrix.matvec(matrix.backend.from_host(x)) * weights
-    return [matrix.backend.to_host(matrix.rmatvec(image * weights))]
-
-
-def _offer(piece: _Piece, count: int, shares: Host) -> tuple[int, Host, RowBlock]:
-    matrix, backend = piece.matrix, piece.matrix.backend
-    distances = piece.residual * matrix.inverse_norms
-    scores = backend.xp.max(abs(distances) * backend.column(shares), axis=0, keepdims=True)
-    indices = matrix.largest(scores, count)
-    block = indices + piece.offset, matrix.unit_rows(indices), backend.pick(distances, indices)
-    offered: list[Shared] = [backend.to_host(part) for part in block]
-    return count, backend.to_host(backend.pick(scores, indices)), RowBlock(*offered)
-
-
-def _merge_norms(*parts: Host) -> Host:
-    return np.hypot.reduce(parts, axis=0)
-
-
-def _merge_rows(*parts: Host) -> Host:
-    return np.concatenate(parts)
-
-
-def _merge_triangles(*parts: Host) -> Shared:
-    return np.linalg.qr(np.concatenate(parts, axis=1), mode="r")
-
-
-def _merge_sums(*parts: list[Host]) -> list[Shared]:
-    return [sum(terms) for terms in zip(*parts, strict=True)]
-
-
-def _merge_offers(*offers: tuple[int, Host, RowBlock]) -> tuple[int, Host, RowBlock]:
-    count = offers[0][0]
-    scores = np.concatenate([offer[1] for offer in offers], axis=1)
-    best = np.sort(np.argsort(-scores[0], kind="stable")[:count])
-    fields = zip(*map(operator.itemgetter(2), offers), strict=True)
-    merged: list[Shared] = [np.concatenate(field, axis=1)[:, best] for field in fields]
-    return count, scores[:, best], RowBlock(*merged)
+    def subset(self, rows: Host) -> Matrix:
+        """Ascending rows, brought to this process."""
+        pieces = self._round(chunks.fetch, chunks.merge_lists, None, rows)
+        if self.has_sparse_rows:
+            return Sparse(self.backend, scipy.sparse.vstack(pieces, "csr"))
+        dense = (own.toarray() if hasattr(own, "nnz") else own for own in pieces)
+        return Dense(self.backend, self.backend.xp.concat(list(dense)))

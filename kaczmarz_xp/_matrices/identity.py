@@ -84,3 +84,24 @@ class Damped(Matrix):
         everyone = self.backend.arange(self.shape[0])
         table[:, everyone, everyone] += diagonal
         return table
+
+
+class Blank(Matrix):
+    """All zeros, in the place of a matrix that there was no time to read."""
+
+    kind = "dense matrix"
+
+    def matvec(self, x: Array) -> Array:
+        return self.backend.zeros(x.shape[0], self.shape[0])
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.backend.zeros(y.shape[0], self.shape[1])
+
+    def rows(self, indices: Array) -> Array:
+        return self.backend.zeros(*indices.shape, self.shape[1])
+
+    def measure_rows(self) -> Array:
+        return self.backend.as_real.zeros(1, self.shape[0])
+
+    def measure_parts(self) -> tuple[Array, Array]:
+        return self.row_norms, self.row_norms

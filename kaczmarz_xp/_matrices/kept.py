@@ -33,7 +33,8 @@ def _bytes_held(root: Any, seen: set[int]) -> int:
     """In the arrays that `root` leads to, but for those already `seen`, to which they are added."""
     total, waiting = 0, [root]
     while waiting:
-        if id(value := waiting.pop()) in seen:
+        # A delayed value of Dask has any attribute that is asked for, without end.
+        if id(value := waiting.pop()) in seen or type(value).__module__.startswith("dask."):
             continue
         seen.add(id(value))
         if hasattr(getattr(value, "base", None), "nbytes"):

@@ -1,5 +1,6 @@
 """A matrix known only through its products."""
 
+import copy
 import enum
 import functools
 from collections.abc import Iterable, Iterator
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Host
 from .._backend import Backend
 from .._deadline import while_time_lasts
 from .._memory import PANEL_BYTES
@@ -21,6 +22,13 @@ _SCATTER = 8
 """Estimates from so few probes stray by up to this factor, so only larger ones tell rows apart."""
 _UNIT_VECTORS = 64
 """An operator is made dense by so many products between two looks at the clock."""
+_MANY_ROWS = 64
+"""Among so many rows, two probes show negative entries about as well as more."""
+
+
+@functools.lru_cache(1)
+def _signs(count: int, length: int) -> Host:
+    return 2 * np.random.default_rng(0).integers(2, size=(count, 1, length), dtype=np.int8) - 1
 
 
 class Linearity(enum.Enum):
@@ -48,6 +56,12 @@ class Operator(Matrix):
         if backend.is_complex:
             self._i = backend.from_host(np.array(1j), backend.dtype)
             self._find_linearity()
+
+    def twin(self, operator: Any) -> "Operator":
+        """With all that is known of this one, for the same operator built anew."""
+        twin = copy.copy(self)
+        twin._operator = operator
+        return twin
 
     def examine(self) -> None:
         """Before any use of `rmatvec`, whose missing factor is supplied from then on."""
@@ -143,12 +157,13 @@ class Operator(Matrix):
         sums = self.matvec(backend.zeros(1, n) + 1), self.rmatvec(backend.zeros(1, m) + 1)
         bound = xp.real(sums[0]) if backend.is_complex else sums[0]
         bound = bound + backend.eps**0.5 * xp.max(xp.abs(sums[0]))
-        images = (xp.abs(self.matvec(xp.sign(probes))) for probes in self._probes(n))
+        signs = _signs(_PROBES if m < _MANY_ROWS else 2, n)
+        images = (xp.abs(self.matvec(backend.from_host(own, backend.dtype))) for own in signs)
         if all(backend.to_host(xp.all(sizes <= bound, axis=1)).all() for sizes in images):
             return xp.abs(sums[0]), xp.abs(sums[1])
         if m * n * backend.itemsize > PANEL_BYTES:
             raise ValueError(
-                "method 'sirt' needs the sums of |A|, which a large linear operator gives only if "
+                "SART and SIRT need the sums of |A|, which a large linear operator gives only if "
                 "it has no negative entries: use method='auto'"
             )
         return super().absolute_sums()
@@ -242,3 +257,21 @@ class RealForm(Operator):
     def rmatvec(self, y: Array) -> Array:
         image = self._inner.rmatvec(join_parts(self._inner.backend, y))
         return interleave_parts(self.backend, image)
+
+
+class RowsOf(Operator):
+    """Some rows of an operator. Each product costs a whole one."""
+
+    def __init__(self, inner: Matrix, rows: Host) -> None:
+        Matrix.__init__(self, backend := inner.backend, (len(rows), inner.shape[1]))
+        places = np.full(inner.shape[0], len(rows))
+        places[rows] = np.arange(len(rows))
+        self._inner, self.entries, self.pairing = inner, inner.entries, inner.pairing
+        self._rows, self._places = (backend.from_host(own, backend.index) for own in (rows, places))
+
+    def matvec(self, x: Array) -> Array:
+        return self.backend.xp.take(self._inner.matvec(x), self._rows, axis=1)
+
+    def rmatvec(self, y: Array) -> Array:
+        padded = self.backend.xp.concat([y, self.backend.zeros(y.shape[0], 1)], axis=1)
+        return self._inner.rmatvec(self.backend.xp.take(padded, self._places, axis=1))

@@ -18,6 +18,8 @@ _POLL_SECONDS = 1
 class Placement:
     """For Dask's schedulers within one process, where nothing travels."""
 
+    while_waiting: Callable[[], Any] = staticmethod(lambda: None)
+
     def __init__(self, chunks: list[Any]) -> None:
         self.chunks = self.hold(chunks)
         self._kept: dict[Any, tuple[Any, list[Any]]] = {}
@@ -75,6 +77,7 @@ class _OnCluster(Placement):
 
         with contextlib.suppress(TimeoutError):
             wait(futures, timeout=_POLL_SECONDS)
+        self.while_waiting()
         if expired() and not self._client.nthreads():
             raise NoWorkersError("the timeout passed while the Dask cluster had no workers")
         return all(future.done() for future in futures)

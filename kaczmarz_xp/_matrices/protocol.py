@@ -18,10 +18,16 @@ T = TypeVar("T")
 class MatrixProtocol(ABC):
     kind: str
     is_sparse = False
+    has_sparse_rows = False
+    """Whether a copy of some rows is sparse too."""
     has_rows = True
     """False where only products are available."""
     is_local = True
     """False where vectors of length m never come to this process."""
+    is_streamed = False
+    """Whether its rows are loaded anew for each pass, which then had better serve both products."""
+    part_starts: Host | None = None
+    """The first row of each part that the user has stacked, and then m."""
 
     def __init__(self, backend: Backend, shape: tuple[int, int], stack: int = 1) -> None:
         self.backend = backend

@@ -91,6 +91,7 @@ class Scaled(Operator):
         Matrix.__init__(self, inner.backend, (inner.shape[0], columns.shape[1]), inner.stack)
         self.inner, self.row_scales, self.columns = inner, rows, columns
         self.entries = inner.entries + (columns.entries if isinstance(columns, Matrix) else 0)
+        self.is_streamed = inner.is_streamed
 
     def to_x(self, y: Array) -> Array:
         return self.columns.matvec(y) if isinstance(self.columns, Matrix) else self.columns * y
@@ -104,6 +105,13 @@ class Scaled(Operator):
 
     def rmatvec(self, y: Array) -> Array:
         return self.from_x(self.inner.rmatvec(self.row_scales * y))
+
+    def visit(self, u: Array | None, move: Array | None, weights: Array) -> tuple[Array, Array]:
+        if not self.is_streamed:
+            return super().visit(u, move, weights)
+        move = None if move is None else self.to_x(move)
+        u, direction = self.inner.visit(u, move, self.row_scales * weights)
+        return u, self.from_x(direction)
 
     def measure_rows(self) -> Array:
         if isinstance(self.columns, Matrix):

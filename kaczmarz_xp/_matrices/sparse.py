@@ -51,7 +51,7 @@ class Sparse(Matrix):
     """Beyond the array API, this uses the index assignment that those libraries share."""
 
     kind = "sparse matrix"
-    is_sparse = True
+    is_sparse = has_sparse_rows = True
 
     def __init__(self, backend: Backend, csr: Any) -> None:
         super().__init__(backend, csr.shape)
@@ -198,3 +198,15 @@ class Sparse(Matrix):
             return adjoint.rows(indices)
         units = backend.cast(xp.reshape(indices, (-1, 1)) == backend.arange(self.shape[1]))
         return xp.reshape(backend.conj(self.matvec(units)), (*indices.shape, -1))
+
+
+def join_sparse(parts: list[Sparse]) -> Sparse:
+    """One below the other."""
+    if len(parts) == 1:
+        return parts[0]
+    backend, xp, first = parts[0].backend, parts[0].backend.xp, parts[0].csr
+    starts = np.cumsum(np.concatenate([[0], *(np.diff(part._starts) for part in parts)]))
+    columns = xp.concat([part.csr.indices for part in parts])
+    values = xp.concat([part.csr.data for part in parts])
+    arrays = values, columns, backend.from_host(starts, columns.dtype)
+    return Sparse(backend, type(first)(arrays, shape=(len(starts) - 1, first.shape[1])))

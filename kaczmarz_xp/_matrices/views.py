@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -11,6 +11,24 @@ import numpy as np
 from .._arrays import Array, Host, add_up
 from .._backend import Backend
 from .base import Matrix
+
+
+def visit_each(
+    backend: Backend,
+    parts: Iterable[tuple[slice, Matrix]],
+    u: Array | None,
+    move: Array | None,
+    weights: Array,
+) -> tuple[Array, Array]:
+    """`Matrix.visit` for consecutive runs of rows."""
+    pieces, direction = [], None
+    for span, part in parts:
+        own = weights if weights.shape[1] == 1 else weights[:, span]
+        piece, pull = part.visit(None if u is None else u[:, span], move, own)
+        direction = pull if direction is None else direction + pull
+        pieces.append(piece)
+    assert direction is not None
+    return backend.xp.concat(pieces, axis=1), direction
 
 
 class View(Matrix):
@@ -26,6 +44,7 @@ class View(Matrix):
         self.is_sparse = self.has_rows and self.inner.is_sparse
         self.kind = self.inner.kind if self.has_rows else "linear operator"
         self.descent_kernel = self.inner.descent_kernel
+        self.is_streamed = any(part.is_streamed for part in parts)
 
     @property
     def gram_products(self) -> float:
@@ -63,6 +82,11 @@ class Weighted(View):
 
     def rmatvec(self, y: Array) -> Array:
         return self.inner.rmatvec(self.row_weights * y)
+
+    def visit(self, u: Array | None, move: Array | None, weights: Array) -> tuple[Array, Array]:
+        if not self.is_streamed:
+            return super().visit(u, move, weights)
+        return self.inner.visit(u, move, self._times(weights))
 
     def normal_product(self, x: Array, unit_rows: bool) -> Array:
         weights = self.keep(("weights", unit_rows), lambda: self._times(self.weights(unit_rows)))
@@ -154,6 +178,11 @@ class Stacked(View):
 
     def rmatvec(self, y: Array) -> Array:
         return add_up(part.rmatvec(y[:, span]) for part, span in self._spans)
+
+    def visit(self, u: Array | None, move: Array | None, weights: Array) -> tuple[Array, Array]:
+        if not self.is_streamed:
+            return super().visit(u, move, weights)
+        return visit_each(self.backend, (own[::-1] for own in self._spans), u, move, weights)
 
     def normal_product(self, x: Array, unit_rows: bool) -> Array:
         if unit_rows:

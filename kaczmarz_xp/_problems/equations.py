@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, Host, some
-from .._matrices.scaled import equilibrate
+from .._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from .base import Measurement, Objective, Problem
 
 _NOISY = 0.1
@@ -55,5 +55,8 @@ class Equations(Problem):
     def objective(self) -> Objective:
         if self.early_stop:
             return Objective(self.matrix.inverse_frobenius, box=self.box)
+        if not self.matrix.is_local:
+            scales = column_scales(self.matrix) if has_uneven_columns(self.matrix) else None
+            return Objective(self.matrix.inverse_frobenius, box=self.box, scales=scales)
         rows, columns = equilibrate(self.matrix)
         return Objective(rows, box=self.box, scales=columns)

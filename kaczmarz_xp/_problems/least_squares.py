@@ -7,7 +7,6 @@ import numpy as np
 from .._arrays import Array, Host, cached_property
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, has_uneven_columns
-from .._matrices.views import Stacked
 from .base import Measurement, Objective, Problem
 
 _ROUNDINGS = 16
@@ -28,8 +27,8 @@ class LeastSquares(Problem):
         )
         norm, objective = np.hypot(misfit, self.unreachable), misfit
         if self.roughness:
-            data = residual[:, : -sum(part.shape[0] for part in self.roughness)]
-            norm = np.hypot(self.matrix.backend.norms(data), self.unreachable)
+            rows = self.matrix.shape[0] - sum(part.shape[0] for part in self.roughness)
+            norm = np.hypot(self.matrix.leading_norms(residual, rows), self.unreachable)
         gap, goal = self.balanced(residual, misfit), self.rtol * self.scale
         if self.damp:
             penalty = self.damp * self.matrix.backend.norms(x)
@@ -41,9 +40,9 @@ class LeastSquares(Problem):
     @cached_property
     def stiffness(self) -> Host:
         """‖[A; L]‖_F / ‖A‖_F. A singular value for unit columns may be its inverse."""
-        if not (self.roughness and isinstance(self.matrix, Stacked)):
+        if not self.roughness:
             return np.ones(1)
-        data = self.matrix.inner.frobenius
+        data = self.matrix.inner.frobenius  # type: ignore[attr-defined]
         return np.where(data > 0, self.matrix.frobenius / data, 1)
 
     @cached_property
@@ -51,6 +50,10 @@ class LeastSquares(Problem):
         is_inexact = self.eps > max(self.rtol, self.matrix.backend.eps)
         is_stiff = (self.eps * self.stiffness > _STIFFEST) & bool(self.roughness)
         return is_stiff | is_inexact | self.lacks_adjoint
+
+    @property
+    def may_be_consistent(self) -> bool:
+        return not self.roughness and super().may_be_consistent
 
     @property
     def may_be_in_doubt(self) -> bool:

@@ -14,7 +14,7 @@ from ..._matrices.operator import Linearity
 from ..._matrices.views import interleave_parts
 from ..._problems.box import Box
 from ..._problems.terms import Damping, Roughness, Term
-from ..._settings import GMIRK, Block, Method
+from ..._settings import GMIRK, SART, Block, Method
 from ..capabilities import choose_engine
 from . import arrays
 from .arrays import Operand
@@ -22,7 +22,7 @@ from .layout import Layout, inspect_bounds, make_box
 from .matrix import GivenMatrix
 from .nans import nan_among
 from .objective import GivenObjective, own_backend, weigh
-from .operators import NO_FLAWS, Flaws, flaws_of, linearity_of
+from .operators import NO_FLAWS, Flaws, flaws_of, linearity_of, pairings_of
 from .options import Options
 
 
@@ -65,6 +65,10 @@ class System(NamedTuple):
 def admit(A: GivenMatrix, b: Any, options: Options) -> System:
     if "pandas" in sys.modules and not options.in_double:
         _check_labels(A, b, options)
+    if A.is_remote_stack:
+        raise ValueError(
+            "a stack on Dask is solved on its workers, whose steps cannot be seen here"
+        )
     right = arrays.inspect_side(b, A.operand, options.weights is not None)
     start = [] if options.x0 is None else [arrays.inspect_vector("x0", options.x0)]
     limits = inspect_bounds(options.bounds)
@@ -84,7 +88,7 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
         box = None if backend.is_complex else make_box(backend, layout, limits)
         matrix, engine = A.prepare(own_backend(A, backend) if options.real else backend)
         backend, engine = backend.within(matrix.backend.workspace), engine.usable_on(backend)
-        pairings = [("A", matrix.pairing)]
+        pairings = pairings_of("A", matrix)
         if backend.is_complex:
             backend, layout = _for_linearity(matrix, layout, like_x, given)
             box = make_box(matrix.backend if layout.in_parts else backend, layout, limits)
@@ -101,16 +105,20 @@ def admit(A: GivenMatrix, b: Any, options: Options) -> System:
             unlimited = b == backend.xp.inf
             b = backend.xp.where(unlimited, 0.0, b)
         elif objective:
-            weights = objective.weights(backend, layout)
+            if matrix.is_local:
+                weights = objective.weights(backend, layout)
+            else:
+                matrix = objective.weigh_on_dask(matrix, b, backend)
             terms = objective.terms(backend, layout.in_parts)
             pairings += objective.pairings
         elif options.damp:
             terms = (Damping(float(options.damp)),)
         as_given = b if weights is None else backend.xp.where(weights > 0, b, 0.0)
-        if objective or matrix.backend.is_complex != backend.is_complex:
+        if matrix.is_local and (objective or matrix.backend.is_complex != backend.is_complex):
             matrix, b, imaginary = weigh(backend, matrix, b, weights, layout.in_parts)
         method, engine_name = _method_and_engine(matrix, terms, engine, options, bool(box))
         side = matrix.split(b)
+        b = b if matrix.is_local else side.reachable
         if imaginary is not None:
             lost = np.hypot(side.unreachable_norm, backend.norms(imaginary))
             side = side._replace(unreachable_norm=lost)
@@ -190,11 +198,13 @@ def _method_and_engine(
     for term in terms:
         if isinstance(term, Roughness):
             rows += term.matrix.shape[0]
-            kind = kind if term.matrix.has_rows else term.matrix.kind
+            kind = kind if term.matrix.has_rows or not matrix.is_local else term.matrix.kind
     if method is None and engine.required and engine.name == "cuda" and kind == "streamed matrix":
         method = GMIRK()  # Its passes have no kernel.
     if method is not None:
         method.check_fits(rows)
+    if isinstance(method, SART) and method.blocks is None:
+        method.check_parts(None if matrix.part_starts is None else len(matrix.part_starts) - 1)
     damped = bool(options.damp)
     return method, choose_engine(
         engine.name, engine.required, method, options.task, bounded, damped, kind

@@ -19,10 +19,11 @@ from ..._arrays import Array, Host
 from ..._backend import REAL_PART, Backend, locate, make_backend
 from ..._bridges.loans import is_traced, library_of, plain
 from ..._bridges.sparse import SparseParts, TorchCsr, is_sparse_in_jax
+from ..._files.stored import StoredCsr
 from ..._matrices.sparse import check_indices
 from ..._result import warn_caller
 
-Kind = Literal["dense", "sparse", "operator", "stored", "dask"]
+Kind = Literal["dense", "sparse", "operator", "stored", "dask", "parts"]
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
@@ -97,6 +98,15 @@ class Operand(NamedTuple):
         return tuple(self.value.shape)
 
 
+class Parts:
+    """What the gate reads of a vstack."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    _home: tuple[Any, Any] | None
+    _parts: tuple[Any, ...]
+
+
 def _from_python(name: str, value: Any) -> Host:
     if value is None or isinstance(value, str | bytes | os.PathLike):
         hint = "" if value is None else ": read a file with kx.load"
@@ -108,8 +118,12 @@ def _from_python(name: str, value: Any) -> Host:
         )
     if _is_labelled(value):
         return _from_frame(name, value)
-    if isinstance(value, list | tuple) and value and _is_sparse(value[0]):
-        raise TypeError(f"{name} must be one matrix or a dense stack, got a list of sparse ones")
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    if _is_sparse(first) or callable(first) or hasattr(first, "matvec"):
+        raise TypeError(
+            f"{name} must be one matrix or a dense stack, got a list of {type(first).__name__}: "
+            "kx.vstack sets such parts one above the other"
+        )
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -204,16 +218,15 @@ def inspect(name: str, value: Any) -> Operand:
         kind = "sparse"
         home = (np, "cpu") if type(value).__module__.startswith("scipy") else locate(value.data)
     elif _is_instance(value, "dask.array", "Array"):
-        if any(np.isnan(value.shape)):
-            raise ValueError(f"{name} has unknown chunk sizes: call compute_chunk_sizes() first")
-        if hasattr(value._meta, "nnz"):
-            raise TypeError(
-                f"{name} is a Dask array with sparse chunks: pass {name}.compute(), which is one "
-                f"sparse matrix, or make the chunks dense with {name}.map_blocks"
+        if np.isnan(value.shape).any():
+            raise ValueError(
+                f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()"
             )
         kind, home = "dask", (np, "cpu")
-    elif _is_instance(value, "h5py", "Dataset"):
+    elif _is_instance(value, "h5py", "Dataset") or isinstance(value, StoredCsr):
         kind, home = "stored", (np, "cpu")
+    elif isinstance(value, Parts):
+        kind, home = "parts", value._home
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
         if not hasattr(value, "rmatvec"):
             raise TypeError(f"{name} must define rmatvec, the product with its adjoint")
@@ -236,7 +249,7 @@ def inspect(name: str, value: Any) -> Operand:
 def inspect_matrix(value: Any, name: str = "A") -> Operand:
     matrix = inspect(name, value)
     shape = matrix.shape
-    if len(shape) != 2 and not (len(shape) == 3 and matrix.kind == "dense"):
+    if len(shape) != 2 and not (len(shape) == 3 and matrix.kind in ("dense", "dask")):
         raise ValueError(f"{name} must have shape (m, n), or (B, m, n) if dense, got shape {shape}")
     if 0 in shape:
         raise ValueError(f"{name} must not be empty, got shape {shape}")
@@ -245,9 +258,9 @@ def inspect_matrix(value: Any, name: str = "A") -> Operand:
 
 def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
     vector = inspect(name, value)
-    if vector.kind == "operator":
+    if vector.kind in ("operator", "parts"):
         raise TypeError(f"{name} must be an array, got {type(value).__name__}")
-    if vector.kind == "sparse":
+    if vector.kind == "sparse" or isinstance(value, StoredCsr):
         xp, device = vector.home or (np, "cpu")
         with make_backend(xp, device, vector.dtype).scope():  # CuPy would take the current device.
             return inspect(name, value.toarray())

@@ -50,7 +50,7 @@ def default_budget(matrix: Matrix) -> int:
     """
     if not matrix.backend.is_numpy and (free := free_device_memory(matrix.backend)) is not None:
         return int(DEVICE_SHARE * free)
-    if not matrix.backend.on_host or matrix.kind in ("streamed matrix", "Dask array"):
+    if not matrix.backend.on_host or matrix.is_streamed or not matrix.is_local:
         return LEAST
     free = _free_host_memory(int(time.perf_counter()))
     copies = _COPIES_OF_A * matrix.stack * matrix.entries * matrix.backend.itemsize

@@ -24,19 +24,22 @@ class Layout(NamedTuple):
     """Whether a complex x is carried as its interleaved real and imaginary parts."""
 
     @classmethod
-    def of(cls, matrix: tuple[int, ...], b: tuple[int, ...], to_host: bool) -> "Layout":
+    def of(
+        cls, matrix: tuple[int, ...], b: tuple[int, ...], to_host: bool, name: str = "b"
+    ) -> "Layout":
         *stack, m, n = matrix
         if stack and b in ((*stack, m), (m,)):
             return cls((*stack, n), True, False, to_host)
         if b[: len(matrix) - 1] == (*stack, m) and len(b) <= len(matrix):
             if 0 in b:
-                raise ValueError(f"b must not be empty, got shape {b}")
+                raise ValueError(f"{name} must not be empty, got shape {b}")
             in_columns = len(b) == len(matrix)
             return cls((*stack, n, *b[len(matrix) - 1 :]), in_columns, in_columns, to_host)
         expected = f"({m},) or ({m}, k)"
         if stack:
             expected = f"{(*stack, m)}, ({stack[0]}, {m}, k) or ({m},)"
-        raise ValueError(f"b must have shape {expected} to match A of shape {matrix}, got {b}")
+        to_match = f" to match A of shape {matrix}" * (name == "b")
+        raise ValueError(f"{name} must have shape {expected}{to_match}, got {b}")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

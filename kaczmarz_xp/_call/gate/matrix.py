@@ -3,30 +3,26 @@
 import copy
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._backend import Backend, free_device_memory, has_dtype, make_backend, open_device
+from ..._backend import Backend, has_dtype, make_backend, open_device
 from ..._bridges.loans import is_traced, loan_for
 from ..._bridges.sparse import SparseParts
-from ..._cupy import begin_sparse_upload, begin_upload
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
-from ..._matrices.gathered import GatheredStack
+from ..._matrices.identity import Blank
 from ..._matrices.operator import Operator
-from ..._matrices.sparse import check_indices, without_duplicates
-from ..._matrices.streamed import Streamed
 from ..._memory import Workspace, is_out_of_memory
 from ..._settings import check_count
 from . import arrays
-from .budget import DEVICE_SHARE, LEAST, budget_for
+from .budget import LEAST, budget_for
+from .layout import Layout
+from .loading import Loader
 from .nans import nan_in
 
 ENGINES = ("auto", "portable", "numba", "cuda")
-_SORTING_COPIES = 4
-"""CuPy sorts entries in some ten times their memory, which is free if A takes so little."""
 
 
 @functools.cache
@@ -49,6 +45,8 @@ def _engine_type(name: str, is_numpy: bool, is_cupy: bool) -> type[Engine]:
 
 class GivenMatrix:
     """A as the user gave it. It is prepared once for each dtype in which it is solved."""
+
+    _is_blank = False
 
     def __init__(
         self, A: Any, engine: str, gram_budget: int | None, device: str | None, name: str = "A"
@@ -79,14 +77,25 @@ class GivenMatrix:
             raise ValueError(f"{name} must have {wanted}, one for each unknown, got shape {shape}")
         return other
 
+    @property
+    def may_be_streamed(self) -> bool:
+        return self.operand.kind in ("stored", "parts") or self._device is not None
+
+    def blank(self) -> "GivenMatrix":
+        """A twin that is all zeros, and takes no time to read."""
+        twin = copy.copy(self)
+        twin._is_blank, twin._prepared = True, {}
+        return twin
+
     def for_double(self, budget: int, panel_bytes: int) -> "GivenMatrix | None":
         """A twin to prepare in double precision: copied if that fits, or else block by block."""
         twin, operand = copy.copy(self), self.operand
         is_sparse = operand.kind == "sparse"
         entries = operand.value.nnz if is_sparse else math.prod(operand.shape)
         size = entries * np.dtype(arrays.common_dtype(operand.dtype, "float64")).itemsize
-        if operand.kind in ("operator", "stored") or size <= max(budget // 2, panel_bytes):
-            if self._budget is not None and operand.kind not in ("operator", "stored"):
+        is_held = operand.kind in ("dense", "sparse")
+        if not is_held or size <= max(budget // 2, panel_bytes):
+            if self._budget is not None and is_held:
                 twin._budget = max(0, self._budget - size)
             return twin
         backend, value = self.backend([], operand.dtype)[0], operand.value
@@ -137,6 +146,16 @@ class GivenMatrix:
         return any(map(is_traced, value.parts if isinstance(value, SparseParts) else [value]))
 
     @property
+    def can_open(self) -> bool:
+        """Before the first b. An operator does not tell on which device it works."""
+        is_placed = self.operand.kind not in ("operator", "parts") or self.operand.home is not None
+        return is_placed and not (self.is_traced or self.is_remote_stack)
+
+    @property
+    def is_remote_stack(self) -> bool:
+        return self.operand.kind == "dask" and len(self.operand.shape) == 3
+
+    @property
     def settings(self) -> tuple[str, int | None, str | None]:
         """The arguments after A."""
         return self._engine, self._budget, self._device_name
@@ -166,57 +185,36 @@ class GivenMatrix:
         engine, is_beside = kind(LEAST, self._engine != "auto"), backend.workspace is not None
         if engine.needs_workspace and not is_beside:
             backend = backend.within(Workspace())
-        matrix = self._matrix(backend, engine, may_stay=not is_short)
+        loader = Loader(backend, engine, moves=backend.is_cupy and self._is_moved)
+        matrix = self._load(loader, may_stay=not is_short)
         if not is_beside:
-            engine.share_out(matrix, 0 if is_short else budget_for(matrix, self._budget))
+            budget = 0 if is_short else budget_for(matrix, self._budget)
+            engine.share_out(matrix, budget - loader.set_aside(budget // 2))
         arrays.require_finite(self.operand.name, matrix.frobenius, lambda: nan_in(matrix))
         if isinstance(matrix, Operator) and self.operand.name != "preconditioner":
             matrix.examine()
         return matrix, engine
 
-    def _matrix(self, backend: Backend, engine: Engine, may_stay: bool) -> Matrix:
-        kind, value = self.operand.kind, self.operand.value
-        if kind == "operator":
-            return engine.operator(backend, value)
-        if kind == "dask":
-            from ..._matrices.distributed import Distributed
+    @property
+    def _is_moved(self) -> bool:
+        """On a device: whether A is one of the host."""
+        if self.operand.home is None and self.operand.kind == "parts":
+            return self._device is not None
+        return (self.operand.home or (np,))[0] is np
 
-            return Distributed(backend, value)
-        if backend.is_cupy and (self.operand.home or (np,))[0] is np:
-            return _moved(backend, engine, value, may_stay and kind != "stored")
-        if kind == "sparse":
-            value = value.on(backend) if isinstance(value, SparseParts) else value
-            return engine.sparse(backend, arrays.to_csr(value, backend.dtype_name))
+    def _load(self, loader: Loader, may_stay: bool) -> Matrix:
+        if self._is_blank:
+            return Blank(loader.backend, (self.operand.shape[-2], self.operand.shape[-1]))
+        return loader.matrix(self.operand, may_stay)
 
-        def load(part: Any) -> Matrix:
-            if hasattr(part, "nnz"):
-                return engine.sparse(backend, arrays.to_csr(part, backend.dtype_name))
-            return engine.dense(backend, arrays.to_backend(backend, part))
-
-        if kind == "stored":
-            return Streamed(backend, value, lambda part: functools.partial(load, part))
-        return load(value)
-
-
-def _moved(backend: Backend, engine: Engine, value: Any, may_stay: bool) -> Matrix:
-    """A host matrix on a CuPy device: whole if it fits, and otherwise streamed."""
-    is_sparse, room = hasattr(value, "nnz"), DEVICE_SHARE * (free_device_memory(backend) or 0)
-    size = value.nnz * (backend.itemsize + 4) if is_sparse else value.size * backend.itemsize
-    whole = may_stay and size <= room
-    if len(value.shape) == 3 and not whole:
-        return GatheredStack(backend, value, np.arange(len(value)))
-    if is_sparse:
-        may_sort_there = whole and _SORTING_COPIES * size <= room
-        if value.format != "csr" and not (may_sort_there and value.format in ("csc", "coo")):
-            value = arrays.to_csr(value, backend.dtype_name)
-        check_indices(value)  # Before they are narrowed to 32 bits, and sliced.
-    # A block is seen once in a pass, so nothing is kept for it.
-    maker = engine if whole else Engine(0, False)
-
-    def prepare(part: Any) -> Callable[[], Matrix]:
-        if is_sparse and not may_sort_there:
-            part = without_duplicates(part)
-        fill = (begin_sparse_upload if is_sparse else begin_upload)(part, backend.dtype)
-        return lambda: (maker.sparse if is_sparse else maker.dense)(backend, fill())
-
-    return prepare(value)() if whole else Streamed(backend, value, prepare)
+    def multiply(self, vectors: Any, adjoint: bool) -> Any:
+        """In the caller's kind of array, and with no pass over A but that of the product."""
+        operand, (m, n) = arrays.inspect_vector("x", vectors), self.operand.shape
+        layout = Layout.of((m, n) if adjoint else (n, m), operand.shape, False, "x")
+        backend = self.backend([operand], arrays.common_dtype(self.operand.dtype, operand.dtype))[0]
+        engine = _engine_type("portable", backend.is_numpy, backend.is_cupy)(0, False)
+        with backend.scope():
+            loader = Loader(backend, engine, moves=backend.is_cupy and self._is_moved)
+            matrix = loader.matrix(self.operand, False)
+            own = layout.batch(backend, arrays.to_backend(backend, operand.value))
+            return layout.restore(backend, matrix.rmatvec(own) if adjoint else matrix.matvec(own))

@@ -5,6 +5,7 @@ import numpy as np
 from ..._arrays import Array
 from ..._backend import Backend
 from ..._matrices.base import Matrix
+from ..._matrices.joined import Joined
 
 
 def first_nan(backend: Backend, vectors: Array) -> tuple[int, int] | None:
@@ -28,6 +29,7 @@ def nan_in(matrix: Matrix) -> str | None:
         return "in its product with a random vector"
     entries = matrix.rows(backend.from_host(np.array([[row]]), backend.index))[system, ...]
     entry = first_nan(backend, entries)
-    return entry and f"at row {row}, column {entry[1]}" + f" in system {system}" * (
-        matrix.stack > 1
-    )
+    where = f" in system {system}" * (matrix.stack > 1)
+    if isinstance(matrix, Joined):
+        where = f", in {matrix.parts[matrix.number_of(row)].label}"
+    return entry and f"at row {row}, column {entry[1]}{where}"

@@ -1,6 +1,7 @@
 """The objective of `lstsq`: weights and a real x become views of A, and penalties become terms."""
 
 import math
+from typing import Any
 
 from ..._arrays import Array
 from ..._backend import Backend
@@ -16,7 +17,7 @@ from . import arrays
 from .layout import Layout
 from .matrix import GivenMatrix
 from .nans import nan_among
-from .operators import linearity_of
+from .operators import linearity_of, pairings_of
 from .options import Options
 
 
@@ -25,11 +26,6 @@ class GivenObjective:
 
     def __init__(self, A: GivenMatrix, options: Options) -> None:
         self._options, (self._m, self._n) = options, A.operand.shape[-2:]
-        if A.operand.kind == "dask":
-            raise ValueError(
-                "weights, real, penalty and damp='auto' need vectors of length m in this process, "
-                "which a Dask array does not give: scale or stack its rows in Dask, or use damp"
-            )
         self._roughness = {
             penalty: A.beside("L", penalty.L, columns=self._n)
             for penalty in options.penalty
@@ -40,7 +36,9 @@ class GivenObjective:
         """Of each L, once `terms` has prepared it."""
         self._weights = None
         if options.weights is not None:
-            self._weights = arrays.inspect_vector("weights", options.weights)
+            self._weights = arrays.inspect_vector(
+                "weights", options.weights, A.operand.kind == "dask"
+            )
             if self._weights.dtype.startswith("complex"):
                 raise TypeError("weights must be real numbers ≥ 0, got complex ones")
         self.operands = [*self.matrices, self._weights] if self._weights else self.matrices
@@ -88,6 +86,22 @@ class GivenObjective:
             raise ValueError(f"weights must be finite and ≥ 0, and are not {place}")
         return values
 
+    def weigh_on_dask(self, matrix: Any, b: Any, backend: Backend) -> Matrix:
+        if not backend.is_complex and (matrix.backend.is_complex or b.dtype.kind == "c"):
+            raise ValueError(
+                "real=True is not available on a complex Dask array: stack the real and the "
+                "imaginary parts of A and b in Dask"
+            )
+        if (weights := self._weights) is None:
+            return matrix
+        if weights.shape != (self._m,):
+            raise ValueError(f"on Dask, weights must have shape {(self._m,)}, got {weights.shape}")
+        if not ((weights.value >= 0) & (weights.value < math.inf)).all():
+            raise ValueError("weights must be finite and ≥ 0")
+        matrix = matrix.weighted(weights.value)
+        arrays.require_finite("A times weights", matrix.frobenius)
+        return matrix
+
     def terms(self, backend: Backend, in_parts: bool) -> tuple[Term, ...]:
         """Those that add something."""
         damp = self._options.damp
@@ -113,7 +127,7 @@ class GivenObjective:
                 )[0]
                 if backend.is_complex and linearity_of(matrix) is not Linearity.FULL:
                     raise ValueError("L is linear over the reals only: pass real=True if x is real")
-                self.pairings.append(("L", matrix.pairing))
+                self.pairings += pairings_of("L", matrix)
                 matrix = RealForm(matrix) if in_parts else for_real_x(matrix, backend)
                 terms.append(Roughness(weight, matrix))
         return tuple(term for term in terms if term.weight != 0)

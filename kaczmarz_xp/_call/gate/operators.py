@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..._matrices.base import Matrix
+from ..._matrices.joined import JoinedOperator
 from ..._matrices.operator import Linearity, Operator
 from ..._matrices.pairing import Pairing
 from ..._result import warn_caller
@@ -27,6 +28,12 @@ NO_FLAWS = Flaws()
 
 def linearity_of(matrix: Matrix) -> Linearity:
     return matrix.linearity if isinstance(matrix, Operator) else Linearity.FULL
+
+
+def pairings_of(name: str, matrix: Matrix) -> list[tuple[str, Pairing]]:
+    if isinstance(matrix, JoinedOperator) and matrix.flaws:
+        return [*matrix.flaws, (name, Pairing(matrix.pairing.eps))]
+    return [(name, matrix.pairing)]
 
 
 def flaws_of(pairings: Iterable[tuple[str, Pairing]], options: Options) -> Flaws:

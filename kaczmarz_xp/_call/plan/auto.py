@@ -12,7 +12,6 @@ from ..._algebra.rank import has_full_column_rank
 from ..._factors import costs
 from ..._factors.choice import trusted_gram
 from ..._matrices.scaled import column_scales, equilibrate, has_uneven_columns
-from ..._matrices.sparse import Sparse
 from ..._methods.bounded.quasi_newton import ProjectedQuasiNewton
 from ..._methods.penalised.interior_point import InteriorPoint
 from ..._methods.refinement import AcceleratedRefinement, Refinement
@@ -62,7 +61,7 @@ _HOST_FACTOR = Attempt(_refinement, on_host.quote, progress=0.8, times=8, quote=
 def _is_worth_sweeping(now: Situation) -> bool:
     matrix, (m, n) = now.matrix, now.matrix.shape
     is_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
-    return is_large and now.engine.has_fast_sweeps and isinstance(matrix, Sparse)
+    return is_large and now.engine.has_fast_sweeps and matrix.has_sparse_rows and matrix.is_local
 
 
 def _sweeps(now: Situation) -> Stepper:
@@ -244,12 +243,18 @@ BOUNDED_LEAST_SQUARES: Plan = (
 def _is_small(now: Situation) -> bool:
     matrix, m = now.matrix, now.matrix.shape[0]
     fits = costs.rows_that_fit(matrix, now.budget) >= now.systems // matrix.stack * m
-    return fits and costs.block_cost(matrix, m) <= _PASSES_PER_NEWTON_STEP
+    return fits and matrix.is_local and costs.block_cost(matrix, m) <= _PASSES_PER_NEWTON_STEP
+
+
+def _suits_active_set(now: Situation) -> bool:
+    """On Dask a few rounds for a factor beat a round for each step."""
+    is_distant = not (now.matrix.is_local or now.problem.early_stop) and now.factor_cost < math.inf
+    return isinstance(now.problem, Equations) and (is_distant or _is_small(now))
 
 
 CONSTRAINTS: Plan = (
     Attempt(stages.projected, _is_small, lambda now, *_: 0 if now.problem.early_stop else 200),
-    replace(_DENSE_FACTOR, when=lambda now: isinstance(now.problem, Equations) and _is_small(now)),
+    replace(_DENSE_FACTOR, when=_suits_active_set),
     Attempt(partial(stages.projected, exact=True), _is_small, last=True),
     Attempt(stages.projected, last=True),
 )

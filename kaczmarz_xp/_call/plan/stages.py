@@ -10,15 +10,18 @@ from ..._factors import costs
 from ..._factors.choice import choose_factor
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled, equilibrate
+from ..._matrices.streamed import Streamed
+from ..._methods.bounded.projected import DistantDescent
 from ..._methods.krylov.cgls import Cgls
 from ..._methods.krylov.substituted import PreconditionedNormal, Substituted
 from ..._methods.reductions import Augmented, Extended
 from ..._methods.refinement import Refinement
-from ..._methods.rows.candidates import CandidateRounds
+from ..._methods.rows.candidates import CandidateRounds, DistantRounds
 from ..._methods.rows.depth import HeldRows
 from ..._methods.rows.draws import new_keys
 from ..._methods.rows.exact import ExactBlock
 from ..._methods.rows.steps import RowStepper
+from ..._methods.rows.streamed import StreamedSweeps
 from ..._methods.stepper import Stepper
 from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
@@ -38,7 +41,7 @@ def rows(now: Situation, method: Method, matrix: Matrix) -> Stepper:
     problem, engine, kernels = now.problem, now.engine, _kernels(now)
     on_columns = matrix is not now.matrix and matrix.shape == now.matrix.shape[::-1]
     rule = Rule.of(_for_columns(method) if on_columns else method)
-    if rule.candidates is not None and rule.candidates >= matrix.shape[0]:
+    if rule.candidates is not None and rule.candidates >= matrix.shape[0] and matrix.is_local:
         is_on_disk = on_columns and matrix.kind == "streamed matrix"  # Each column costs a pass.
         rule = replace(rule, candidates=matrix.shape[0] if is_on_disk else None)
     one_sided, keys = isinstance(problem, Inequalities), now.options.keys(problem.systems)
@@ -53,17 +56,25 @@ def rows(now: Situation, method: Method, matrix: Matrix) -> Stepper:
         noise = min(1, problem.atol / problem.scale.max()) if problem.early_stop else 0
         held = HeldRows(matrix, rule.depth, len(keys), engine.budget, noise)
 
+    def on_loaded_rows(plain: Rule, own: Matrix) -> RowStepper:
+        maker = type(engine) if own.backend.on_host else Engine
+        return maker.row_stepper(engine, own, plain, keys, problem.box, one_sided, False)
+
     def start(own: Matrix) -> RowStepper:
         if held:
             return kernels.deep_stepper(engine, own, rule, keys, held)
         record = bool(now.options.history)
+        needs_table = (record and not problem.box and not one_sided) or engine.required
+        if isinstance(own, Streamed) and not (rule.greedy or needs_table):
+            on_some = partial(on_loaded_rows, replace(rule, method=Cyclic()))
+            return StreamedSweeps(own, rule, keys, problem.box, one_sided, on_some, engine)
         return kernels.row_stepper(engine, own, rule, keys, problem.box, one_sided, record)
 
     cuts = [f"a depth of {held.most_slots - 1}"] if held and held.is_cut_short else []
     if rule.candidates is None:
         stepper: Stepper = start(matrix)
     else:
-        stepper = rounds = CandidateRounds(
+        stepper = rounds = (CandidateRounds if matrix.is_local else DistantRounds)(
             matrix,
             rule,
             keys,
@@ -181,6 +192,7 @@ def dense_factor(now: Situation) -> Stepper:
 def projected(now: Situation, exact: bool = False) -> Stepper:
     gentle = now.problem.early_stop or now.options.sweeps is not None
     invert = now.engine.gram_inverse if exact else None
-    stepper = _kernels(now).projected(now.matrix, now.problem.objective(), gentle, invert)
+    kind = _kernels(now).projected if now.matrix.is_local else DistantDescent
+    stepper = kind(now.matrix, now.problem.objective(), gentle, invert)
     stepper.family = (now.system.method or Block).name
     return stepper

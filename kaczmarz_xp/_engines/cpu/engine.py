@@ -36,8 +36,8 @@ class CpuEngine(Engine):
     def dense(self, backend: Backend, array: Shared) -> Matrix:
         return KernelDense(backend, array)
 
-    def sparse(self, backend: Backend, csr: Any) -> Matrix:
-        return KernelSparse(backend, csr)
+    def sparse(self, backend: Backend, csr: Any, row_norms: Shared = None) -> Matrix:
+        return KernelSparse(backend, csr, row_norms)
 
     def damped(self, matrix: Matrix, damp: float) -> Matrix:
         """A sparse one is formed if it fits with its adjoint, for steps through its columns."""

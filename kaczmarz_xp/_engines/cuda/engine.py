@@ -61,7 +61,7 @@ class CudaEngine(Engine):
     def dense(self, backend: Backend, array: Array) -> Matrix:
         return self._with_kernel(CudaDense(backend, array))
 
-    def sparse(self, backend: Backend, csr: Any) -> Matrix:
+    def sparse(self, backend: Backend, csr: Any, row_norms: Array | None = None) -> Matrix:
         check_indices(csr)
         return self._with_kernel(CudaSparse(backend, without_duplicates(csr)))
 

@@ -8,7 +8,6 @@ from ..._algebra.normal_equations import Hessian
 from ..._arrays import Host, Shared, add_up
 from ..._backend import Backend
 from ..._matrices.identity import Identity
-from ..._matrices.streamed import Streamed
 from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
 from .vectors import NormalProduct, VectorGrid
 
@@ -41,7 +40,7 @@ class CudaAveraged(Averaged):
     def iterate(self, state: AveragedState, limit: Host, enough: Host) -> tuple[Host, Host]:
         backend, matrix, xp = self.backend, self.matrix, self.backend.xp
         # A streamed matrix serves both products in one visit, which saves far more.
-        if self.size is not None or matrix.kind == Streamed.kind:
+        if self.size is not None or matrix.is_streamed:
             return super().iterate(state, limit, enough)
         zero, weights = xp.zeros_like(state.square), matrix.weights(self.unit_rows)
         numbers = zero, zero, state.square, state.smoothed_square, state.estimate, zero

@@ -11,6 +11,7 @@ from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.identity import Identity
 from ..._matrices.sparse import Sparse
+from ..._matrices.streamed import Streamed
 from ..._matrices.views import Adjoint, RealParts, Stacked, View, Weighted
 
 _COPIES, _MOST_COPIES = 4, 10
@@ -20,9 +21,12 @@ _NARROW = 4
 """A row lies in a band if it spans no more than this many columns for each entry."""
 
 
-def is_in_memory(matrix: Matrix) -> bool:
+def is_in_memory(matrix: Matrix, budget: int) -> bool:
+    """Or streamed, but so small that it may be gathered."""
     if isinstance(matrix, View):
-        return all(map(is_in_memory, matrix.parts))
+        return all(is_in_memory(part, budget) for part in matrix.parts)
+    if isinstance(matrix, Streamed):
+        return matrix.is_sparse and 2 * _MOST_COPIES * matrix.stored_bytes <= budget
     return isinstance(matrix, Dense | Sparse | Identity) and matrix.stack == 1
 
 
@@ -52,6 +56,9 @@ def _csr(matrix: Matrix) -> Any:
         return scipy.sparse.csr_array(tuple(map(to_host, parts)), shape=matrix.shape)
     if isinstance(matrix, Identity):
         return scipy.sparse.eye_array(matrix.shape[0], format="csr")
+    if isinstance(matrix, Streamed):
+        runs = (_csr(part) for _, part in matrix.visits())
+        return matrix.keep("gathered", lambda: scipy.sparse.vstack(list(runs), "csr"))
     if not isinstance(matrix, View):
         return scipy.sparse.csr_array(to_host(matrix.to_dense())[0])
     if isinstance(matrix, Stacked):

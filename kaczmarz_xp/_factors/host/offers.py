@@ -78,4 +78,6 @@ class Offers:
 
 
 def offers_for(matrix: Matrix, budget: int, least_squares: bool, damp: float) -> Offers | None:
-    return Offers(HostMatrix(matrix, budget, least_squares, damp)) if is_in_memory(matrix) else None
+    if not is_in_memory(matrix, budget):
+        return None
+    return Offers(HostMatrix(matrix, budget, least_squares, damp))

@@ -6,7 +6,7 @@ path until the true objective has fallen. Clipping alone would stop short of the
 See Moré and Toraldo, SIAM J. Optim. 1 (1991).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,10 +94,19 @@ class ProjectedDescent(Stepper):
     def _counted(self, u: Array) -> Array:
         return self.backend.xp.maximum(u, self._zero) if self.objective.one_sided else u
 
+    def _weighted_residual(self, at: Measurement) -> Array:
+        return self._weights(at) * at.residual
+
+    def _pull(self, u: Array, weights: Array) -> Array:
+        return self.matrix.rmatvec(weights * self._counted(u))
+
+    def _misfit(self, u: Array) -> Host:
+        return self.backend.norms(self._counted(u))
+
     def _gradient(self, x: Array, u: Array, weights: Array) -> Array:
         """The gradient, less the entries that a bound holds."""
         box, xp = self.objective.box, self.backend.xp
-        gradient = self.matrix.rmatvec(weights * self._counted(u))
+        gradient = self._pull(u, weights)
         gradient = gradient + self.penalty * x if self.objective.damp else gradient
         return gradient if box is None else xp.where(box.free(x, gradient), gradient, 0.0)
 
@@ -112,7 +121,7 @@ class ProjectedDescent(Stepper):
         if self.objective.scales is None:
             is_fixed = weights is self.objective.weights
             size = self._weighted_size if is_fixed else norms(weights * self.matrix.row_norms)
-        return size * norms(self._counted(u))
+        return size * self._misfit(u)
 
     def _rounding(self, u: Array, weights: Array) -> Host:
         m, n = self.matrix.shape
@@ -124,8 +133,7 @@ class ProjectedDescent(Stepper):
 
     def slope(self, at: Measurement) -> Host:
         """The gradient relative to its largest possible size: 0 at a minimiser."""
-        weights = self._weights(at)
-        u = weights * at.residual
+        weights, u = self._weights(at), self._weighted_residual(at)
         gradient = self._scales * self._gradient(at.x, u, weights)
         return self.backend.norms(gradient) / self._steepest(u, weights)
 
@@ -149,7 +157,7 @@ class ProjectedDescent(Stepper):
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         weights, box = self._weights(at), self.objective.box
-        x, u, active = at.x, weights * at.residual, limit > 0
+        x, u, active = at.x, self._weighted_residual(at), limit > 0
         gradient = self._gradient(x, u, weights)
         if box is not None and (releasing := active & self._should_release(box, x, gradient)).any():
             x, u, _ = self._descend(x, u, weights, gradient, gradient != 0, releasing * 1)
@@ -241,21 +249,61 @@ class ProjectedDescent(Stepper):
             shares = np.where(searching, shorter, shares)
         return x, u, shares
 
-    def try_step(self, path: Path, shares: Host) -> Trial:
-        backend, xp, box = self.backend, self.backend.xp, self.objective.box
-        x, u, unit = path.x, path.u, backend.column(path.unit)
-        trial = x + backend.column(shares) * path.change
-        trial = box.clip(backend, trial) if box else trial
-        move = trial - x
+    def _moved(self, path: Path, move: Array, unit: Array) -> tuple[Array, Array]:
+        """The new u, and the rise in its square times unit²."""
         shift = path.weights * self.matrix.matvec(move)
-        before, after = self._counted(u), self._counted(moved := u + shift)
+        before, after = self._counted(path.u), self._counted(moved := path.u + shift)
         # Differences, not two totals: near the minimiser those agree to rounding.
         growth = shift
         if self.objective.one_sided:
-            growth = xp.where((before > 0) & (after > 0), shift, after - before)
-        rise = backend.real_inner(unit * growth, unit * (before + after))
+            growth = self.backend.xp.where((before > 0) & (after > 0), shift, after - before)
+        return moved, self.backend.real_inner(unit * growth, unit * (before + after))
+
+    def try_step(self, path: Path, shares: Host) -> Trial:
+        backend, xp, box = self.backend, self.backend.xp, self.objective.box
+        x, unit = path.x, backend.column(path.unit)
+        trial = x + backend.column(shares) * path.change
+        trial = box.clip(backend, trial) if box else trial
+        moved, rise = self._moved(path, move := trial - x, unit)
         if self.objective.damp:
             root = unit * self.penalty**0.5
             rise = rise + backend.real_inner(root * move, root * (x + trial))
         promised = backend.real_inner(unit * path.gradient, unit * move)
         return Trial(trial, moved, *backend.to_host(xp.concat([rise, promised], axis=1)).T)
+
+
+class DistantDescent(ProjectedDescent):
+    """Where residuals stay on other machines, u stands for one by its pull, and then its norm.
+
+    The weight is 1/‖A‖_F on all rows.
+    """
+
+    matrix: Any
+
+    def _weighted_residual(self, at: Measurement) -> Array:
+        pull = self.matrix.gradient(at.residual, at.misfit) if at.product is None else at.product
+        both = self.backend.xp.concat([pull, self.backend.column(at.misfit)], axis=1)
+        return both * self.matrix.inverse_frobenius
+
+    def _pull(self, u: Array, weights: Array) -> Array:
+        return u[:, :-1]
+
+    def _misfit(self, u: Array) -> Host:
+        return self.backend.to_host(u)[:, -1]
+
+    @cached_property
+    def _weighted_size(self) -> Host:
+        return np.ones(1)
+
+    def is_balanced(self, at: Measurement) -> Host:
+        weights = self._weights(at)
+        left = self.backend.xp.abs(self._gradient(at.x, self._weighted_residual(at), weights))
+        allowed = _UNCANCELLED * self.matrix.term_sizes(at.residual) * weights * weights
+        return self.backend.to_host(self.backend.xp.all(left <= allowed, axis=1))
+
+    def _moved(self, path: Path, move: Array, unit: Array) -> tuple[Array, Array]:
+        """The norm only scales a bound on rounding, and is left as it was."""
+        before = path.u[:, :-1]
+        after = before + self.matrix.normal_product(move, False)
+        rise = self.backend.real_inner(unit * move, unit * (before + after))
+        return self.backend.xp.concat([after, path.u[:, -1:]], axis=1), rise

@@ -6,13 +6,13 @@ Comput. 39, 2017), which draws a new sample for every step.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array, Host, some
 from ..._deadline import expired
 from ..._matrices.base import Matrix
-from ..._matrices.sparse import Sparse
 from ..._problems.base import Measurement
 from ..._settings import Rule
 from ..stepper import Advance, Stepper, reduction
@@ -58,9 +58,7 @@ class CandidateRounds(Stepper):
         (m, n), self._rule, self._start, self._held = matrix.shape, rule, start, held
         self.name = self.family = rule.method.name
         self._one_sided, self._margin = one_sided, _MARGIN if overshoots else 1
-        row_bytes = (
-            matrix.stored_bytes / m if isinstance(matrix, Sparse) else n * self.backend.itemsize
-        )
+        row_bytes = matrix.stored_bytes / m if matrix.has_sparse_rows else n * self.backend.itemsize
         fitting = int(max(budget / _COPIES, self.backend.panel_bytes) / (matrix.stack * row_bytes))
         self.count = max(1, min(rule.candidates, fitting))
         patience, self.most_steps, _ = default_limits(matrix, rule)
@@ -78,9 +76,7 @@ class CandidateRounds(Stepper):
         return self.patience
 
     def sweep_length(self) -> Host:
-        return self.backend.to_host(
-            self.backend.xp.count_nonzero(self.matrix.inverse_norms, axis=1)
-        )
+        return self.matrix.count_nonzero_rows()
 
     def forget(self) -> None:
         self._inner, self._misfit = None, 0 * self._misfit
@@ -90,27 +86,39 @@ class CandidateRounds(Stepper):
     def _counted(self, residual: Array) -> Array:
         return self.backend.xp.where(residual > 0, residual, 0.0) if self._one_sided else residual
 
-    def _sample(self, count: int) -> Array:
-        """A mask with one random row from each of so many equal runs of rows."""
-        m, mask = self.matrix.shape[0], np.zeros((1, self.matrix.shape[0]), bool)
+    def _sample(self, count: int) -> Host:
+        """One random row from each of so many equal runs of rows."""
+        m = self.matrix.shape[0]
         offsets = uniforms(self._key, np.array([self._rounds * self.count]), count)[0]
-        mask[0, np.minimum((np.arange(count) + offsets) * m / max(count, 1), m - 1).astype(int)] = (
-            True
-        )
-        return self.backend.from_host(mask)
+        return np.minimum((np.arange(count) + offsets) * m / max(count, 1), m - 1).astype(np.int64)
+
+    def _choose(
+        self, at: Measurement, active: Host, size: int, sample: Host, wanted: Array | None
+    ) -> Array:
+        """The sample, the `wanted` rows of each matrix, and then those farthest from x."""
+        backend, xp, matrix = self.backend, self.backend.xp, self.matrix
+        scores = matrix.scores(self._counted(at.residual) * matrix.inverse_norms, active)
+        mask = np.zeros((1, matrix.shape[0]), bool)
+        mask[0, sample] = True
+        forced = backend.from_host(mask)
+        if wanted is not None:
+            forced = forced | xp.any(wanted[..., None] == backend.arange(matrix.shape[0]), axis=1)
+        return matrix.largest(xp.where(forced, xp.inf, scores), size)
+
+    def _residual_of_candidates(self, at: Measurement) -> Array:
+        return self.backend.pick(at.residual, self._rows)
 
     def _begin_round(self, at: Measurement, active: Host) -> RowStepper:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         sharing = min(len(active) // matrix.stack, self.count)
-        scores = matrix.scores(self._counted(at.residual) * matrix.inverse_norms, active)
-        forced, size = self._sample(min(self.count // 2, self.count - sharing)), self.count
+        sample = self._sample(min(self.count // 2, self.count - sharing))
         # The paper's step needs the previous row beside the new one.
         partners = self._previous if self._rule.inertial and self._held is None else None
+        size, wanted = self.count, None
         if partners is not None:
-            wanted = xp.reshape(partners[: sharing * matrix.stack, :], (matrix.stack, sharing, 1))
-            forced = forced | xp.any(wanted == backend.arange(matrix.shape[0]), axis=1)
+            wanted = xp.reshape(partners[: sharing * matrix.stack, :], (matrix.stack, sharing))
             size += sharing
-        self._rows = matrix.largest(xp.where(forced, xp.inf, scores), min(size, matrix.shape[0]))
+        self._rows = self._choose(at, active, min(size, matrix.shape[0]), sample, wanted)
         self._inner = None  # Its tables make room for the next.
         self._inner = inner = self._start(self._rows)
         if partners is not None:
@@ -121,7 +129,7 @@ class CandidateRounds(Stepper):
         self._rounds += 1
         self._window, self._shrunk = 0, np.ones(len(active))
         self._far_enough = self._share_to_reach(at) * backend.norms(
-            self._counted(backend.pick(at.residual, self._rows))
+            self._counted(self._residual_of_candidates(at))
         )
         return inner
 
@@ -142,7 +150,7 @@ class CandidateRounds(Stepper):
         """From the measurement of all rows, with a like share of its goal."""
         share = np.nan_to_num(inner.matrix.frobenius / self.matrix.frobenius)
         goal = reduction(at, self.backend) * at.misfit * share / self._margin
-        residual = self.backend.pick(at.residual, self._rows)
+        residual = self._residual_of_candidates(at)
         return self._on_candidates(at.x, residual, np.maximum(goal, self._far_enough))
 
     def _is_slow(self, inner: Stepper, steps: Host, shrink: Host) -> bool:
@@ -193,3 +201,22 @@ class CandidateRounds(Stepper):
         rows = backend.pick(self._rows, xp.where(places < 0, 0, places))
         earlier = 0 * rows - 1 if self._previous is None else self._previous
         self._previous = backend.where(advance.steps > 0, rows, earlier)
+
+
+class DistantRounds(CandidateRounds):
+    """The workers nominate rows, and only the candidates come to this process."""
+
+    matrix: Any
+
+    def _choose(
+        self, at: Measurement, active: Host, size: int, sample: Host, wanted: Array | None
+    ) -> Array:
+        forced = sample if wanted is None else np.append(sample, self.backend.to_host(wanted))
+        rows, residual = self.matrix.candidates(at.residual, size, active, forced)
+        self._known = at, residual
+        return rows
+
+    def _residual_of_candidates(self, at: Measurement) -> Array:
+        if self._known[0] is not at:
+            self._known = at, self.matrix.residual_at(at.residual, self._rows[0, :])
+        return self._known[1]

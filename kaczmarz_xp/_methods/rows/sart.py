@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._arrays import Array, Host
 from ..._matrices.base import Matrix
+from ..._matrices.joined import Joined, JoinedOperator
 from ..._matrices.streamed import row_subset
 from ..._problems.base import Measurement, Problem
 from ..._settings import SART
@@ -29,11 +30,15 @@ class Sart(Stepper):
         self.problem, self.method, self._key, self._taken = problem, method, key, 0
         self.name = self.family = method.name
         matrix, (m, n) = problem.matrix, problem.matrix.shape
-        self.rows, self.starts = matrix.keep(("blocks", method.blocks), lambda: _split(method, m))
+        self.rows, self.starts = matrix.keep(
+            ("blocks", method.blocks), lambda: _split(method, matrix)
+        )
         """Block k has the rows rows[starts[k]:starts[k + 1]]."""
         count = len(self.starts) - 1
         size = matrix.stack * (count * n + 2 * matrix.entries) * self.backend.itemsize
-        self._keeps = count == 1 or size <= budget
+        # A part is kept by its matrix, if there is room.
+        self._keeps_blocks = count == 1 or (size <= budget and method.blocks is not None)
+        self._keeps_sums = self._keeps_blocks or count * n * self.backend.itemsize <= budget // 2
         self._length = len(method.order) if isinstance(method.order, tuple) else count
         self.steps_per_pass, self.patience = count, 16 * count
         self.most_steps = count * (5000 + 100 * min(m, n))
@@ -72,30 +77,45 @@ class Sart(Stepper):
     def is_whole(self) -> bool:
         return self.method.blocks == 1
 
-    def _block(self, number: int) -> tuple[Matrix, Host, Array, Array]:
-        backend, rows = self.backend, self.rows[self.starts[number] : self.starts[number + 1]]
-        block = self.matrix if self.is_whole else row_subset(self.matrix, rows)
-        row_sums, column_sums = block.absolute_sums()
-        return block, rows, backend.divide(1.0, row_sums), backend.divide(1.0, column_sums)
+    def _block(self, number: int, rows: Host) -> Matrix:
+        if self.method.blocks is None:
+            assert isinstance(self.matrix, Joined | JoinedOperator)
+            return self.matrix.part(number)
+        return self.matrix if self.is_whole else row_subset(self.matrix, rows)
+
+    def _side(self, rows: Host) -> Array:
+        if isinstance(self.method.blocks, tuple):
+            return self.backend.xp.take(self.problem.b, self.backend.from_host(rows), axis=1)
+        return self.problem.b[:, int(rows[0]) : int(rows[-1]) + 1]
 
     def iterate(self, at: Measurement, blocks: Host, active: Host) -> Array:
         """x after steps on these blocks. This is the part that kernels replace."""
-        backend, x, b, box = self.backend, at.x, self.problem.b, self.problem.box
-        kept: dict[int, tuple[Matrix, Host, Array, Array]]
-        kept = self.matrix.keep(("SART", self.method.blocks), dict) if self._keeps else {}
+        backend, x, box, relaxation = self.backend, at.x, self.problem.box, self.method.relaxation
+        kept: dict[int, tuple[Matrix | None, Array, Array]]
+        kept = self.matrix.keep(("SART", self.method.blocks), dict) if self._keeps_sums else {}
         for number in blocks.tolist():
-            block, rows, by_row, by_column = kept.get(number) or self._block(number)
-            if self._keeps:
-                kept[number] = block, rows, by_row, by_column
-            own = b if self.is_whole else backend.xp.take(b, backend.from_host(rows), axis=1)
-            x = x + self.method.relaxation * by_column * block.rmatvec(
-                by_row * (own - block.matvec(x))
+            rows = self.rows[self.starts[number] : self.starts[number + 1]]
+            block = kept.get(number, [None])[0] or self._block(number, rows)
+            by_row, by_column = kept.get(number, ())[1:] or (
+                backend.divide(1.0, sums) for sums in block.absolute_sums()
             )
+            if self._keeps_sums:
+                kept[number] = block if self._keeps_blocks else None, by_row, by_column
+            if block.is_streamed:
+                roots = backend.xp.sqrt(by_row)
+                pull = block.visit(roots * self._side(rows), x, roots)[1]
+            else:
+                pull = block.rmatvec(by_row * (self._side(rows) - block.matvec(x)))
+            x = x + (by_column if relaxation == 1 else relaxation * by_column) * pull
             x = box.clip(backend, x) if box else x
         return x
 
 
-def _split(method: SART, m: int) -> tuple[Host, Host]:
+def _split(method: SART, matrix: Matrix) -> tuple[Host, Host]:
+    m = matrix.shape[0]
+    if method.blocks is None:
+        assert matrix.part_starts is not None
+        return np.arange(m), matrix.part_starts
     if isinstance(method.blocks, int):
         return np.arange(m), np.arange(method.blocks + 1) * (m // method.blocks)
     return np.concatenate(method.blocks), np.cumsum([0, *map(len, method.blocks)])

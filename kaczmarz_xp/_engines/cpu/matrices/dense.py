@@ -118,6 +118,15 @@ class KernelMatrix(Matrix):
         self.each_part(systems, work)
         return Pass(u, add_parts(directions), add_parts(sums[0]), add_parts(sums[1]))
 
+    def visit(
+        self, u: Shared | None, move: Shared | None, weights: Shared
+    ) -> tuple[Shared, Shared]:
+        if move is None or len(weights) != self.stack or not self.fuses(len(move)):
+            return super().visit(u, move, weights)
+        weights = np.broadcast_to(weights, (self.stack, self.shape[0])).copy()
+        u = self.backend.zeros(len(move), self.shape[0]) if u is None else np.ascontiguousarray(u)
+        return self.fused(u, move, (weights, weights))[:2]
+
     def fuses(self, systems: int) -> bool:
         """Whether the fused pass beats two products."""
         return True

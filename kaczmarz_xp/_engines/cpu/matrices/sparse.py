@@ -28,9 +28,12 @@ def kernel_triple(csr: Any) -> tuple[Shared, Shared, Shared]:
 class KernelSparse(KernelMatrix, Sparse):
     """Entries may come in any order; only duplicates cost a copy."""
 
-    def __init__(self, backend: Backend, csr: Any) -> None:
+    def __init__(self, backend: Backend, csr: Any, row_norms: Shared = None) -> None:
         super().__init__(backend, csr)
         self._triple = kernel_triple(csr)
+        if row_norms is not None:
+            self.row_norms = row_norms
+            return
         verdict = self._scan()
         if verdict == passes.MALFORMED:
             raise malformed(csr)
