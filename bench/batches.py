@@ -1,4 +1,4 @@
-"""Many right-hand sides, many systems, a matrix on disk, and Dask."""
+"""Many right-hand sides, many systems, and a dense matrix on disk."""
 
 import os
 import tempfile
@@ -113,52 +113,6 @@ def on_disk() -> None:
     table("batches-disk", ["10⁶×500, 4 GB", "passes", "allocated", "time"], rows)
 
 
-def loopback_bytes() -> int:
-    import psutil
-
-    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-
-
-def on_dask() -> None:
-    import dask.array
-    from distributed import Client
-
-    from kaczmarz_xp._matrices.distributed import Distributed
-
-    def rows() -> Iterator[list[object]]:
-        for per_worker in (10_000, 100_000, 1_000_000):
-            source = dask.array.random.default_rng(0)
-            A = source.uniform(0.5, 1, (2 * per_worker, 100), chunks=(per_worker, 100)).persist()
-            b = (A @ np.arange(100.0)).persist()
-            b.sum().compute()
-            row: list[object] = [per_worker]
-            for method in ("auto", kx.Block(averaged=True)):
-                before, started = loopback_bytes(), time.perf_counter()
-                with mock.patch.object(
-                    Distributed, "_round", autospec=True, side_effect=Distributed._round
-                ) as rounds:
-                    result = kx.solve(A, b, method=method)
-                seconds, moved = time.perf_counter() - started, loopback_bytes() - before
-                assert result.converged
-                count = rounds.call_count
-                row += [count, f"{moved / count / 1e3:.0f} kB", show_time(seconds)]
-            yield row
-
-    heading = [
-        f"{name}: {what}"
-        for name in ("auto", "averaged")
-        for what in ("rounds", "per round", "time")
-    ]
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with Client(**settings):
-        table("batches-dask", ["rows per worker, n = 100", *heading], rows())
-
-
 def random_stacks() -> None:
     def row(count: int) -> tuple[object, ...]:
         A = np.random.default_rng(0).standard_normal((count, 64, 16))
@@ -171,4 +125,4 @@ def random_stacks() -> None:
 
 
 if __name__ == "__main__":
-    common.run_parts(right_sides, stacks, random_stacks, on_disk, on_dask)
+    common.run_parts(right_sides, stacks, random_stacks, on_disk)
