@@ -10,6 +10,8 @@ import numpy as np
 from .._backend import Backend, open_device
 from .._optional import UnavailableError
 
+_ALIGNMENT = 64
+
 
 def library_of(value: Any) -> str | None:
     """For a tensor or a JAX array. Neither library is imported to find out."""
@@ -49,6 +51,14 @@ def plain(tensor: Any) -> Any:
     return tensor.detach().resolve_conj().resolve_neg()
 
 
+def _aligned(array: Any) -> Any:
+    """JAX takes such memory as it lies, and hands any other to a thread that must first wake."""
+    raw = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    own = np.ndarray(array.shape, array.dtype, raw, -raw.ctypes.data % _ALIGNMENT)
+    own[...] = array
+    return own
+
+
 @dataclass(frozen=True)
 class Loan:
     """By DLPack, whose handshake makes the stream of the taker wait for that of the giver."""
@@ -78,7 +88,11 @@ class Loan:
         module = sys.modules[self.library]
         if self.cuda_index is None:
             is_torch = self.library == "torch"
-            return module.from_numpy(array) if is_torch else module.device_put(array, self.device)
+            return (
+                module.from_numpy(array)
+                if is_torch
+                else module.device_put(_aligned(array), self.device)
+            )
         # CuPy's pool hands memory on in the order of its own stream, so the caller gets a copy.
         if self.library == "jax":
             shared = module.numpy.from_dlpack(sys.modules["cupy"].ascontiguousarray(array))
