@@ -59,6 +59,10 @@ class Distribution:
     def cycle(self, first: Host, count: int, key: np.uint64 | None) -> Host:
         """Steps first, first + 1, … in order, or with a key in a fresh order for each sweep."""
         counts = self.counts[:, None]
+        if key is None and len(first) == len(counts) == 1:  # Slices spare a division a step.
+            rows, start = self.rows[0, : counts[0, 0]], int(first[0] % counts[0, 0])
+            head = rows[start : start + count]
+            return np.concatenate([head, np.resize(rows, count - len(head))])[None, :]
         sweeps, slots = np.divmod(first[:, None] + np.arange(count), counts)
         if key is None:
             return pick(self.rows, slots)
