@@ -56,6 +56,11 @@ def every(flags: Host) -> bool:
     return bool(flags.item() if flags.size == 1 else np.count_nonzero(flags) == len(flags))
 
 
+def greatest(values: Host) -> Any:
+    """`values.max()` as a Python number, likewise."""
+    return values.item() if values.size == 1 else values.max().item()
+
+
 def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 

@@ -320,11 +320,16 @@ class Backend:
         """Norms along the last axis, read to the host in double precision."""
         if self.is_numpy and vectors.shape[0] == 1 and vectors.shape[1] < _THREADED_DOT:
             square = float(self.xp.vdot(vectors, vectors).real)
-            if self.safe_square < square < self.huge:
+            if self.safe_square < square < self.huge or not self.xp.count_nonzero(vectors):
                 return np.array([math.sqrt(square)])
         squares = self.to_host(self.square(vectors))[..., 0]
         if self.are_safe(squares):
             return np.sqrt(squares, dtype=np.float64)
+        if self.is_numpy and vectors.ndim == 2 and len(squares) > 1:  # Mostly a few are zero.
+            norms = np.sqrt(squares, dtype=np.float64)
+            unsafe = np.flatnonzero(~((squares > self.safe_square) & (squares < self.huge)))
+            norms[unsafe] = self.scaled_norms(self.select(vectors, unsafe))
+            return norms
         return self.to_host(self.scaled_norms(vectors)).astype(np.float64)
 
     def pick(self, vectors: Array, positions: Array) -> Array:

@@ -102,7 +102,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 class Deferred:
-    """A kernel of whole numbers, which stays uncompiled until its work has added up.
+    """A kernel that rounds nothing, which stays uncompiled until its work has added up.
 
     Either way it gives the same result.
     """

@@ -109,7 +109,8 @@ def ended_as_asked(status: Any) -> bool:
 
 
 def warn_unless_converged(result: Result) -> None:
-    if result.converged is not True and not ended_as_asked(result.status):
+    is_solved = result.converged is True or np.all(result.converged)
+    if not (is_solved or ended_as_asked(result.status)):
         warn_caller(result.message, ConvergenceWarning)
 
 

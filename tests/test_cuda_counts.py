@@ -152,7 +152,7 @@ def test_a_loop_reads_at_most_once_in_eight_steps(stand_in, engine, rng):
 @pytest.mark.parametrize("engine", ["cuda", "portable"])
 @pytest.mark.parametrize("call", [kx.solve, kx.lstsq, kx.feasible])
 def test_the_timeout_ends_a_loop_within(stand_in, monkeypatch, call, engine, rng):
-    A = chain(400).toarray()
+    A = np.roll(chain(400).toarray(), 1, axis=0)
     A = np.vstack([A, -A]) if call is kx.feasible else A
     operator = counting_operator(stand_in.asarray(A), products := [])
     b = stand_in.asarray(A @ rng.standard_normal(400))

@@ -407,6 +407,26 @@ def run_descent(cupy, rng):
     assert_matches(cupy, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
 
 
+def indefinite(n, dtype):
+    band = np.full(n - 1, 1j if "complex" in dtype else 1)
+    diagonals = [band.conj(), 4 * np.cos(np.arange(n)), band]
+    return scipy.sparse.diags_array(diagonals, offsets=[-1, 0, 1], format="csr").astype(dtype)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("steps", [5, 20])
+def test_minres_is_fused(stand_in, dtype, steps, rng):
+    A = indefinite(2500, dtype)
+    b = np.c_[sides(A, 2, rng), np.zeros(2500, dtype)]
+    assert_matches(stand_in, "minres_move", A, b, "auto", steps, gram_budget=0)
+    assert len(stand_in.meter.raw_launches) == 3 * steps
+
+
+def run_minres(cupy, rng):
+    A = indefinite(2100, "complex128")
+    assert_matches(cupy, "minres_move", A, sides(A, 2, rng), "auto", 3, gram_budget=0)
+
+
 def run_depth(cupy, rng):
     A = normal(rng, (2, 9, 140), "complex128")
     assert_matches(cupy, "deep_steps", A, A.sum(axis=2), kx.GMIRK(depth=2), 5)
@@ -426,8 +446,8 @@ def run_search(cupy, rng):
     assert_matches(cupy, "search_rise", A, b, "auto", 1, kx.feasible, bounds=(0, 1), gram_budget=0)
 
 
-RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_depth
-RUNS += run_proximal, run_search
+RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_minres
+RUNS += run_depth, run_proximal, run_search
 
 
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])

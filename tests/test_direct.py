@@ -162,7 +162,7 @@ def test_dense_lu_detects_a_singular_matrix(call, nullity, dtype, rng):
 
 @pytest.mark.parametrize("free", [False, True], ids=["regular", "singular"])
 def test_sweeps_stand_in_for_a_factor_only_on_a_regular_matrix(free, rng):
-    A = grid(40, free=free, drift=0)
+    A = grid(40, free=free, drift=0.01)
     x = rng.standard_normal(1600)
     result = kx.solve(A, A @ x, gram_budget=300_000, rtol=1e-11)
     assert any("Gauss-Seidel" in stage.name for stage in result.stages) != free

@@ -33,6 +33,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         (tmp_path / "tooth.h5").symlink_to(
             request.getfixturevalue("matrices") / "measured/tooth.h5"
         )
+    if page.name == "factorizations.md":
+        pytest.importorskip("pyamg", reason="PyAMG is not installed")
     if page.name == "pytorch-and-jax.md":
         pytest.importorskip("torch", reason="PyTorch is not installed")
         pytest.importorskip("jax", reason="JAX is not installed")

@@ -103,7 +103,7 @@ def grid(side):
 )
 def test_a_sparse_factor_that_cannot_be_had_means_iterating(place, error, rng, monkeypatch):
     monkeypatch.setattr(f"kaczmarz_xp.{place}", refusal := mock.Mock(side_effect=error))
-    A, x = grid(50), rng.standard_normal(2500)
+    A, x = grid(50) + 0.01 * scipy.sparse.eye_array(2500, k=1), rng.standard_normal(2500)
     result = kx.solve(A, A @ x)
     assert refusal.called and result.converged and distance(result.x, x) < 1e-5
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, greatest
 from .._backend import Backend
 from .limits import DRIFT, StopCheck
 from .normal_equations import Hessian
@@ -52,7 +52,7 @@ class ConjugateGradients:
         """Step until the gradient has fallen to `remaining`; give the steps taken."""
         enough = np.maximum(remaining, DRIFT * self.backend.eps) ** 2
         steps = self.iterate(limit, enough)
-        self._taken, self._expected = self._taken + max(steps.tolist()), None
+        self._taken, self._expected = self._taken + greatest(steps), None
         self.remaining = self.backend.norms(self.gradient)
         return steps
 

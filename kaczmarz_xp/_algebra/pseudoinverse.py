@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, greatest
 from .._backend import Backend
 from .gram_inverse import GramInverse
 from .limits import require_time
@@ -51,7 +51,7 @@ class Pseudoinverse:
         self.ranks = np.array([min(block.shape[1:]) if damp is None else -1] * block.shape[0])
         # For a wide block d = Bᴴy carries the squared condition number, which damping leaves in.
         limit = math.inf if damp is None or self.tall else eps**0.6 / backend.eps
-        worst = max(gram.conditions.tolist())
+        worst = greatest(gram.conditions)
         self._hard, self._error = _NONE, gram.contraction(backend.eps, worst)
         if not (gram.trusted(eps, worst) and worst < limit):
             self._hard = hard = np.flatnonzero(~(gram.trusted(eps) & (gram.conditions < limit)))

@@ -64,6 +64,7 @@ def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
     """`keep` holds on to what was built from A, for the next call."""
 
     def plainly(keep: bool) -> tuple[Result, System]:
+        options.is_repeated = keep
         result, system = call(A, b, options)
         A.trim() if keep else A.release()
         warn_unless_converged(result)

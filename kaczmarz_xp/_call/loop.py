@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array, Host, cached_property, every, some
+from .._arrays import Array, Host, cached_property, every, greatest, some
 from .._checks import Check, Checks, by_residual
 from .._deadline import CutShortError, NoTimeError, expired
 from .._methods.stepper import Advance, Stepper
@@ -166,7 +166,7 @@ class _Loop:
             run.advance = advance = stepper.advance(before, limit, bool(run.history))
             run.at = at = self._checked(part.measure(advance.x))
             run.taken[own] += advance.steps
-            steps = max(advance.steps.tolist())
+            steps = greatest(advance.steps)
             done, run.engine = done + steps, stepper.engine or run.engine
             self._record(before, advance)
             if not every(at.solved):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Host, some
+from .._arrays import Host, greatest, some
 from .._checks import Check
 from .._checks.diagnosis import diagnose, is_left_by_factor
 from .._factors.contract import HostFactor
@@ -98,7 +98,7 @@ class Monitor:
         (gap, before), self._asked = self._asked, (self._least_gap, done)
         goal = np.maximum(at.goal, self._problem.matrix.backend.eps * self._least_gap)
         needed = (done - before) * np.log(self._least_gap / goal) / np.log(gap / self._least_gap)
-        return max(np.fmin(needed, np.inf)[active].tolist())
+        return greatest(np.fmin(needed, np.inf)[active])
 
     def _slow(self, factor: float) -> Host:
         return ~(self._least_gap < factor * self._opening_gap)

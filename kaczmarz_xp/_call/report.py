@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, greatest
 from .._deadline import Listener
 from .._problems.inequalities import Inequalities
 from .._problems.least_squares import LeastSquares
@@ -138,12 +138,13 @@ def _rank(run: Run) -> Any:
         return None  # With L, a factor has found that of A and L together.
     largest, layout = -1, run.system.layout
     for _, ranks in run.ranks:
-        largest = max(largest, *ranks.tolist())
+        largest = max(largest, greatest(ranks))
     if largest < 0 or len(layout.x_shape) == 1 + layout.in_columns:
         return None if largest < 0 else largest
     each = np.full(len(run.codes), -1)
     for systems, ranks in run.ranks:
-        each[systems] = np.maximum(each[systems], ranks)
+        own = slice(None) if len(systems) == len(each) else systems
+        each[own] = np.maximum(each[own], ranks)
     return layout.per_system(each)
 
 

@@ -10,6 +10,7 @@ from .._arrays import cached_property
 from .._factors import costs
 from .._factors.choice import Resources, choose_factor
 from .._methods.penalised.composite import CompositeStepper
+from .._methods.penalised.working_set import WorkingSet
 from .._methods.stepper import Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
@@ -47,6 +48,8 @@ class Checks:
         if not isinstance(problem, LeastSquares):
             return by_residual
         matrix, budget = problem.matrix, resources.budget
+        if isinstance(stepper, WorkingSet):
+            return DualityCheck(stepper, lenient=False)
         is_first, self._is_first = self._is_first, False
         if isinstance(stepper, CompositeStepper):
             is_dear = costs.interior_point_cost(matrix, budget, len(problem.scale)) > _DEAR_NEWTON

@@ -16,9 +16,12 @@ from .._memory import is_out_of_memory
 from .._methods.bounded.projected import ProjectedDescent
 from .._methods.krylov.averaged import Averaged
 from .._methods.krylov.cgls import Cgls
+from .._methods.krylov.minres import Minres
 from .._methods.penalised.proximal import ProximalGradient
+from .._methods.penalised.working_set import WorkingSet
 from .._methods.rows.depth import DeepStepper, HeldRows
 from .._methods.rows.sart import Sart
+from .._methods.rows.square import SquareStack
 from .._methods.rows.steps import GramStepper, RowStepper, SweepStepper
 from .._problems.box import Box
 from .._settings import Rule
@@ -38,8 +41,11 @@ class Engine:
     active_set = ActiveSet
     averaged = Averaged
     cgls = Cgls
+    minres = Minres
     sart = Sart
     projected = ProjectedDescent
+    square_stack = SquareStack
+    working_set = WorkingSet
     proximal = ProximalGradient
     has_fast_sweeps = False
     needs_workspace = True

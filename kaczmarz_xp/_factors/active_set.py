@@ -222,16 +222,19 @@ class ActiveSet(Factor):
         return by_root
 
     def minimise(self, vectors: Array, box: Box) -> tuple[Array, Host]:
-        """`minimise_in_box`, a few systems at a time. This is the part that kernels replace."""
-        wide, (count, n) = self.backend.wide, box.lower.shape
-        parts = []
-        for panel in panels(count, wide.panel_bytes // (wide.itemsize * n * n)):
-            own = np.arange(count)[panel]
+        """This is the part that kernels replace."""
+        return self.minimise_some(vectors, box, np.arange(box.lower.shape[0]))
+
+    def minimise_some(self, vectors: Array, box: Box, wanted: Host) -> tuple[Array, Host]:
+        """`minimise_in_box`, a few of these systems at a time."""
+        wide, n, parts = self.backend.wide, box.lower.shape[1], []
+        for panel in panels(len(wanted), wide.panel_bytes // (wide.itemsize * n * n)):
+            own = wanted[panel]
             parts.append(
                 minimise_in_box(
                     wide,
                     lambda systems, own=own: self._quadratic(vectors, own[systems]),  # type: ignore[misc]
-                    Box(box.lower[panel, :], box.upper[panel, :]),
+                    Box(*(wide.select(side, own) for side in box)),
                     len(own),
                 )
             )
@@ -257,8 +260,12 @@ class ActiveSet(Factor):
         error, sensitivity = np.sqrt(wide.to_host(square)[:, 0]), self.sensitivity
         if isinstance(quadratic, ByRoot) and (sensitivity > backend.eps**0.5).any():
             # However ill-conditioned A is, only its free columns carry rounding into x.
-            free = box.inside(improved)
-            own, count = quadratic.factor(free), wide.to_host(xp.count_nonzero(free, axis=1))
-            doubtful = (own.doubtful | self._factors.doubtful) & (own.ranks < count)
-            sensitivity = self.eps * own.conditions + doubtful
+            sensitivity = self.sensitivity_on(quadratic, box.inside(improved))
         return Estimate(improved, size * np.where(finished, error, 1.0), sensitivity)
+
+    def sensitivity_on(self, quadratic: ByRoot, free: Array) -> Host:
+        own, count = quadratic.factor(free), self.backend.xp.count_nonzero(free, axis=1)
+        doubtful = (own.doubtful | self._factors.doubtful) & (
+            own.ranks < self.backend.to_host(count)
+        )
+        return self.eps * own.conditions + doubtful

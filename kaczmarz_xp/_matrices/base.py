@@ -63,6 +63,12 @@ class Matrix(Summarised):
     def adjoint_rows(self, indices: Array) -> Array:
         return self.keep("adjoint", self.adjoint).rows(indices)
 
+    def some_columns(self, indices: Array) -> "Matrix":
+        """A copy of them, (1, q), as the rows of Aᴴ."""
+        from .dense import Dense
+
+        return Dense(self.backend, self.adjoint_rows(indices))
+
     def select_vectors(self, vectors: Residual, systems: Host) -> Any:
         """The same for b or a residual."""
         return self.backend.select(vectors, systems)

@@ -25,6 +25,10 @@ class Dense(Matrix):
         stack, m, n = self.array.shape
         super().__init__(backend, (m, n), stack)
 
+    def like(self, array: Array) -> Matrix:
+        """A matrix for the same engine."""
+        return type(self)(self.backend, array)
+
     def matvec(self, x: Array) -> Array:
         return self.backend.times(self.array, x)
 
@@ -72,7 +76,7 @@ class Dense(Matrix):
     def adjoint(self) -> Matrix:
         if self._adjoint_is_a_copy and not self.backend.may_copy(self.stored_bytes):
             return Adjoint(self)
-        return type(self)(self.backend, self.backend.adjoint(self.array))
+        return self.like(self.backend.adjoint(self.array))
 
     def select(self, systems: Host) -> Matrix:
         if self.stack == 1:
@@ -80,9 +84,9 @@ class Dense(Matrix):
         backend, size = self.backend, self.stored_bytes / self.stack * len(systems)
         part: Matrix
         if len(systems) == 1:
-            part = type(self)(backend, self.array[int(systems[0]), ...])
+            part = self.like(self.array[int(systems[0]), ...])
         elif backend.may_copy(size):
-            part = type(self)(backend, backend.select(self.array, systems))
+            part = self.like(backend.select(self.array, systems))
         else:
             part = GatheredStack(backend, self.array, systems)
         part.row_norms = backend.select(self.row_norms, systems)

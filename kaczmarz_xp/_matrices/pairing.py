@@ -84,3 +84,17 @@ def is_exact_pair(operator: Any, v: Array, images: Array) -> bool:
     forward = _products(backend, images, u, False)
     defects = forward - _products(backend, v, operator.rmatvec(u), False)
     return bool(np.abs(defects).max() <= _MARGIN / 2 * backend.eps * size)
+
+
+def is_hermitian(matrix: Any, eps: float) -> bool:
+    """By ⟨u, Av⟩ = ⟨Au, v⟩ for random u and v, to the rounding `eps` of a product."""
+    backend, wide, (m, n) = matrix.backend, matrix.backend.wide, matrix.shape
+
+    def probe() -> bool:
+        probes = complex_probes(backend, 2, n)
+        u, v = probes[:1, :], probes[1:, :]
+        Au, Av = (wide.cast(matrix.matvec(own) * matrix.inverse_frobenius) for own in (u, v))
+        defect = wide.inner(wide.cast(u), Av) - wide.inner(Au, wide.cast(v))
+        return bool(abs(wide.to_host(defect).item()) <= _MARGIN * eps)
+
+    return m == n and matrix.stack == 1 and matrix.is_local and matrix.keep("is Hermitian", probe)

@@ -191,6 +191,9 @@ class Sparse(Matrix):
             return Adjoint(self)
         return type(self)(self.backend, self.csr.T.conj().tocsr())
 
+    def some_columns(self, indices: Shared) -> Matrix:
+        return Sparse(self.backend, self.csr[:, indices[0]].T.conj().tocsr())
+
     def adjoint_rows(self, indices: Array) -> Array:
         """Without room for a transposed copy, as the images of unit vectors."""
         backend, xp = self.backend, self.backend.xp

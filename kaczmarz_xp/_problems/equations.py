@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from .._arrays import Array, Host, some
+from .._arrays import Array, Host, greatest, some
 from .._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from .base import Measurement, Objective, Problem
 
 _NOISY = 0.1
+_FEW = 16
+"""Systems are taken out of a batch only if it has this many times more."""
 
 
 class Equations(Problem):
@@ -42,13 +44,18 @@ class Equations(Problem):
         """Where x is so large that rounding in Ax rivals the tolerance, measure it twice."""
         matrix, backend = self.matrix, self.matrix.backend
         lengths = backend.norms(at.x)
-        longest = 8 * backend.eps * max(matrix.frobenius.tolist()) * max(lengths.tolist())
-        if longest <= min(at.goal.tolist()):
+        longest = 8 * backend.eps * greatest(matrix.frobenius) * greatest(lengths)
+        if longest <= -greatest(-at.goal):
             return
         rounding = 8 * backend.eps * matrix.frobenius * lengths
         allowed = np.maximum(at.goal, 16 * backend.eps * self.scale)
         if some(doubtful := at.solved & (rounding > allowed)):
-            second = matrix.residual(at.x * (1 + 2 * backend.eps), self.b)[1]
+            x, second = at.x * (1 + 2 * backend.eps), np.zeros(len(doubtful))
+            if _FEW * len(own := np.flatnonzero(doubtful)) > len(doubtful):
+                second = matrix.residual(x, self.b)[1]
+            else:
+                sides = matrix.select_vectors(self.b, own)
+                second[own] = matrix.select(own).residual(backend.select(x, own), sides)[1]
             lucky = doubtful & (second > allowed)
             at.gap, at.solved = np.where(lucky, second, at.gap), at.solved & ~lucky
 

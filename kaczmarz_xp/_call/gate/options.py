@@ -28,6 +28,8 @@ class Options:
     atol: float = 0.0
     noise: float | None = None
     damp: Weight = 0.0
+    is_repeated: bool = False
+    """Whether later calls will use the factors again."""
     damps: Host | None = None
     """In its place, one for each system."""
     weights: Any = None

@@ -8,11 +8,14 @@ import math
 from dataclasses import replace
 from functools import partial
 
+from ..._algebra.limits import DEVICE_SPEEDUP
 from ..._algebra.rank import has_full_column_rank
 from ..._factors import costs
 from ..._factors.choice import trusted_gram
+from ..._matrices.dense import Dense
 from ..._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from ..._methods.bounded.quasi_newton import ProjectedQuasiNewton
+from ..._methods.penalised import working_set
 from ..._methods.penalised.interior_point import InteriorPoint
 from ..._methods.refinement import AcceleratedRefinement, Refinement
 from ..._methods.rows.exact import ExactBlock
@@ -20,19 +23,23 @@ from ..._methods.stepper import Stepper
 from ..._problems.equations import Equations
 from ..._problems.least_squares import LeastSquares
 from ..._problems.penalised import Penalised
+from ..._problems.terms import Sparsity
 from ..._settings import Cyclic
-from . import on_host, stages
+from . import hermitian, on_host, stages
 from .attempt import Attempt, Plan, Situation
 from .low_rank import HIGHER_RANK, LOW_RANK, unless_low_rank
 
 _VERY_TALL = 8
 _WORTH_SWEEPING = 1 << 18
 """Entries below which a pass stays in cache, and averaged steps beat sweeps."""
+_WORTH_SELECTING, _TALL_FOR_SETS = 1 << 16, 2
+"""The fewest entries, and the most rows for each column, at which working sets pay."""
 _FIRST_TRY = 100
 """Steps to take without equilibration, which must first prove the rank."""
 _HARDLY_ANY = 8
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
+_LARGEST_OF_A_STACK = 1000
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 _PASSES_PER_NEWTON_STEP = 20_000
@@ -43,7 +50,10 @@ _DENSE_FACTOR = Attempt(stages.dense_factor, lambda now: now.factor_cost < math.
 
 
 def _before_host_factors(iteration: Attempt) -> Attempt:
-    return replace(iteration, when=on_host.iterates_first, steps=on_host.until_a_factor_is_cheaper)
+    def is_first(now: Situation) -> bool:
+        return not hermitian.has_run(now) and on_host.iterates_first(now)
+
+    return replace(iteration, when=is_first, steps=on_host.until_a_factor_is_cheaper)
 
 
 def _refinement(now: Situation) -> Stepper | None:
@@ -129,14 +139,36 @@ def _many(now: Situation) -> int:
 
 BEFORE_EQUILIBRATING = replace(_CRAIG, when=_is_uneven, steps=lambda *_: _FIRST_TRY)
 
+
+def _is_square_stack(now: Situation) -> bool:
+    """LU costs less than a factor to keep, and does not square the condition number."""
+    matrix, (m, n) = now.matrix, now.matrix.shape
+    is_stack = (
+        isinstance(matrix, Dense) and matrix.stack > 1 and matrix.stored_bytes > 8 * on_host.TINY
+    )
+    fits = _ORTHOGONAL * n * n * matrix.backend.itemsize <= max(
+        now.budget, matrix.backend.panel_bytes
+    )
+    is_cheap = m == n <= _LARGEST_OF_A_STACK and fits and not now.options.is_repeated
+    return is_stack and is_cheap and now.problem.may_be_consistent
+
+
+def _square_stack(now: Situation) -> Stepper:
+    assert isinstance(now.matrix, Dense)
+    return now.engine.square_stack(now.matrix)
+
+
 _BEFORE_ALL_ROWS, _ALL_ROWS = _exact_block(is_whole=True)
 
 EQUATIONS: Plan = (
     Attempt(stages.craig, lambda now: now.problem.early_stop, progress=1.0),
+    Attempt(_square_stack, _is_square_stack),
     Attempt(_sweeps, _is_worth_sweeping, progress=0.01),
     LOW_RANK,
+    hermitian.MINRES,
     _before_host_factors(_CRAIG),
     _HOST_FACTOR,
+    *hermitian.ON_UNEVEN_ROWS,
     HIGHER_RANK,
     *_exact_block(is_whole=False),
     _BEFORE_ALL_ROWS,
@@ -201,9 +233,11 @@ def _has_heavy_rows(now: Situation) -> bool:
 
 LEAST_SQUARES: Plan = (
     replace(LOW_RANK, aside=True),
+    hermitian.MINRES,
     _before_host_factors(_CGLS),
     replace(_REFINEMENT, when=partial(_has_factor, regular=True), aside=False, last=True),
     _REFINEMENT,
+    *hermitian.ON_UNEVEN_ROWS,
     replace(_CRAIG, when=_has_heavy_rows, steps=lambda now, *_: _limit(now), aside=True),
     replace(
         _CGLS,
@@ -274,7 +308,26 @@ def _penalised(now: Situation, by_newton: bool = False) -> Stepper:
     return InteriorPoint(problem, engine.gram_inverse) if by_newton else engine.proximal(problem)
 
 
+def _suits_working_set(now: Situation) -> bool:
+    """Right-hand sides that share A gain more from products with all of it."""
+    matrix, problem, backend = now.matrix, now.problem, now.matrix.backend
+    assert isinstance(problem, Penalised)
+    is_sparsity = all(isinstance(term, Sparsity) for term in problem.norms) and now.systems == 1
+    is_large = matrix.entries >= _WORTH_SELECTING * (1 if backend.on_host else DEVICE_SPEEDUP**2)
+    has_columns = matrix.has_rows and matrix.is_local and (backend.is_numpy or not matrix.is_sparse)
+    has_room = working_set.most_columns(matrix, now.budget) >= working_set.FEWEST
+    counts_steps = problem.early_stop or now.options.sweeps is not None or not problem.rtol
+    is_wide = matrix.shape[0] <= _TALL_FOR_SETS * matrix.shape[1]
+    return is_sparsity and is_wide and is_large and has_columns and has_room and not counts_steps
+
+
+def _working_set(now: Situation) -> Stepper:
+    assert isinstance(now.problem, Penalised)
+    return now.engine.working_set(now.problem, now.budget, now.engine.proximal)
+
+
 PENALTIES: Plan = (
+    Attempt(_working_set, _suits_working_set, progress=0.9),
     Attempt(_penalised, _newton_cost, lambda now, *_: _newton_cost(now), progress=1.0),
     Attempt(partial(_penalised, by_newton=True), _newton_cost, progress=1.0),
     Attempt(_penalised, last=True),

@@ -96,10 +96,15 @@ def _has_quick_steps(now: Situation, offers: "Offers") -> bool:
     return is_quick and now.matrix.is_sparse and not offers.factors
 
 
-def iterates_first(now: Situation) -> bool:
+def has_offers(now: Situation) -> bool:
+    return _offers(now) is not None
+
+
+def iterates_first(now: Situation, step_share: float = 1.0) -> bool:
+    """`step_share` is the cost of the iteration's step, in steps that take both products."""
     if (offers := _offers(now)) is None or any(attempt.quote for attempt in now.tried):
         return False
-    hardly_any = 2 * _FIRST_LOOK * now.step_seconds
+    hardly_any = 2 * _FIRST_LOOK * now.step_seconds * step_share
     return (
         _has_quick_steps(now, offers)
         or _FACTOR_OVER_ANALYSIS * offers.least_analysis_seconds() > hardly_any
@@ -108,9 +113,11 @@ def iterates_first(now: Situation) -> bool:
     )
 
 
-def until_a_factor_is_cheaper(now: Situation, done: int, needed: float) -> int:
+def until_a_factor_is_cheaper(
+    now: Situation, done: int, needed: float, step_share: float = 1.0
+) -> int:
     """A rate flatters a run that is slowing down, so the steps taken count against it too."""
-    offers, set_up, step = _offers(now), _set_up(now), now.step_seconds
+    offers, set_up, step = _offers(now), _set_up(now), now.step_seconds * step_share
     assert offers is not None
     if not done:
         look = set_up / 2 if _has_quick_steps(now, offers) else offers.least_analysis_seconds() / 8

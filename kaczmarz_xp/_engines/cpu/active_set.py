@@ -1,21 +1,24 @@
-"""`minimise_in_box` on a small Gram matrix, one system after another."""
+"""`minimise_in_box` one system after another: here on a small Gram matrix, or by `updated_qr`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Host, Shared
-from ..._factors.active_set import NOISE, TRIALS, ActiveSet, most_changes
+from ..._algebra.row_space import MARGIN
+from ..._arrays import Host, Shared, cached_property
+from ..._factors.active_set import NOISE, TRIALS, ActiveSet, ByRoot, most_changes
 from ..._factors.contract import Estimate
 from ..._jit import frozen, helper, kernel
 from ..._matrices.panels import panels
 from ..._problems.base import Measurement, Problem
 from ..._problems.box import Box
 from ..._threads import run_all, single_threaded_blas
+from . import updated_qr
 
 _LARGEST = 160
 """Above this order LAPACK factors so much faster that Python's loop wins."""
-_SLAB_WORK = 1 << 20
+_SLAB_WORK, _LONGEST_WORK = 1 << 20, 1 << 30
 
 
 @helper
@@ -136,7 +139,9 @@ class KernelActiveSet(ActiveSet):
             return super().estimate(at, problem)
 
     def minimise(self, vectors: Shared, box: Box) -> tuple[Shared, Host]:
-        grams, (count, n) = self.gram, vectors.shape
+        grams, (count, n) = self.gram, box.lower.shape
+        if grams is None and self._suits_updates:
+            return self._minimise_by_updates(vectors, box)
         if grams is None or n > _LARGEST:
             return super().minimise(vectors, box)
         changes, finished = np.zeros((count, n)), np.zeros(count, bool)
@@ -161,3 +166,56 @@ class KernelActiveSet(ActiveSet):
 
         run_all(serve, list(panels(count, _SLAB_WORK // n**3)))
         return changes, finished
+
+    @property
+    def _suits_updates(self) -> bool:
+        """A kernel cannot be interrupted, so one system must not take long."""
+        _, rank, n = self._root.shape
+        return rank * n * n <= _LONGEST_WORK
+
+    @cached_property
+    def _columns(self) -> Shared:
+        return frozen(self.backend.transpose(self._root), float)
+
+    def _least_pivot(self, quadratic: Any) -> float:
+        return MARGIN * quadratic.noise * self._root.shape[2] ** 0.5
+
+    def _for_each_slab(self, count: int, work: Callable[[slice, Any, Any], None]) -> None:
+        _, rank, n = self._root.shape
+
+        def serve(own: slice) -> None:
+            factors = np.empty((rank, rank)), np.empty((rank, rank)), np.empty(rank, np.int64)
+            columns = self._columns[own] if len(self._columns) > 1 else self._columns
+            work(own, columns, (factors, np.empty((3, rank)), np.empty(n)))
+
+        run_all(serve, list(panels(count, _SLAB_WORK // (rank * rank * n))))
+
+    def _minimise_by_updates(self, vectors: Shared, box: Box) -> tuple[Shared, Host]:
+        """What that leaves goes to the portable method, whose steps serve at any rank."""
+        (count, n), first = box.lower.shape, np.zeros(1, int)
+        changes, finished = np.zeros((count, n)), np.zeros(count, bool)
+        vectors, lower, upper = (np.ascontiguousarray(part) for part in (vectors, *box))
+        least = self._least_pivot(self._quadratic(vectors, first))
+        settings = NOISE * 2.0**-52, least, most_changes(n)
+
+        def work(own: slice, columns: Shared, scratch: Any) -> None:
+            sides, found = (lower[own], upper[own]), (changes[own], finished[own])
+            updated_qr.minimise_each(columns, vectors[own], sides, *found, scratch, settings)
+
+        self._for_each_slab(count, work)
+        if len(left := np.flatnonzero(~finished)):
+            others: Shared = self.minimise_some(vectors, box, left)
+            changes[left], finished[left] = others
+        return changes, finished
+
+    def sensitivity_on(self, quadratic: ByRoot, free: Shared) -> Host:
+        conditions, free = np.full(len(free), np.inf), np.ascontiguousarray(free)
+
+        def work(own: slice, columns: Shared, scratch: Any) -> None:
+            updated_qr.condition_each(columns, free[own], conditions[own], scratch)
+
+        if self._suits_updates:
+            self._for_each_slab(len(free), work)
+        if (conditions * self._least_pivot(quadratic) < 1).all():
+            return self.eps * conditions
+        return super().sensitivity_on(quadratic, free)

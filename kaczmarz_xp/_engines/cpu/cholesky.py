@@ -22,7 +22,7 @@ _SMALL = 64
 """Up to this order a plain loop beats the cost of calling LAPACK."""
 _LARGE = 1200
 """From this order NumPy's threaded Cholesky beats SciPy's on one thread."""
-_SLAB = 128
+_SLAB, _SLAB_ENTRIES = 128, 1 << 18
 _SAFE_SQUARE = 1e-276
 
 
@@ -82,7 +82,7 @@ class CholeskyInverse(GramInverse):
     backend: Shared
 
     def __init__(self, backend: Backend, grams: Shared) -> None:
-        self._factor(backend, len(grams), grams.shape[1], grams.__getitem__)
+        self._factor(backend, grams.shape, grams.__getitem__)
 
     @classmethod
     def of_blocks(cls, backend: Backend, blocks: Shared, damp: Shared | None) -> Self:
@@ -91,12 +91,14 @@ class CholeskyInverse(GramInverse):
             return gram_of(backend.wide, backend.wide.cast(blocks[slab]), own_damp)
 
         inverse = cls.__new__(cls)
-        inverse._factor(backend, len(blocks), min(blocks.shape[1:]), grams)
+        inverse._factor(backend, blocks.shape, grams)
         return inverse
 
     def _factor(
-        self, backend: Backend, count: int, order: int, grams: Callable[[slice], Shared]
+        self, backend: Backend, shape: tuple[int, ...], grams: Callable[[slice], Shared]
     ) -> None:
+        """`shape` is that of the blocks from which `grams` makes them."""
+        count, order = shape[0], min(shape[1:])
         self.backend, self.eps, self.conditions = backend, 2.0**-52, np.empty(count)
 
         def factor(slab: slice) -> Shared:
@@ -120,9 +122,8 @@ class CholeskyInverse(GramInverse):
         else:
             self._factors = factors = np.empty((count, order, order), backend.wide.dtype)
             with single_threaded_blas():
-                run_all(
-                    lambda slab: factors.__setitem__(slab, factor(slab)), list(panels(count, _SLAB))
-                )
+                slabs = list(panels(count, _SLAB_ENTRIES // (shape[1] * shape[2])))
+                run_all(lambda slab: factors.__setitem__(slab, factor(slab)), slabs)
 
     def _factor_by_lapack(self) -> None:
         from scipy.linalg import lapack
@@ -147,7 +148,9 @@ class CholeskyInverse(GramInverse):
         factors, conj = self._factors, self.backend.conj
         solutions = vectors.astype(factors.dtype, order="C")
         if factors.shape[1] <= _SMALL:
-            _solve_small(factors, solutions)
+            is_many = len(factors) == len(solutions) and factors.size > 2 * _SLAB_ENTRIES
+            slabs = list(panels(len(factors), len(factors) // 8)) if is_many else [slice(None)]
+            run_all(lambda slab: _solve_small(factors[slab], solutions[slab]), slabs)
             return solutions
         groups = solutions.reshape(len(factors), -1, factors.shape[1])
         with single_threaded_blas(needed=groups.shape[1] > 1):

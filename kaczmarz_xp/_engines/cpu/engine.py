@@ -12,14 +12,18 @@ from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
-from .matrices.dense import KernelDense, KernelMatrix
+from .coordinates import KernelWorkingSet
+from .matrices.dense import KernelMatrix
 from .matrices.sparse import KernelSparse
+from .matrices.stack import dense_for_kernels
+from .minres import KernelMinres
 from .proximal import KernelProximalGradient
 from .recurrences import KernelAveraged, KernelCgls
 from .rows.depth import deep_stepper
 from .rows.gram import gram_stepper
 from .rows.shared_sweeps import KernelSart
 from .rows.sweeps import GreedySweeps, KernelSweeps
+from .square import KernelSquareStack
 
 
 class CpuEngine(Engine):
@@ -28,13 +32,16 @@ class CpuEngine(Engine):
     active_set = KernelActiveSet
     averaged = KernelAveraged
     cgls = KernelCgls
+    minres = KernelMinres
     sart = KernelSart
+    square_stack = KernelSquareStack
+    working_set = KernelWorkingSet
     proximal = KernelProximalGradient
     has_fast_sweeps = True
     needs_workspace = False
 
     def dense(self, backend: Backend, array: Shared) -> Matrix:
-        return KernelDense(backend, array)
+        return dense_for_kernels(backend, array)
 
     def sparse(self, backend: Backend, csr: Any, row_norms: Shared = None) -> Matrix:
         return KernelSparse(backend, csr, row_norms)

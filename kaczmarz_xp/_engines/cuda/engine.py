@@ -18,7 +18,7 @@ from .depth import CudaDeepStepper
 from .greedy import CudaColumnStepper, CudaGramStepper, CudaGreedySweeps
 from .matrices import CudaDense, CudaSparse
 from .proximal import CudaProximalGradient
-from .recurrences import CudaAveraged, descent_steps
+from .recurrences import CudaAveraged, CudaMinres, descent_steps
 from .search import CudaProjectedDescent
 from .sweeps import CudaSart, CudaSweeps
 
@@ -32,6 +32,7 @@ failed_devices: set[int] = set()
 class CudaEngine(Engine):
     name = "cuda"
     averaged = CudaAveraged
+    minres = CudaMinres
     sart = CudaSart
     projected = CudaProjectedDescent
     proximal = CudaProximalGradient

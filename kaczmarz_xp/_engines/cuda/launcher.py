@@ -27,6 +27,7 @@ FILES = (
     "sart.cu",
     "craig.cu",
     "descent.cu",
+    "minres.cu",
     "deep_steps.cu",
     "proximal.cu",
     "search.cu",

@@ -1,4 +1,4 @@
-"""Craig's method and conjugate gradients with their vector work fused. Products stay with CuPy."""
+"""Craig's method, MINRES and conjugate gradients, with their vector work fused."""
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from ..._arrays import Host, Shared, add_up
 from ..._backend import Backend
 from ..._matrices.identity import Identity
 from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
+from ..._methods.krylov.minres import Lanczos, Minres
 from .vectors import NormalProduct, VectorGrid
 
-# Columns of a recurrence's numbers, as craig.cu and descent.cu have them.
+# Columns of a recurrence's numbers, as craig.cu, minres.cu and descent.cu have them.
 _ACTIVE, _STEPS, _LIMIT, _ENOUGH, _BROKEN = range(5)
 
 
@@ -73,6 +74,31 @@ class CudaAveraged(Averaged):
             loop.numbers[:, column : column + 1] for column in (6, 7, 8)
         )
         return outcome[:, _STEPS].astype(np.int64), outcome[:, _BROKEN] > 0
+
+
+class CudaMinres(Minres):
+    def iterate(self, state: Lanczos, limit: Host, enough: Host) -> tuple[Host, Host]:
+        backend, xp = self.backend, self.backend.xp
+        vars(state).update({name: xp.ascontiguousarray(own) for name, own in vars(state).items()})
+        loop = _Recurrence(
+            backend, self.matrix.shape, limit, np.c_[enough, 0 * limit], state.numbers
+        )
+        loop.add_sums(backend.real, "alignments", "squares")
+        loop.add_factors(scales=self.scales)
+        operand, spare = self.scales * state.basis, xp.empty_like(loop.numbers)
+        loop.arguments |= {**vars(state), "operand": operand, "flat": self.flat}
+        align, orthogonalise, move = loop.bind(
+            "minres.cu", "minres_align", "minres_orthogonalise", "minres_move"
+        )
+        stop_check, done = StopCheck(backend, int(limit.max()), self.taken), 0
+        while (outcome := loop.read_if_over(stop_check, done) if done else None) is None:
+            align(image=(image := xp.ascontiguousarray(self.matrix.matvec(operand))))
+            orthogonalise(numbers=loop.numbers, image=image)
+            move(numbers=loop.numbers, next_numbers=spare)
+            loop.numbers, spare, done = spare, loop.numbers, done + 1
+        state.numbers = loop.numbers[:, _BROKEN + 1 :]
+        self.settle(state, steps := outcome[:, _STEPS].astype(np.int64))
+        return steps, outcome[:, _BROKEN] > 0
 
 
 def descent_steps(

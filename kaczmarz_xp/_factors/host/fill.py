@@ -153,8 +153,7 @@ def _dissect(graph: Any) -> Host:
 
 def order_symmetric(graph: Any, most_entries: float) -> Fill:
     """For a symmetric CSR pattern with a full diagonal. Dense rows go last, as in AMD."""
-    size, degrees = graph.shape[0], np.diff(graph.indptr)
-    is_dense = degrees > max(64, 10 * size**0.5)
+    size, is_dense = graph.shape[0], are_dense(np.diff(graph.indptr))
     rest = np.flatnonzero(~is_dense)
     core = graph if len(rest) == size else graph[rest][:, rest]
     is_leaf = np.diff(core.indptr) <= _LEAF_ENTRIES
@@ -172,10 +171,21 @@ def order_symmetric(graph: Any, most_entries: float) -> Fill:
     return _symmetric_fill(graph, np.r_[rest, np.flatnonzero(is_dense)], most_entries)
 
 
-def order_columns(csc: Any, most_entries: float) -> Fill:
-    """For a full diagonal. The factor of AᴴA bounds L and U under any choice of pivot rows."""
+def order_columns(csc: Any, is_dense: Any, most_entries: float) -> Fill:
+    """For a full diagonal. The factor of AᴴA bounds L and U under any choice of pivot rows.
+
+    Rows that are dense must be the last to be chosen, and then add only themselves.
+    """
     order = _superlu_order(csc, "COLAMD")
     # A row joins all its columns to each other, which fills as much as joining them to the first.
     first = np.full(csc.shape[0], len(order))
     np.minimum.at(first, csc.indices, np.repeat(_positions(order), np.diff(csc.indptr)))
-    return _fill(csc.indptr, first[csc.indices], order, most_entries)
+    first[is_dense] = len(order)
+    fill = _fill(csc.indptr, first[csc.indices], order, most_entries)
+    count = np.count_nonzero(is_dense)
+    return Fill(order, fill.entries + count * len(order), fill.flops + 2 * count * fill.entries)
+
+
+def are_dense(lengths: Host) -> Host:
+    """Of the rows of a square matrix."""
+    return lengths > max(64, 10 * len(lengths) ** 0.5)

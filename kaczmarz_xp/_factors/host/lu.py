@@ -12,11 +12,12 @@ from ..._algebra.row_space import MARGIN, rounding_noise
 from ..._arrays import Host, Shared
 from ..._backend import Backend, numpy_backend
 from ..._matrices.dense import Dense
+from ..._matrices.pairing import is_hermitian
 from ..._matrices.scaled import unit_row_scales
 from ..._threads import single_threaded_blas
 from ..contract import HostFactor, Quote
 from .band import band_quote
-from .fill import Fill, order_columns, order_symmetric
+from .fill import Fill, are_dense, order_columns, order_symmetric
 from .matrix import HostMatrix, probes, scale
 from .relaxation import sweeps_quote
 from .structure import rows_for_a_full_diagonal
@@ -29,6 +30,8 @@ _GAMBLE = 8
 _MOST_ROW_SPREAD = 1e3
 """The ratio of row norms multiplies the rounding in the part of r that is out of reach."""
 _WEAK_DIAGONAL = 1e-5
+_LATE_PIVOT = 2.0**-10
+"""The weight that keeps a dense row from becoming a pivot, which would fill the factor."""
 _WORTH_THREADS = 1800
 """Below this order LU is over before NumPy's BLAS threads stop spinning beside SciPy's."""
 _MOST_NULL_VECTORS = 32
@@ -147,6 +150,34 @@ def _dense_quote(host: HostMatrix) -> Quote:
     return Quote(name, n * n, size, seconds + 4e-9 * n * n, SOLVES * 4 * n * n * DENSE_FLOP, make)
 
 
+def _cholesky_quote(host: HostMatrix, dense: Quote) -> Quote | None:
+    """For a dense Hermitian A whose diagonal allows it to be definite."""
+    matrix, backend, name = host.matrix, host.matrix.backend, "Cholesky factorization of A"
+    if not (isinstance(matrix, Dense) and backend.is_numpy and matrix.stack == 1):
+        return None
+    array: Shared = matrix.array[0]
+    diagonal = array.diagonal().real
+    if not ((diagonal > 0).all() and is_hermitian(matrix, backend.eps)):
+        return None
+    roots, n = np.sqrt(diagonal), len(array)
+
+    def make() -> LuFactor | None:
+        # LAPACK sees the transpose, which is the conjugate.
+        potrf, potrs = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (array,))
+        work = partial(potrf, lower=True, clean=False, overwrite_a=True)
+        with single_threaded_blas(needed=n < _WORTH_THREADS):
+            lower, fails = backend.cubic(work, array.copy("C").T, n**3 / 40)
+
+        def solve(vectors: Host, adjoint: bool = False) -> Host:
+            return roots * potrs(lower, (roots * vectors).conj().T, lower=True)[0].T.conj()
+
+        factor = LuFactor(host, name, (1 / roots, 1 / roots), solve, array.dtype)
+        is_sound = not fails and factor.is_sound(lambda v: (v / roots) @ array.T / roots, False)
+        return factor if is_sound else None
+
+    return dense._replace(name=name, entries=n * (n + 1) / 2, seconds=dense.seconds / 2, make=make)
+
+
 def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
     """Overwrites it. LAPACK sees the transpose."""
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (scaled,))
@@ -179,10 +210,13 @@ def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
         factor = LuFactor(host, name, scales, solve, scaled.dtype)
         return factor if factor.is_sound(lambda v: (scaled @ v.T).T, True) else None
 
-    def by_superlu(name: str, row_order: Host, fill: Fill, threshold: float) -> Quote:
+    def by_superlu(
+        name: str, rows: Host, fill: Fill, threshold: float, late: Host | None = None
+    ) -> Quote:
         def make() -> LuFactor | None:
             with contextlib.suppress(RuntimeError):
-                return checked(name, SparseLu(scaled, row_order, fill, threshold).solve)
+                weights = None if late is None else np.where(late, _LATE_PIVOT, 1)
+                return checked(name, SparseLu(scaled, rows, fill, threshold, weights).solve)
             return None
 
         return sparse_quote(name, fill, scaled, make)
@@ -202,9 +236,13 @@ def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
             if fill.entries == np.inf or not host.has_room:
                 return
     matched = np.arange(len(diagonal)) if diagonal.all() else rows_for_a_full_diagonal(scaled)
-    if matched is not None:
-        fill = order_columns(scaled[matched].tocsc(), most_entries)
-        quote = by_superlu(f"{name} with row pivoting", matched[fill.order], fill, 1)
+    if matched is None:
+        return
+    csc, is_dense = scaled[matched].tocsc(), are_dense(np.diff(scaled.indptr))
+    for late in (is_dense, None) if is_dense.any() else (None,):
+        fill = order_columns(csc, [] if late is None else late[matched], most_entries)
+        way = f"{name} with row pivoting" + ", dense rows last" * (late is not None)
+        quote = by_superlu(way, matched[fill.order], fill, 1, late)
         yield quote._replace(seconds=quote.seconds / 2)  # Few choices of pivots reach the bound.
 
 
@@ -212,7 +250,7 @@ def _cheapest_quotes(host: HostMatrix) -> Iterator[Quote]:
     dense = _dense_quote(host)
     fits = dense.size <= host.budget
     if not host.matrix.is_sparse or (fits and dense.seconds <= _ANALYSES * analysis_seconds(host)):
-        yield dense
+        yield from filter(None, [_cholesky_quote(host, dense), dense])
         return
     for quote in _sparse_quotes(host) if host.has_room else ():
         if fits and (dense.seconds < quote.seconds or quote.size > host.budget):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from ..._arrays import Host
 from ..._deadline import interruptibly
@@ -69,13 +69,19 @@ class SparseLu:
     """SuperLU's factor of a matrix with its rows in the given order, and its columns in the fill's.
 
     With a `threshold` of 0 it pivots on the diagonal, and so fills exactly as predicted.
+    `weights` on the rows steer the choice of pivots, and change no solution. The fill is then only
+    a guess, so entries far beyond it are dropped, which leaves a factor that proves unsound.
     """
 
-    def __init__(self, csr: Any, rows: Host, fill: Fill, threshold: float) -> None:
-        self._rows, self._columns = rows, fill.order
+    def __init__(
+        self, csr: Any, rows: Host, fill: Fill, threshold: float, weights: Host | None = None
+    ) -> None:
+        self._rows, self._columns, self._weights = rows, fill.order, weights
         self._held = held = list[Any]()
         self._entry_bytes = csr.dtype.itemsize + 4
         permuted = csr[rows].tocsc()[:, fill.order]
+        if weights is not None:
+            permuted.data *= weights[rows][permuted.indices]
 
         caller, unused = threading.current_thread(), queue.SimpleQueue[None]()
 
@@ -83,7 +89,12 @@ class SparseLu:
             if threading.current_thread() is not caller:
                 _holders[threading.current_thread()] = unused
             with superlu_memory():
-                held.append(splu(permuted, "NATURAL", threshold, 1, 4, {"SymmetricMode": True}))
+                settings = "NATURAL", threshold, 1, 4, {"SymmetricMode": True}
+                if weights is None:
+                    held.append(splu(permuted, *settings))
+                else:
+                    most = 2 * _GROWTH * fill.entries / csr.nnz + 1
+                    held.append(spilu(permuted, 0, most, "basic,area", *settings))
 
         def free_when_unused() -> None:
             unused.get()
@@ -101,6 +112,7 @@ class SparseLu:
 
     def solve(self, vectors: Host, adjoint: bool = False) -> Host:
         given, found = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        solutions = np.empty_like(vectors)
+        solutions, weights = np.empty_like(vectors), self._weights
+        vectors = vectors if adjoint or weights is None else weights * vectors
         solutions[:, found] = self._held[0].solve(vectors[:, given].T, "H" if adjoint else "N").T
-        return solutions
+        return weights * solutions if adjoint and weights is not None else solutions

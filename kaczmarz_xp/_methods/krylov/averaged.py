@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._algebra.limits import DRIFT, StopCheck
-from ..._arrays import Array, Host
+from ..._arrays import Array, Host, greatest
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
 from ..stepper import Advance, Stepper, portable_chunk, reduction
@@ -103,7 +103,7 @@ class Averaged(PassStepper):
         floor = self._first_estimate * (DRIFT * backend.eps) ** 2
         enough = np.maximum(self._estimate * reduction(at, backend) ** 2, floor)
         steps, broken = self.iterate(state, limit, enough)
-        self.taken += max(steps.tolist())
+        self.taken += greatest(steps)
         self._estimate = backend.to_host(state.estimate)[:, 0].astype(np.float64)
         exhausted = broken | (self._estimate <= floor)
         # Where the recurrence broke down its own iterate has run away, and the mean has not.

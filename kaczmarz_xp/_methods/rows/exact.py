@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._algebra.gram_inverse import GramInverse
 from ..._algebra.pseudoinverse import Pseudoinverse
-from ..._arrays import Array, Host
+from ..._arrays import Array, Host, greatest
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
 from ..stepper import Advance, Stepper
@@ -29,7 +29,7 @@ class ExactBlock(Stepper):
     def _invert_all(self) -> tuple[Pseudoinverse, Array | None]:
         """The inverse of all rows, and their weights. Rows of like size need no scaled copy."""
         backend, matrix = self.backend, self.matrix
-        typical = max(matrix.frobenius.tolist()) / math.sqrt(matrix.shape[0])
+        typical = greatest(matrix.frobenius) / math.sqrt(matrix.shape[0])
         if max(typical / 4, 1e-6) < matrix.least_row_norm < 1e6:
             return Pseudoinverse(backend, matrix.to_dense(), self._invert), None
         weights = matrix.inverse_norms
@@ -46,5 +46,5 @@ class ExactBlock(Stepper):
             inverse = Pseudoinverse(backend, unit_rows, self._invert)
             # Part of the rows tells the rank only if that is full.
             ranks = np.where(inverse.ranks == matrix.shape[1], inverse.ranks, -1)
-        change = inverse.solve(distances, min(1.0, *(at.goal / at.gap).tolist()))
+        change = inverse.solve(distances, min(1.0, -greatest(-at.goal / at.gap)))
         return Advance(backend.where(limit, at.x - change, at.x), limit, rows, ranks=ranks)

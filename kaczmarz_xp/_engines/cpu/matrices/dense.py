@@ -20,7 +20,6 @@ from . import passes
 THREADED_ENTRIES = 1 << 19
 """Below this a pass is over before a second thread has woken."""
 _MOST_PARTS = 64
-_SLAB = 128
 _CACHED_ENTRIES = 1 << 16
 
 
@@ -220,21 +219,6 @@ class KernelDense(KernelMatrix, Dense):
         super().__init__(backend, array)
         self.reads_rows_fast = self.array.flags.c_contiguous
 
-    def _multiply_stack(self, vectors: Shared, adjoint: bool) -> Shared:
-        stack, vectors = frozen(self.array), np.ascontiguousarray(vectors)
-        out = self.backend.zeros(self.stack, self.shape[adjoint])
-        run_all(
-            lambda part: passes.multiply_stack(stack[part], vectors[part], out[part], adjoint),
-            split_rows(self.stack, stack.size // 4, 0),
-        )
-        return out
-
-    def matvec(self, x: Shared) -> Shared:
-        return self._multiply_stack(x, False) if self.stack > 1 else super().matvec(x)
-
-    def rmatvec(self, y: Shared) -> Shared:
-        return self._multiply_stack(y, True) if self.stack > 1 else super().rmatvec(y)
-
     def residual_and_gradient(
         self, x: Shared | None, b: Shared
     ) -> tuple[Shared, Host, Shared | None]:
@@ -245,34 +229,13 @@ class KernelDense(KernelMatrix, Dense):
         product = self.backend.zeros(len(b), self.shape[1])
 
         def serve(own: slice) -> None:
-            np.subtract(0 if x is None else self.matvec(x[own]), b[own], out=residual[own])
+            image: Shared = 0 if x is None else self.matvec(x[own])
+            np.subtract(image, b[own], out=residual[own])
             norm[own], product[own] = self.backend.norms(residual[own]), self.rmatvec(residual[own])
 
         with single_threaded_blas():
             run_all(serve, list(panels(len(b), max(64, _CACHED_ENTRIES // self.shape[0]))))
         return residual, norm, self.gradient(residual, norm, product)
-
-    def add_column_squares(self, factors: Shared, squares: Shared) -> None:
-        if self.stack == 1:
-            super().add_column_squares(factors, squares)
-            return
-        stack = frozen(self.array)
-        run_all(
-            lambda part: passes.stack_column_squares(stack[part], factors[part], squares[part]),
-            split_rows(self.stack, stack.size // 4, 0),
-        )
-
-    def gram(self, scales: Shared) -> Shared:
-        if self.stack <= _SLAB:
-            return super().gram(scales)
-        grams = np.empty((self.stack, *self.shape[1:] * 2), self.backend.wide.dtype)
-
-        def serve(slab: slice) -> None:
-            grams[slab] = Dense(self.backend, self.array[slab]).gram(scales[slab])
-
-        with single_threaded_blas():
-            run_all(serve, list(panels(self.stack, _SLAB)))
-        return grams
 
     def rows_of(self, system: int) -> Any:
         return frozen(self.array[system])
@@ -285,6 +248,9 @@ class KernelDense(KernelMatrix, Dense):
             return super().rows(indices)
         m, n = self.shape
         return self.array.reshape(-1, n).take(indices + m * np.arange(self.stack)[:, None], axis=0)
+
+    def some_columns(self, indices: Shared) -> Matrix:
+        return Dense(self.backend, self.backend.conj(self.array[0].take(indices[0], axis=1).T))
 
     def fuses(self, systems: int) -> bool:
         return systems == 1 and self.reads_rows_fast

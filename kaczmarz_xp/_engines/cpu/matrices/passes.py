@@ -119,9 +119,15 @@ def count_columns(columns: Any, counts: Any) -> None:
 
 
 @kernel
-def stack_column_squares(stack: Any, factors: Any, squares: Any) -> None:
-    for system in range(len(stack)):
-        column_squares(stack[system], factors[system], squares[system, 0], 0, stack.shape[1])
+def gather_columns(matrix: Any, is_chosen: Any, ends: Any, rows: Any, adjoint: Any) -> None:
+    """Append the conjugates of the entries in the chosen columns, each at its column's end."""
+    starts, columns, values = matrix
+    for row in range(starts.size - 1):
+        for place in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            column = columns[place]
+            if is_chosen[column]:
+                rows[ends[column]], adjoint[ends[column]] = row, np.conj(values[place])
+                ends[column] += 1
 
 
 @kernel
@@ -164,17 +170,6 @@ def multiply_adjoint(matrix: Any, y: Any, out: Any, first: int, last: int) -> No
     for row in range(first, last):
         if y[row] != 0:
             row_add(matrix, row, y[row], out)
-
-
-@kernel
-def multiply_stack(stack: Any, vectors: Any, out: Any, adjoint: bool) -> None:
-    for system in range(len(stack)):
-        matrix, vector, image = stack[system], vectors[system], out[system]
-        for row in range(len(matrix)):
-            if adjoint:
-                row_add(matrix, row, vector[row], image)
-            else:
-                image[row] = row_dot(matrix, row, vector)
 
 
 @inlined

@@ -129,9 +129,23 @@ class KernelSparse(KernelMatrix, Sparse):
     @cached_property
     def gram_work(self) -> int:
         """Products in the sparse AAᴴ, which bound its entries."""
-        counts = np.zeros(self.shape[1])
-        passes.count_columns(self._triple[1], counts)
-        return int(np.square(counts).sum())
+        return int(np.square(self._column_counts).sum())
+
+    @cached_property
+    def _column_counts(self) -> Shared:
+        passes.count_columns(self._triple[1], counts := np.zeros(self.shape[1]))
+        return counts
+
+    def some_columns(self, indices: Shared) -> Sparse:
+        import scipy.sparse
+
+        starts = np.r_[0, np.cumsum(self._column_counts[indices[0]])].astype(np.int64)
+        is_chosen, ends = np.zeros(self.shape[1], bool), np.empty(self.shape[1], np.int64)
+        is_chosen[indices[0]], ends[indices[0]] = True, starts[:-1]
+        values, rows = np.empty(starts[-1], self.backend.dtype), np.empty(starts[-1], np.int64)
+        passes.gather_columns(self._triple, is_chosen, ends, rows, values)
+        shape = indices.shape[1], self.shape[0]
+        return Sparse(self.backend, scipy.sparse.csr_array((values, rows, starts), shape=shape))
 
     @property
     def _row_index(self) -> Any:

@@ -1,0 +1,113 @@
+"""A dense stack for kernels, whose matrices are shared out among the threads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...._arrays import Host, Shared, cached_property
+from ...._backend import Backend
+from ...._jit import frozen
+from ...._matrices.base import Matrix
+from ...._matrices.dense import Dense
+from ...._matrices.norms import HEAVY
+from ...._matrices.panels import panels
+from ...._threads import run_all, single_threaded_blas
+from . import stack_passes
+from .dense import KernelDense, split_rows
+
+_SLAB, _CACHED_ENTRIES = 128, 1 << 18
+_MANY = 4096
+"""Matrices for which kernels are compiled for their very width."""
+
+
+class KernelStack(KernelDense):
+    def __init__(self, backend: Backend, array: Shared) -> None:
+        super().__init__(backend, array)
+        is_fixed = self.shape[1] <= stack_passes.MOST_FIXED and self.stack >= _MANY
+        self.width = (0,) * self.shape[1] * is_fixed
+
+    def like(self, array: Shared) -> Matrix:
+        return dense_for_kernels(self.backend, array)
+
+    def _by_slabs(self, kernel: Callable[..., Any], *arrays: Shared, more: Any = ()) -> list[Any]:
+        stack, answers = frozen(self.array), []
+
+        def serve(slab: slice) -> None:
+            answers.append(kernel(stack[slab], self.width, *(own[slab] for own in arrays), *more))
+
+        run_all(serve, split_rows(self.stack, stack.size // 4, 0))
+        return answers
+
+    def _multiply(self, x: Shared, b: Shared, pulls: bool) -> tuple[Shared, Host, Shared]:
+        backend, (m, n), nothing = self.backend, self.shape, self.nothing[:, None]
+        x, b = (frozen(nothing if v is None else v, backend.dtype) for v in (x, b))
+        out, squares = np.empty((self.stack, m), backend.dtype), np.empty(self.stack)
+        pull = backend.zeros(self.stack, n) if pulls else nothing
+        self._by_slabs(stack_passes.multiply, x, b, out, squares, pull)
+        return out, squares, pull
+
+    def _norms(self, residual: Shared, squares: Host) -> Host:
+        norms, backend = np.sqrt(squares), self.backend
+        unsafe = np.flatnonzero(~((squares > backend.safe_square) & (squares < backend.huge)))
+        norms[unsafe] = backend.scaled_norms(residual[unsafe])
+        return norms
+
+    def matvec(self, x: Shared) -> Shared:
+        return self._multiply(x, None, False)[0]
+
+    def rmatvec(self, y: Shared) -> Shared:
+        out = self.backend.zeros(self.stack, self.shape[1])
+        self._by_slabs(stack_passes.multiply_adjoint, np.ascontiguousarray(y), out)
+        return out
+
+    def residual(self, x: Shared | None, b: Shared) -> tuple[Shared, Host]:
+        residual, squares, _ = self._multiply(x, b, False)
+        return residual, self._norms(residual, squares)
+
+    def residual_and_gradient(self, x: Shared | None, b: Shared) -> tuple[Shared, Host, Shared]:
+        residual, squares, pull = self._multiply(x, b, True)
+        return (
+            residual,
+            (norm := self._norms(residual, squares)),
+            self.gradient(residual, norm, pull),
+        )
+
+    def measure_rows(self) -> Shared:
+        if self.width:
+            norms = np.empty((self.stack, self.shape[0]), self.backend.real)
+            if all(self._by_slabs(stack_passes.norms, norms, more=[self.backend.safe_square])):
+                return norms
+        return super().measure_rows()
+
+    @cached_property
+    def row_cap(self) -> Shared:
+        """Only the matrices that have heavy rows are sorted."""
+        caps, is_uneven = np.empty(self.stack, self.backend.real), np.empty(self.stack, bool)
+        stack_passes.mark_uneven(np.ascontiguousarray(self.row_norms), HEAVY, caps, is_uneven)
+        if not is_uneven.any():
+            return None
+        caps[is_uneven] = 2 * self.backend.median(self.row_norms[is_uneven])[:, 0]
+        return caps[:, None]
+
+    def add_column_squares(self, factors: Shared, squares: Shared) -> None:
+        self._by_slabs(stack_passes.column_squares, factors, squares)
+
+    def gram(self, scales: Shared) -> Shared:
+        if self.stack <= _SLAB:
+            return super().gram(scales)
+        grams = np.empty((self.stack, *self.shape[1:] * 2), self.backend.wide.dtype)
+        if self.width:
+            self._by_slabs(stack_passes.gram, np.ascontiguousarray(scales, float), grams)
+            return grams
+
+        def serve(slab: slice) -> None:
+            grams[slab] = Dense(self.backend, self.array[slab]).gram(scales[slab])
+
+        with single_threaded_blas():
+            run_all(serve, list(panels(self.stack, _CACHED_ENTRIES // self.entries)))
+        return grams
+
+
+def dense_for_kernels(backend: Backend, array: Shared) -> Matrix:
+    return (KernelStack if array.ndim == 3 and len(array) > 1 else KernelDense)(backend, array)
