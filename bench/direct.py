@@ -94,7 +94,8 @@ def sparse() -> None:
                 .replace(" of the", ",")
                 .replace("Craig's method on unit rows", "iteration")
             )
-            cells = map(show_time, (ours, by_lsqr, by_lu, by_qr))
+            cells = [show_time(ours), show_time(by_lsqr), show_time(by_lu) if is_square else "–"]
+            cells += [show_time(by_qr)] * has_spqr
             yield [
                 name,
                 "{}×{}".format(*A.shape),
@@ -103,7 +104,16 @@ def sparse() -> None:
                 show_ratio(found[-1][1] / found[-1][0]),
             ]
 
-    heading = ["matrix", "shape", "by", "auto", "lsqr", "splu", "SuiteSparseQR", "speed-up"]
+    heading = [
+        "matrix",
+        "shape",
+        "by",
+        "auto",
+        "lsqr",
+        "splu",
+        *["SuiteSparseQR"] * has_spqr,
+        "speed-up",
+    ]
     table("direct-sparse", heading, rows())
     ours, best, by_lsqr, by_qr = np.array(found).T
     summary = [
@@ -112,8 +122,11 @@ def sparse() -> None:
             "over the better of lsqr and splu",
             note_ratio("auto, real sparse / lsqr, splu", geometric_mean(best / ours)),
         ],
+        ["their median", show_ratio(np.median(best / ours))],
+        ["the worst", show_ratio(min(best / ours))],
+        ["losses", np.count_nonzero(best < ours)],
         ["over lsqr", show_ratio(geometric_mean(by_lsqr / ours))],
-        ["over SuiteSparseQR", show_ratio(geometric_mean(by_qr / ours)) if has_spqr else "absent"],
+        *[["over SuiteSparseQR", show_ratio(geometric_mean(by_qr / ours))]] * has_spqr,
         [
             "slower than 4 times that better peer plus 5 ms",
             np.count_nonzero(ours > 4 * best + 0.005),

@@ -14,7 +14,7 @@ from ..common import table
 from . import judge_penalised, versus_lsqr
 from .judge import outcome
 from .penalised import PENALTIES
-from .problems import TASKS
+from .problems import SPECTRA, TASKS, make_hermitian
 
 
 def _quietly_on_one_thread() -> None:
@@ -43,6 +43,8 @@ if __name__ == "__main__":
     seeds = range(first, first + total)
     wrong = sweep("trust", seeds, outcome, TASKS)
     wrong += sweep("trust-large", seeds[: total // 20], partial(outcome, unknowns=600), TASKS)
+    hermitian = partial(outcome, make=make_hermitian)
+    wrong += sweep("trust-hermitian", seeds[: total // 5], hermitian, SPECTRA)
     wrong += sweep("trust-single", seeds, judge_penalised.outcome, PENALTIES)
     warnings.simplefilter("ignore")
     versus_lsqr.main(total // 40)

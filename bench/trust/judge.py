@@ -1,5 +1,6 @@
 """Reference answers in extended precision, by code that shares nothing with the package."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ def fault(case: Case, x: Any) -> str | None:
     return None
 
 
-def outcome(seed: int, unknowns: int = 1) -> tuple[str, str]:
+def outcome(seed: int, unknowns: int = 1, make: Callable[[int], Case] = make) -> tuple[str, str]:
     """ "right", "unconverged" or "wrong", and why. A true "infeasible" is right.
 
     The problem is repeated until it has so many unknowns, which makes `auto` iterate first.

@@ -142,3 +142,34 @@ def make(seed: int) -> Case:
     elif rng.random() < 0.2:
         case.keywords["x0"] = (abs(x) * _normal(rng, dtype, n)).astype(dtype)
     return case
+
+
+SPECTRA = "definite", "indefinite", "singular", "Laplacian"
+
+
+def make_hermitian(seed: int) -> Case:
+    """With rows and columns scaled alike. Most run without a factor, so that MINRES must serve."""
+    rng, spectrum = np.random.default_rng(seed), SPECTRA[seed % len(SPECTRA)]
+    dtype = np.dtype(rng.choice(["float64", "float32", "complex128", "complex64"]))
+    n, digits = rng.integers(3, 50), np.finfo(dtype).precision
+    if spectrum == "Laplacian":
+        weights = 10 ** (rng.choice([0, 2]) * rng.uniform(-1, 1, (n, n)).astype(np.longdouble))
+        edges = np.triu(weights * (rng.random((n, n)) < 3 / n), 1)
+        ground = (rng.random(n) < rng.choice([0, 0.1])) * 10 ** rng.uniform(-3, 1)
+        exact = np.diag((edges + edges.T).sum(axis=1) + ground) - edges - edges.T
+    else:
+        rank = rng.integers(1, n) if spectrum == "singular" else n
+        basis = np.linalg.qr(_normal(rng, dtype, n, rank).astype(dtype))[0] + np.longdouble(0)
+        basis *= 10 ** (rng.choice([0, 0, digits / 8]) * rng.uniform(-1, 1, (n, 1)))
+        values = np.geomspace(1, 10 ** -rng.uniform(0, 0.3 * digits), rank)
+        values *= 1 if spectrum == "definite" else rng.choice([-1, 1], rank)
+        exact = (basis * values) @ basis.conj().T
+        exact = (exact + exact.conj().T) / 2
+    exact = exact * 10 ** rng.uniform(-6, 6) + 0 * _normal(rng, dtype, 1)
+    task, x = rng.choice(["solve", "lstsq"]), _normal(rng, dtype, n)
+    b = exact @ x
+    b += (task == "lstsq") * rng.choice([0, 1e-9, 1e-5, 1]) * abs(b).max() * _normal(rng, dtype, n)
+    keywords = {"x0": _normal(rng, dtype, n).astype(dtype)} if rng.random() < 0.3 else {}
+    keywords |= {"gram_budget": 0} if rng.random() < 0.7 else {}
+    kind = rng.choice(["dense", "CSR", "CSR", "operator", "portable"])
+    return Case(task, kind, exact.astype(dtype), exact, b.astype(dtype), keywords, np.ones(n))
