@@ -47,12 +47,6 @@ class KernelStack(KernelDense):
         self._by_slabs(stack_passes.multiply, x, b, out, squares, pull)
         return out, squares, pull
 
-    def _norms(self, residual: Shared, squares: Host) -> Host:
-        norms, backend = np.sqrt(squares), self.backend
-        unsafe = np.flatnonzero(~((squares > backend.safe_square) & (squares < backend.huge)))
-        norms[unsafe] = backend.scaled_norms(residual[unsafe])
-        return norms
-
     def matvec(self, x: Shared) -> Shared:
         return self._multiply(x, None, False)[0]
 
@@ -63,15 +57,12 @@ class KernelStack(KernelDense):
 
     def residual(self, x: Shared | None, b: Shared) -> tuple[Shared, Host]:
         residual, squares, _ = self._multiply(x, b, False)
-        return residual, self._norms(residual, squares)
+        return residual, self.backend.norms_from_squares(residual, squares)
 
     def residual_and_gradient(self, x: Shared | None, b: Shared) -> tuple[Shared, Host, Shared]:
         residual, squares, pull = self._multiply(x, b, True)
-        return (
-            residual,
-            (norm := self._norms(residual, squares)),
-            self.gradient(residual, norm, pull),
-        )
+        norm = self.backend.norms_from_squares(residual, squares)
+        return residual, norm, self.gradient(residual, norm, pull)
 
     def measure_rows(self) -> Shared:
         if self.width:
