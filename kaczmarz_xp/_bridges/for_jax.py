@@ -36,16 +36,12 @@ class _Jax:
 _JAX = _Jax()
 
 
-def _named(node: Node, values: Any) -> Operands:
-    return dict(zip(node.names, values, strict=True))
-
-
 def _evaluate(*values: Any, node: Node) -> list[Any]:
-    return node.evaluate(_named(node, map(jnp.asarray, values)))
+    return node.evaluate(node.named(map(jnp.asarray, values)))
 
 
 def _describe(*values: Any, node: Node) -> list[Any]:
-    outputs = node.outputs(_named(node, (value.shape for value in values)))
+    outputs = node.outputs(node.named(value.shape for value in values))
     return [jax.core.ShapedArray(shape, np.dtype(dtype)) for shape, dtype in outputs]
 
 
@@ -60,9 +56,7 @@ def _lower(context: Any, *values: Any, node: Node) -> Any:
     def run(*buffers: Any) -> tuple[Any, ...]:
         with jax.enable_x64(has_double):  # XLA's threads do not see the caller's context.
             outputs = (
-                _evaluate(*buffers, node=node)
-                if needs_jax
-                else node.evaluate(_named(node, buffers))
+                _evaluate(*buffers, node=node) if needs_jax else node.evaluate(node.named(buffers))
             )
             return tuple(np.ascontiguousarray(own).view(np.uint32) for own in outputs)
 
@@ -83,17 +77,15 @@ def _lower(context: Any, *values: Any, node: Node) -> Any:
 
 def _differentiate(values: Any, tangents: Any, node: Node) -> tuple[list[Any], list[Any]]:
     outputs = _primitive.bind(*values, node=node)
-    changes = {
-        name: own for name, own in _named(node, tangents).items() if type(own) is not ad.Zero
-    }
+    changes = {name: own for name, own in node.named(tangents).items() if type(own) is not ad.Zero}
     with exact_in_jax():
-        change = Derivative(node, _JAX, _named(node, values), outputs).forward(changes)
+        change = Derivative(node, _JAX, node.named(values), outputs).forward(changes)
     return outputs, [change, *(ad.Zero(jax.typeof(own).to_tangent_aval()) for own in outputs[1:])]
 
 
 def _transpose(cotangents: Any, *values: Any, node: LinearNode) -> list[Any]:
     """JAX transposes without conjugating."""
-    operands = _named(node, values)
+    operands = node.named(values)
     if type(cotangents[0]) is ad.Zero:
         return [None] * len(values)
     adjoint = adjoint_of(node, operands["side"].aval.shape[1])
@@ -102,7 +94,7 @@ def _transpose(cotangents: Any, *values: Any, node: LinearNode) -> list[Any]:
 
 
 def _batch(values: Any, axes: Any, node: Node) -> tuple[list[Any], list[int]]:
-    outputs = node.batched(_JAX.bind, _named(node, values), _named(node, axes))
+    outputs = node.batched(_JAX.bind, node.named(values), node.named(axes))
     return outputs, [0] * len(outputs)
 
 

@@ -69,19 +69,15 @@ class _Torch:
 _TORCH = _Torch()
 
 
-def _named(node: Node, values: Any) -> Operands:
-    return dict(zip(node.names, values, strict=True))
-
-
 def _derivative(node: Node, saved: Any) -> Derivative:
     count = len(node.names)
-    return Derivative(node, _TORCH, _named(node, saved[:count]), list(saved[count:]))
+    return Derivative(node, _TORCH, node.named(saved[:count]), list(saved[count:]))
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(node: Node, *tensors: Any) -> Any:
-        return tuple(own.clone() for own in node.evaluate(_named(node, tensors)))
+        return tuple(own.clone() for own in node.evaluate(node.named(tensors)))
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
@@ -97,9 +93,7 @@ class _Implicit(torch.autograd.Function):
         node, saved = context.node, context.saved_tensors
         if gradient is None and not node.call.obstacle:
             return (None,) * len(context.needs_input_grad)
-        wanted = [
-            name for name, needs in _named(node, context.needs_input_grad[1:]).items() if needs
-        ]
+        wanted = [name for name, needs in node.named(context.needs_input_grad[1:]).items() if needs]
         with exact_in_torch(node.call.device):
             found = _derivative(node, saved).reverse(gradient, wanted)
         shapes = {name: own.shape for name, own in zip(node.names, saved, strict=False)}
@@ -108,7 +102,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Any) -> tuple[Any, ...]:
         node = context.node
-        changes = {name: own for name, own in _named(node, tangents).items() if own is not None}
+        changes = {name: own for name, own in node.named(tangents).items() if own is not None}
         # PyTorch turns forward mode off here, so an outer one would find a derivative of zero.
         with forward_ad._set_fwd_grad_enabled(True), exact_in_torch(node.call.device):
             saved = [forward_ad.unpack_dual(own).primal for own in context.saved_tensors]
@@ -118,7 +112,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def vmap(_: Any, axes: Any, node: Node, *tensors: Any) -> Any:
-        outputs = node.batched(_TORCH.bind, _named(node, tensors), _named(node, axes[1:]))
+        outputs = node.batched(_TORCH.bind, node.named(tensors), node.named(axes[1:]))
         return tuple(outputs), (0,) * len(outputs)
 
 

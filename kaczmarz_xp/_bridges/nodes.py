@@ -40,6 +40,9 @@ class Node:
     call: TracedCall
     names: tuple[str, ...]
 
+    def named(self, values: Any) -> Operands:
+        return dict(zip(self.names, values, strict=True))
+
     def outputs(self, shapes: dict[str, Any]) -> Shapes:
         """Their shapes and dtypes, for operands of these shapes."""
         raise NotImplementedError
