@@ -171,3 +171,11 @@ column_at = by_layout(lambda matrix, place: place, lambda matrix, place: matrix[
 value_at = by_layout(
     lambda matrix, row, place: matrix[row, place], lambda matrix, row, place: matrix[2][place]
 )
+
+
+@inlined
+def real_dot(left: Any, right: Any) -> float:
+    total = 0.0
+    for place in range(left.size):
+        total += left[place] * right[place]
+    return total

@@ -9,14 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._jit import helper, inlined, kernel
-
-
-@inlined
-def _dot(left: Any, right: Any) -> float:
-    total = 0.0
-    for place in range(left.size):
-        total += left[place] * right[place]
-    return total
+from .primitives import real_dot
 
 
 @inlined
@@ -38,10 +31,10 @@ def _append(factors: Any, count: int, columns: Any, entry: int, least: float) ->
         triangle[row, count] = 0
     for _ in range(2):
         for row in range(count):
-            share = _dot(basis[row], new)
+            share = real_dot(basis[row], new)
             triangle[row, count] += share
             _add(new, -share, basis[row])
-    triangle[count, count] = length = np.sqrt(_dot(new, new))
+    triangle[count, count] = length = np.sqrt(real_dot(new, new))
     for place in range(new.size):
         new[place] *= 1 / length
     members[count] = entry
@@ -71,7 +64,7 @@ def _remove(factors: Any, count: int, place: int) -> None:
 @helper
 def _substitute(triangle: Any, count: int, vector: Any) -> None:
     for row in range(count - 1, -1, -1):
-        later = _dot(triangle[row, row + 1 : count], vector[row + 1 : count])
+        later = real_dot(triangle[row, row + 1 : count], vector[row + 1 : count])
         vector[row] = (vector[row] - later) / triangle[row, row]
 
 
@@ -81,7 +74,7 @@ def _descend(factors: Any, count: int, columns: Any, box: Any, d: Any, work: Any
     (basis, triangle, members), (lower, upper), residual, step = factors, box, work[0], work[1]
     while count:
         for row in range(count):
-            step[row] = -_dot(basis[row], residual)
+            step[row] = -real_dot(basis[row], residual)
         _substitute(triangle, count, step)
         share, blocked, bound = 1.0, -1, 0.0
         for row in range(count):
@@ -118,9 +111,9 @@ def _minimise(
         for place in range(rest.size):
             rest[place] = residual[place]
         for row in range(count):
-            _add(rest, -_dot(basis[row], rest), basis[row])
+            _add(rest, -real_dot(basis[row], rest), basis[row])
         for entry in range(d.size):
-            slope = _dot(columns[entry], rest)
+            slope = real_dot(columns[entry], rest)
             down, up = (
                 slope if d[entry] > lower[entry] else -1.0,
                 -slope if d[entry] < upper[entry] else -1.0,
@@ -167,5 +160,5 @@ def condition_each(stack: Any, free: Any, conditions: Any, scratch: Any) -> None
                 for row in range(count):
                     unit[row] = row == count - 1
                 _substitute(factors[1], count, unit)
-                total += _dot(unit[:count], unit[:count])
+                total += real_dot(unit[:count], unit[:count])
         conditions[system] = np.sqrt(total)

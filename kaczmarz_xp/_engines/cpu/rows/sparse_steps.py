@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import helper, inlined, kernel
+from ...._jit import inlined, kernel
 from ...kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
-from ..primitives import abs2, project, row_add
+from ..primitives import abs2, project, real_dot, row_add
 from .chunk_state import ChunkState, is_done
 from .ranking import Ranking, build_tree, draw, farthest, set_score
 
@@ -51,14 +51,6 @@ def _rescore(left: Any, right: Any, mover: int, u: Any, shares: Any, ranking: Ra
     return change
 
 
-@helper
-def _total(shares: Any, scores: Any) -> float:
-    total = 0.0
-    for row in range(shares.size):
-        total += shares[row] * scores[row]
-    return total
-
-
 @kernel
 def sparse_steps(
     left: Any,
@@ -78,7 +70,7 @@ def sparse_steps(
         ranking.tree[row] = abs2(u[row])
         largest_share = max(largest_share, shares[row])
     build_tree(ranking)
-    first_total = peak = total = _total(shares, ranking.tree)
+    first_total = peak = total = real_dot(shares, ranking.tree)
     for step in range(progress.limit[system]):
         if rule.sampling == SCHEDULED:
             own = system % len(progress.rows)
@@ -110,6 +102,6 @@ def sparse_steps(
 
         peak = max(peak, total)
         if total < _RECOUNT * peak:
-            peak = total = _total(shares, ranking.tree)
+            peak = total = real_dot(shares, ranking.tree)
         if is_done(progress, system, step, row, total, first_total):
             break
