@@ -41,6 +41,12 @@ class MatrixProtocol(ABC):
         return self.stack * self.entries * (self.backend.itemsize + 4 * self.is_sparse)
 
     @property
+    def row_bytes(self) -> float:
+        """For the copy of one row, on average."""
+        m, n = self.shape
+        return self.stored_bytes / m if self.has_sparse_rows else n * self.backend.itemsize
+
+    @property
     def gram_products(self) -> float:
         """The multiplications that AᴴA takes for one matrix, from dense panels unless told."""
         return float(self.shape[0]) * self.shape[1] ** 2

@@ -55,11 +55,12 @@ class CandidateRounds(Stepper):
     ) -> None:
         super().__init__(matrix)
         assert rule.candidates is not None
-        (m, n), self._rule, self._start, self._held = matrix.shape, rule, start, held
+        m, self._rule, self._start, self._held = matrix.shape[0], rule, start, held
         self.name = self.family = rule.method.name
         self._one_sided, self._margin = one_sided, _MARGIN if overshoots else 1
-        row_bytes = matrix.stored_bytes / m if matrix.has_sparse_rows else n * self.backend.itemsize
-        fitting = int(max(budget / _COPIES, self.backend.panel_bytes) / (matrix.stack * row_bytes))
+        fitting = int(
+            max(budget / _COPIES, self.backend.panel_bytes) / (matrix.stack * matrix.row_bytes)
+        )
         self.count = max(1, min(rule.candidates, fitting))
         patience, self.most_steps, _ = default_limits(matrix, rule)
         self.patience = self.phase = 4 * _WINDOWS * patience

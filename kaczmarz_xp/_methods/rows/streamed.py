@@ -45,10 +45,9 @@ class StreamedSweeps(SweepStepper):
         gatherer: Gatherer,
     ) -> None:
         super().__init__(matrix, rule, keys, box, one_sided)
-        self._start, self._gatherer, (m, n) = start, gatherer, matrix.shape
-        row_bytes = matrix.stored_bytes / m if matrix.has_sparse_rows else n * self.backend.itemsize
+        self._start, self._gatherer = start, gatherer
         room = max(gatherer.budget / _COPIES, self.backend.panel_bytes)
-        self._fitting = int(room / (row_bytes + 64))
+        self._fitting = int(room / (matrix.row_bytes + 64))
 
     def chunk(self, taken: int) -> int:
         steps = self.steps_to_next_check(taken)
