@@ -9,6 +9,11 @@ from .._arrays import Array
 from .._backend import Backend
 
 
+def says_singular(error: Exception) -> bool:
+    """Each library has a `LinAlgError` of its own. Any other error is a fault of the device."""
+    return type(error).__name__.endswith("LinAlgError")
+
+
 def gram_of(backend: Backend, blocks: Array, damp: Array | None) -> Array:
     """The smaller of BᴴB and BBᴴ, plus damp²·I."""
     if blocks.shape[1] > blocks.shape[2]:
@@ -39,7 +44,7 @@ class GramInverse:
             inverse_size = xp.max(xp.sum(xp.abs(self._inverse), axis=2), axis=1)
             self.conditions = np.fmin(backend.to_host(inverse_size * size), math.inf, dtype=float)
         except (ValueError, RuntimeError) as error:
-            if not type(error).__name__.endswith("LinAlgError"):  # A fault of the device.
+            if not says_singular(error):
                 raise
             self._inverse, self.conditions = grams, np.full(grams.shape[0], math.inf)
         self.eps = 2 * backend.eps

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._algebra.gram_inverse import says_singular
 from ..._arrays import Array, Host
 from ..._deadline import while_time_lasts
 from ..._matrices.dense import Dense
@@ -38,7 +39,7 @@ class SquareStack(Stepper):
                 lambda own: xp.linalg.solve(own, sides), matrix.array[slab, ...]
             )
         except (ValueError, RuntimeError) as error:
-            if not type(error).__name__.endswith("LinAlgError"):  # A fault of the device.
+            if not says_singular(error):
                 raise
             solutions = sides * xp.nan
         is_short = xp.abs(solutions[..., 1:]) < self.longest
