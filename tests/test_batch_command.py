@@ -5,12 +5,11 @@ import csv
 import json
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import COMMAND, command, system
+from support import command, system
 
 from kaczmarz_xp._command import main
 from kaczmarz_xp._command.jobs import store
@@ -24,14 +23,13 @@ method = "gmirk"
 matrix = "data/A*.npy"
 rhs = "data/{stem}.txt"
 """
-ENDLESS = """
+LONG_JOB = """
 [[jobs]]
 id = "long"
 matrix = "data/A0.npy"
 rhs = "data/noise.txt"
 rtol = 0
-timeout = 4
-maxiter = 1_000_000_000_000
+maxiter = 1_000_000
 """
 
 
@@ -74,15 +72,28 @@ def assert_results(folder):
 
 @contextlib.contextmanager
 def in_mid_batch(folder):
+    """Hold a batch at the long job's first checkpoint with steps in it, then kill it."""
     (folder / "jobs.toml").write_text(
-        MANIFEST + ENDLESS + '[[jobs]]\nmatrix = "gallery:bibd:6,3"\nrandom_rhs = true'
+        MANIFEST + LONG_JOB + '[[jobs]]\nmatrix = "gallery:bibd:6,3"\nrandom_rhs = true'
     )
-    arguments = [*COMMAND, *words(folder, "--checkpoint-every", "0")]
-    with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as process:
+    # The child waits for its end, so that no speed of machine or compiler decides the test.
+    code = f"""if True:
+        import sys
+        from kaczmarz_xp._command import main
+        from kaczmarz_xp._command.jobs import store
+        save = store.save
+        def save_and_wait(path, x, record):
+            save(path, x, record)
+            if path.name == ".long.checkpoint.npz" and record["iterations"]:
+                print("waiting", flush=True)
+                sys.stdin.read()
+        store.save = save_and_wait
+        main({words(folder, "--checkpoint-every", "0")!r})
+    """
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", code], text=True, **pipes) as process:
         try:
-            while not (folder / "out/.long.checkpoint.npz").exists():
-                assert process.poll() is None
-                time.sleep(0.01)
+            assert "waiting\n" in process.stdout
             yield
         finally:
             process.kill()
@@ -159,7 +170,7 @@ def test_sigkill_in_mid_batch_loses_nothing(folder):
     assert main(words(folder)) == 3
     assert runs(folder) == ["skipped"] * 3 + ["resumed", "solved"]
     assert snapshot(folder) == before
-    assert int(summary(folder)["long"]["steps"]) > saved_steps > 0
+    assert int(summary(folder)["long"]["steps"]) == 1_000_000 > saved_steps > 0
     assert [path.name for path in folder.glob("out/.*")] == [".lock"]
     assert_results(folder)
 
@@ -290,7 +301,7 @@ def test_unconverged_jobs_go_on_when_asked(folder):
 
 
 def test_ctrl_c_writes_a_checkpoint_and_the_summary(folder):
-    (folder / "jobs.toml").write_text(MANIFEST + ENDLESS.replace("4", "1"))
+    (folder / "jobs.toml").write_text(MANIFEST + LONG_JOB)
     # A test may run outside the main thread, which alone gets signals.
     code = f"""if True:
         import signal, sys
@@ -298,7 +309,7 @@ def test_ctrl_c_writes_a_checkpoint_and_the_summary(folder):
         from kaczmarz_xp._command.jobs import worker
         finish = worker.finish
         def interrupted(job, should_stop):
-            if job.options.timeout:
+            if job.options.maxiter == 1_000_000:
                 signal.raise_signal(signal.SIGINT)
             return finish(job, should_stop)
         worker.finish = interrupted

@@ -232,6 +232,7 @@ def test_a_cluster_without_workers_keeps_the_timeout():
                 time.sleep(0.05)
 
         chunked, method = dask.array.from_array(A, (20, 4)), kx.Block(averaged=True)
+        kx.solve(chunked, b, method=method)  # Compiling must not use up the time below.
         result = quietly(kx.solve, chunked, b, method=method, timeout=4, callback=lose_workers)
         assert result.status == "timeout" and result.residual_norm < np.linalg.norm(b)
         with pytest.raises(TimeoutError, match="no workers"):
