@@ -133,11 +133,15 @@ class Sliced(Streamed):
     """A host or on-disk matrix. `begin` takes its rows by a slice or a list, and their norms."""
 
     def __init__(
-        self, backend: Backend, source: Any, begin: Callable[[Any, Array | None], Pending]
+        self,
+        backend: Backend,
+        source: Any,
+        is_sparse: bool,
+        begin: Callable[[Any, Array | None], Pending],
     ) -> None:
         m, n = source.shape
         super().__init__(backend, (int(m), int(n)))
-        self.is_sparse = self.has_sparse_rows = hasattr(source, "nnz")
+        self.is_sparse = self.has_sparse_rows = is_sparse
         self.entries = max(1, source.nnz) if self.is_sparse else self.entries
         self._source, self._begin_rows = source, begin
 

@@ -97,6 +97,11 @@ class Operand(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.value.shape)
 
+    @property
+    def is_sparse(self) -> bool:
+        """In memory or on disk."""
+        return self.kind == "sparse" or isinstance(self.value, StoredCsr)
+
 
 class Parts:
     """What the gate reads of a vstack."""
@@ -260,7 +265,7 @@ def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
     vector = inspect(name, value)
     if vector.kind in ("operator", "parts"):
         raise TypeError(f"{name} must be an array, got {type(value).__name__}")
-    if vector.kind == "sparse" or isinstance(value, StoredCsr):
+    if vector.is_sparse:
         xp, device = vector.home or (np, "cpu")
         with make_backend(xp, device, vector.dtype).scope():  # CuPy would take the current device.
             return inspect(name, value.toarray())

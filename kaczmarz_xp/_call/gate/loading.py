@@ -65,13 +65,11 @@ class Loader:
 
             return Distributed(self.backend, operand.value)
         if operand.kind == "stored" or (self.moves and not (may_stay and self.fits(operand, 1))):
-            return self._streamed(operand.value, label)
-        if not self.moves:
-            return Reading(self, self.engine).begin(operand.value, None)()
+            return self._streamed(operand, label)
         value = operand.value
-        may_sort_there = self.fits(operand, _SORTING_COPIES) and operand.kind == "sparse"
+        may_sort_there = self.moves and operand.is_sparse and self.fits(operand, _SORTING_COPIES)
         if not (may_sort_there and value.format in ("csr", "csc", "coo")):
-            return Reading(self, self.engine).begin(value, None)()
+            return Reading(self, self.engine, operand.is_sparse).begin(value, None)()
         check_indices(value)  # Before they are narrowed to 32 bits.
         return self.engine.sparse(self.backend, begin_sparse_upload(value, self.backend.dtype)())
 
@@ -79,7 +77,7 @@ class Loader:
         return entries * (self.backend.itemsize + 4 * is_sparse)
 
     def fits(self, operand: Operand, copies: int) -> bool:
-        is_sparse = operand.kind == "sparse"
+        is_sparse = operand.is_sparse
         size = self.size(operand.value.nnz if is_sparse else operand.value.size, is_sparse)
         return copies * size <= DEVICE_SHARE * (free_device_memory(self.backend) or 0)
 
@@ -87,15 +85,17 @@ class Loader:
         """They are seen once in a pass, so a device keeps nothing for them."""
         return self.engine if self.backend.on_host else Engine(0, False)
 
-    def _streamed(self, source: Any, label: str | None) -> Matrix:
+    def _streamed(self, operand: Operand, label: str | None) -> Matrix:
+        source = operand.value
         if len(source.shape) == 3:
             return GatheredStack(self.backend, source, np.arange(len(source)))
-        if hasattr(source, "nnz") and not isinstance(source, StoredCsr):
+        if operand.kind == "sparse":
             if source.format != "csr":
                 source = arrays.to_csr(source, self.backend.dtype_name)
             check_indices(source)  # Before it is sliced.
         is_csr = isinstance(source, StoredCsr)
-        reading = Reading(self, self.for_passing_rows(), not is_csr or source.notices_changes)
+        is_steady = not is_csr or source.notices_changes
+        reading = Reading(self, self.for_passing_rows(), operand.is_sparse, is_steady)
 
         def named() -> contextlib.AbstractContextManager[None]:
             return blaming(label) if label else contextlib.nullcontext()
@@ -112,19 +112,21 @@ class Loader:
 
             return end
 
-        return Sliced(self.backend, source, begin)
+        return Sliced(self.backend, source, operand.is_sparse, begin)
 
 
 class Reading:
     """Of the rows of one source, again and again. A steady source's indices are checked once."""
 
-    def __init__(self, loader: Loader, engine: Engine, is_steady: bool = False) -> None:
+    def __init__(
+        self, loader: Loader, engine: Engine, is_sparse: bool, is_steady: bool = False
+    ) -> None:
         self._backend, self._moves, self._engine = loader.backend, loader.moves, engine
-        self._is_steady, self._has_duplicates = is_steady, False
+        self._is_sparse, self._is_steady, self._has_duplicates = is_sparse, is_steady, False
 
     def begin(self, rows: Any, norms: Array | None) -> Pending:
         backend = self._backend
-        if not hasattr(rows, "nnz"):
+        if not self._is_sparse:
             in_place = functools.partial(arrays.to_backend, backend, rows)
             fill = begin_upload(rows, backend.dtype) if self._moves else in_place
             return functools.partial(self._dense, fill, norms)
@@ -162,7 +164,7 @@ class _LoadedPart:
 
     def __init__(self, loader: Loader, given: GivenPart) -> None:
         self._loader, self._given = loader, given
-        self._reading = Reading(loader, loader.for_passing_rows())
+        self._reading = Reading(loader, loader.for_passing_rows(), given.is_sparse)
         self.label, self.height = given.label, given.shape[0]
         self.entries, self.is_sparse = given.entries, given.is_sparse
         is_copied = loader.moves or not given.is_ready_in(loader.backend.dtype_name)

@@ -61,7 +61,7 @@ class GivenPart:
         self._form = getattr(value, "format", "csr"), str(getattr(value, "dtype", ""))
         self._fingerprint = _fingerprint(value if self.is_built else None)
         self.is_in_memory = self.kind in ("dense", "sparse")
-        self.has_rows, self.is_sparse = self.kind != "operator", hasattr(value, "nnz")
+        self.has_rows, self.is_sparse = self.kind != "operator", operand.is_sparse
         self.entries = max(
             1, value.nnz if self.is_sparse else math.prod(self.shape) * self.has_rows
         )
