@@ -317,6 +317,22 @@ def test_a_stack_of_small_systems_makes_no_host_loop(stand_in, flaw, shape, dtyp
     assert stand_in.meter.slow["factorization per system"] == 0
 
 
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("shape", [(30, 8), (8, 8), (5, 9)], ids=str)
+def test_a_stack_of_lower_rank_in_mixed_units_stays_on_the_device(
+    stand_in, monkeypatch, shape, dtype, rng
+):
+    monkeypatch.setattr("kaczmarz_xp._algebra.echelon._of_one", None)
+    A, b = normal(rng, (40, *shape), dtype), normal(rng, (40, shape[0]), dtype)
+    A[::2, :, 0], A[::3, :, 2] = 2 * A[::2, :, 1], A[::3, :, 3] - A[::3, :, 4]
+    A *= np.r_[1e4, 1e4, np.logspace(-2, 2, shape[1] - 2)]
+    result = kx.lstsq(stand_in.asarray(A), stand_in.asarray(b))
+    assert result.converged.all() and not stand_in.meter.slow["factorization per system"]
+    expected = (np.linalg.pinv(A, 1e-13) @ b[..., None])[..., 0]
+    errors = np.linalg.norm(result.x.get() - expected, axis=1)
+    assert (errors < 1e-7 * np.linalg.norm(expected, axis=1)).all()
+
+
 def test_a_single_precision_stack_needs_no_factorization_per_system(stand_in, rng):
     A = normal(rng, (50, 64, 64), "float32")
     result = kx.solve(stand_in.asarray(A), stand_in.asarray(A.sum(axis=2)))

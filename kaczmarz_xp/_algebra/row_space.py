@@ -1,15 +1,15 @@
 """The rank of a block, decided on equilibrated columns, and its row space in the user's units."""
 
-import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend, numpy_backend
+from .._backend import Backend
 from .._matrices.norms import HEAVY
 from .._matrices.scaled import UNEVEN, spread
+from .echelon import echelon_form
 from .limits import require_time
 
 MARGIN = 8
@@ -79,17 +79,18 @@ def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
     # Where the rank is that of all non-zero columns, any basis of those will do.
     complete = ranks == backend.to_host(xp.count_nonzero(sizes, axis=1))
     rows = backend.divide(rows, backend.where(uneven & complete, sizes, sizes * 0 + 1)[:, None, :])
-    if (uneven & ~complete).any():
-        rows, lengths = np.array(backend.to_host(rows)), backend.to_host(sizes)
-        for block in np.flatnonzero(uneven & ~complete):
-            rank, own = ranks[block], values[block]
-            # The first dropped value shows how much rounding there is in fact.
-            seen = max(np.append(own, 0)[rank], rounding_noise(backend, 0, max(blocks.shape[1:])))
-            negligible = min(MARGIN * seen, own[rank - 1] / (2 * math.sqrt(rows.shape[2])))
-            reduced = own[:rank, None] * rows[block, :rank]
-            rows[block, :rank] = _echelon(reduced, lengths[block], negligible)
-        rows = backend.from_host(rows)
     least = values.min(axis=1, where=kept, initial=1)
+    if (hard := np.flatnonzero(uneven & ~complete)).size:
+        # The first dropped value shows how much rounding there is in fact.
+        seen = values.max(
+            axis=1, where=~kept, initial=rounding_noise(backend, 0, max(blocks.shape[1:]))
+        )
+        negligible = np.minimum(MARGIN * seen, least / (2 * math.sqrt(rows.shape[2])))[hard]
+        unit = backend.select(rows, hard) * backend.from_host(
+            values[hard, :width, None], backend.real
+        )
+        echelon = echelon_form(backend, unit, backend.select(sizes, hard), ranks[hard], negligible)
+        rows = backend.merge(rows, hard, echelon)
     is_blurred = uneven & ~complete & (least < _BLURRED * backend.eps)
     doubtful = is_blurred | (np.count_nonzero(values > noise, axis=1) > ranks)
     return RowSpace(backend.adjoint(rows), ranks, doubtful, least)
@@ -108,30 +109,3 @@ def sharpened(backend: Backend, space: RowSpace, blocks: Array, noise: float) ->
         other.ranks == space.ranks
     ).all() and other.least.min() > HEAVY * space.least.min()
     return other._replace(doubtful=space.doubtful) if is_clearer else space
-
-
-def _echelon(unit: Host, sizes: Host, negligible: float) -> Host:
-    """The row space of unit·diag(sizes) as [I, F], pivoting on the columns at their true sizes.
-
-    The entries of F are then modest. Once what is left of a unit column is negligible, that rest
-    is dropped: it is rounding, and would tie a tiny column to a dependence among huge ones.
-    """
-    import scipy.linalg
-
-    pivoted_qr = functools.partial(scipy.linalg.qr, mode="r", pivoting=True)
-    (rank, n), done = unit.shape, 0
-    triangle, order, sizes = unit.copy(), np.arange(n), np.where(sizes > 0, sizes / sizes.max(), 1)
-    while done < rank:
-        weighed: Any = triangle[done:, done:] * sizes[order[done:]]
-        rest, pivots = numpy_backend(unit.dtype.name).cubic(pivoted_qr, weighed)
-        order[done:] = order[done:][pivots]
-        triangle[:done, done:] = triangle[:done, done:][:, pivots]
-        rest /= sizes[order[done:]]
-        rest[np.cumsum(np.abs(rest[::-1]) ** 2, axis=0)[::-1] < negligible**2] = 0
-        triangle[done:, done:] = rest
-        # A pivot that was only the rounding of a huge column is gone now; go on from there.
-        done += int(np.argmin(np.append(rest.diagonal() != 0, False))) if rest.any() else rank
-    echelon = np.zeros_like(unit)
-    echelon[:, order] = scipy.linalg.solve_triangular(triangle[:, :rank], triangle)
-    echelon[:, order[:rank]] = np.eye(rank)
-    return echelon * (sizes / sizes[order[:rank], None])
