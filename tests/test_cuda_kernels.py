@@ -283,6 +283,12 @@ def test_total_variation_by_tiles(stand_in, shape, dtype, rng):
     assert min(denoises_alike(stand_in, shape, dtype, 10, rng, check_every=8, **keywords)) > 2
 
 
+def test_idle_processors_take_wider_halos(stand_in, rng):
+    stand_in.meter.shared_limit, stand_in.meter.processors = 7 * 8 * 8**3 + 99, 80
+    launches = denoises_alike(stand_in, (9, 8, 9), "float64", 4, rng, sides=1, check_every=8)
+    assert min(launches) > 8 and len(launches) <= 4 * 3
+
+
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("shape", [(120,), (9, 14), (5, 4, 6)], ids=str)
 def test_a_small_grid_is_denoised_in_one_launch_as_its_rounds_adapt(stand_in, shape, dtype, rng):

@@ -31,7 +31,7 @@ def _tile_shape(shape: tuple[int, ...], most_cells: int, halo: int) -> tuple[lis
 
 
 class _Denoiser:
-    """Takes as many rounds a launch as leave enough of each window useful."""
+    """Takes as many rounds a launch as leave enough of each window useful, or processors idle."""
 
     def __init__(
         self, stepper: ProximalGradient, fields: Shared, arguments: dict[str, Any]
@@ -41,9 +41,12 @@ class _Denoiser:
         cell_bytes = (1 + 2 * axes) * backend.itemsize
         for halo in range(self._rounds + 1, 0, -1):
             tile, cells = _tile_shape(term.shape, shared_limit(backend) // cell_bytes, halo)
-            if math.prod(tile) >= _LEAST_USEFUL * cells:
+            if not all(tile):
+                continue
+            tiles = math.prod(-(-size // side) for size, side in zip(term.shape, tile, strict=True))
+            leaves_some_idle = systems * tiles <= model.processors(backend)
+            if leaves_some_idle or math.prod(tile) >= _LEAST_USEFUL * cells:
                 break
-        tiles = math.prod(-(-size // width) for size, width in zip(term.shape, tile, strict=True))
         unused = [1] * (_MOST_AXES - axes)
         arguments = arguments | {
             "shape": np.array([*term.shape, *unused]),
