@@ -100,7 +100,9 @@ class Operand(NamedTuple):
     @property
     def is_sparse(self) -> bool:
         """In memory or on disk."""
-        return self.kind == "sparse" or isinstance(self.value, StoredCsr)
+        if self.kind == "stored":
+            return isinstance(self.value, StoredCsr) or _is_sparse(self.value)
+        return self.kind == "sparse"
 
 
 class Parts:

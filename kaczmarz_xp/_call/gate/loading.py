@@ -89,11 +89,10 @@ class Loader:
         source = operand.value
         if len(source.shape) == 3:
             return GatheredStack(self.backend, source, np.arange(len(source)))
-        if operand.kind == "sparse":
+        if not (is_csr := isinstance(source, StoredCsr)) and operand.is_sparse:
             if source.format != "csr":
                 source = arrays.to_csr(source, self.backend.dtype_name)
             check_indices(source)  # Before it is sliced.
-        is_csr = isinstance(source, StoredCsr)
         is_steady = not is_csr or source.notices_changes
         reading = Reading(self, self.for_passing_rows(), operand.is_sparse, is_steady)
 
