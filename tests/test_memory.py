@@ -131,16 +131,16 @@ def test_a_card_with_less_room_than_it_shows(stand_in, shortage, path):
     assert (pool.refusals > 0) == (shortage == "hidden")
 
 
-@pytest.mark.parametrize("rank", [300, 200])
+@pytest.mark.parametrize("rank", [60, 40])
 def test_workspaces_far_larger_than_expected_cost_only_time(stand_in, monkeypatch, rank):
     """cuSOLVER tells their sizes only on a card."""
     usual = stand_in._memory.workspace
 
     def swollen(name, operands):
-        return usual(name, operands) * (100 if name in ("inv", "qr", "svd") else 1)
+        return usual(name, operands) * (1000 if name in ("inv", "qr", "svd") else 1)
 
     monkeypatch.setattr(stand_in._memory, "workspace", swollen)
-    (A, b), pool = system(2000, 300, rank=rank), stand_in.meter.pool
+    (A, b), pool = system(2000, 60, rank=rank), stand_in.meter.pool
     pool.card = 10 * A.nbytes
     result = kx.lstsq(stand_in.asarray(A), stand_in.asarray(b))
     assert pool.refusals
