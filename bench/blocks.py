@@ -3,7 +3,6 @@
 import multiprocessing
 import tempfile
 import time
-import types
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._memory import read_number
@@ -102,8 +102,8 @@ def views() -> None:
     def view(angle: float) -> Any:
         geometry = astra.create_proj_geom("parallel", 1.0, scan.SIZE, [angle])
         own = astra.OpTomo(astra.create_projector("line", geometry, volume))
-        products = {name: partial(timed, getattr(own, name)) for name in ("matvec", "rmatvec")}
-        return types.SimpleNamespace(shape=own.shape, dtype=own.dtype, **products)
+        products = partial(timed, own.FP), partial(timed, own.BP)
+        return LinearOperator(own.shape, *products, dtype=own.dtype)
 
     def by_astra(sweeps: int) -> Any:
         own = astra.OpTomo(scan.projector())

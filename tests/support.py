@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 
 import kaczmarz_xp as kx
 
@@ -157,3 +158,9 @@ def assert_solves(result, x, expected):
 def command(*arguments, under=(), **keywords):
     words = [*under, *COMMAND, *map(str, arguments)]
     return subprocess.run(words, capture_output=True, text=True, timeout=300, **keywords)
+
+
+def astra_operator(astra, projector):
+    """The `matvec` of ASTRA's own raises with SciPy 1.18."""
+    own = astra.OpTomo(projector)
+    return scipy.sparse.linalg.LinearOperator(own.shape, own.FP, own.BP, dtype=own.dtype)

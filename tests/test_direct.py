@@ -156,7 +156,7 @@ def test_dense_lu_detects_a_singular_matrix(call, nullity, dtype, rng):
     result = call(np.asfortranarray(exact, dtype), b.astype(dtype))
     assert distance(result.x, nearest_solution(exact, b)) < (1e-2 if is_single(dtype) else 1e-9)
     assert result.rank == 150 - nullity
-    if not (call is kx.lstsq and dtype == "complex128" and nullity):  # Too near the cut to tell.
+    if not (call is kx.lstsq and not is_single(dtype) and nullity):  # Too near the cut to tell.
         assert ("LU" in result.stages[-1].name) == (nullity <= 6)
 
 

@@ -267,7 +267,9 @@ def test_quantile_with_noise_on_the_trusted_rows(rng):
 
 
 def test_quantile_does_not_vouch_for_what_no_trusted_row_sees():
-    A = scipy.sparse.block_diag([system(100, 3)[0], np.ones((2, 1))]).tocsr()
+    A = scipy.sparse.block_diag(
+        [scipy.sparse.csr_array(system(100, 3)[0]), np.ones((2, 1))]
+    ).tocsr()
     b = A @ np.ones(4) + np.r_[np.zeros(100), 50, -70]
     assert not quietly(kx.solve, A, b, method="quantile").converged
     with pytest.raises(ValueError, match="needs a tall A"):

@@ -247,7 +247,7 @@ def test_the_paper_s_counts_reach_its_error(matrices, name, published, rng):
 
 @COMPLEX_AND_REAL
 def test_long_sparse_rows_follow_algorithm_1_on_the_sparse_gram_matrix(dtype, rng):
-    blocks = [normal(rng, (3, 10), dtype) for _ in range(300)]
+    blocks = [scipy.sparse.csr_array(normal(rng, (3, 10), dtype)) for _ in range(300)]
     A = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
     b = A @ (normal(rng, 3000, dtype) * (np.arange(3000) < 100))
     result = quietly(kx.solve, A, b, method=kx.GMIRK(sampling="max"), maxiter=40)

@@ -15,7 +15,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import DTYPES, METHODS, assert_solves, nearest_solution, normal, quietly, system
+from support import (
+    DTYPES,
+    METHODS,
+    assert_solves,
+    astra_operator,
+    nearest_solution,
+    normal,
+    quietly,
+    system,
+)
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._call import begin, finish
@@ -211,7 +220,7 @@ def test_sart_on_a_projector_for_each_view():
         )
 
     A = astra.matrix.get(astra.projector.matrix(projector(angles)))
-    views = kx.vstack(astra.OpTomo(projector([angle])) for angle in angles)
+    views = kx.vstack(astra_operator(astra, projector([angle])) for angle in angles)
     b = A @ np.random.default_rng(0).random(1024, "float32")
     ours, theirs = (
         kx.solve(own, b, method=kx.SART(blocks), sweeps=4, rng=0).x

@@ -8,7 +8,16 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator, lsqr
-from support import DTYPES, dense, distance, is_single, normal, sparse_system, system
+from support import (
+    DTYPES,
+    astra_operator,
+    dense,
+    distance,
+    is_single,
+    normal,
+    sparse_system,
+    system,
+)
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
@@ -68,7 +77,8 @@ def test_astra_s_operator_gives_what_its_matrix_gives(scan):
     astra, projector, A, b = scan
     for method in ("sirt", "auto"):
         by_operator, by_matrix = (
-            kx.solve(given, b, method=method, sweeps=4) for given in (astra.OpTomo(projector), A)
+            kx.solve(given, b, method=method, sweeps=4)
+            for given in (astra_operator(astra, projector), A)
         )
         assert by_operator.x.dtype == np.float32
         assert distance(by_operator.x, by_matrix.x) < 1e-4
