@@ -5,6 +5,7 @@ import csv
 import errno
 import io
 import os
+import re
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -71,8 +72,9 @@ def _numeral(value: float | complex) -> str:
 
 
 def as_text(cell: str) -> str:
-    """Keep a spreadsheet from taking a name or message for a formula."""
-    return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+    """Keep a spreadsheet from taking a name or message for a formula, also if it splits at ;."""
+    text = "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + printable(cell)
+    return re.sub(r"""([;|])(?=[\s"]*[=+@-])""", r"\1'", text)
 
 
 def printable(text: object) -> str:
