@@ -219,12 +219,12 @@ def test_text_as_people_save_it(tmp_path, form):
     assert_array_equal(kx.load(tmp_path / "A.csv"), A)
 
 
-@pytest.mark.parametrize("opening", ["", "\ufeffx,y,z\n", "title\n\nindex,x,y\n"])
+@pytest.mark.parametrize("opening", ["", "\ufeffx,y,z\n", "title\n\n,x,y\n"])
 @pytest.mark.parametrize("last", ["1.0,2.0,3.0", "1.0,2.0,0.3D1"])
 def test_large_text_reads_like_small(tmp_path, opening, last):
     (tmp_path / "A.csv").write_text(opening + CLEAN * 2000 + last, encoding="utf-8")
     expected = np.vstack([np.tile(A, (2000, 1)), [1, 2, 3]])
-    assert_array_equal(kx.load(tmp_path / "A.csv"), expected[:, int("index" in opening) :])
+    assert_array_equal(kx.load(tmp_path / "A.csv"), expected[:, int("title" in opening) :])
 
 
 @pytest.mark.parametrize(

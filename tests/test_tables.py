@@ -179,7 +179,7 @@ def test_compressed_files_and_their_limit(suffix, module, monkeypatch):
 @pytest.mark.parametrize("line", ["\n", "% no\n"])
 def test_a_flood_of_idle_lines_is_refused(opening, line):
     Path("A.gz").write_bytes(gzip.compress((opening + line * 3_000_000).encode(), 1))
-    with pytest.raises(ValueError, match="blank or comment lines"):
+    with pytest.raises(ValueError, match=r"blank or comment lines|cells, past the limit"):
         kx.load("A.gz")
 
 
@@ -206,7 +206,7 @@ def test_workbooks(solve):
     assert_allclose(solve("data.xlsx --target y")["x"], [1, 2])
     sheet["C5"] = "=B5*2"  # A formula that no spreadsheet has computed.
     book.save("data.xlsx")
-    with pytest.raises(ValueError, match="sheet Data: line 5, column 2: the cell is empty"):
+    with pytest.raises(ValueError, match="sheet Data: line 5, column 2: the formula has no saved"):
         kx.load("data.xlsx")
 
 

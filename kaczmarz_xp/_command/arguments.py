@@ -46,7 +46,12 @@ def add_matrix(parser: argparse.ArgumentParser, with_rhs: bool) -> None:
     group.add_argument("--header", action=either, help="in text: the first row is labels")
     group.add_argument("--index", action=either, help="in text: the first column is labels")
     group.add_argument("--triplets", action=either, help="in text: rows are i, j and value")
-    group.add_argument("--columns", nargs="+", metavar="NAMES", help="of a table: those of A")
+    group.add_argument("--delimiter", metavar="MARK", help="in text: , ; | tab or space")
+    group.add_argument("--comments", action=either, help="in text: # or %% opens no row of data")
+    group.add_argument("--totals", action=either, help="of a table: leave out rows of totals")
+    group.add_argument(
+        "--columns", nargs="+", metavar="NAMES", help="of a table: those of A, or spans such as 2-9"
+    )
     if with_rhs:
         group.add_argument("--target", metavar="NAME", help="of a table: the column that is b")
         group.add_argument("--rhs-decimal", choices=(".", ","), metavar="MARK", help="for b's file")

@@ -6,12 +6,13 @@ import functools
 import inspect
 import itertools
 import os
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .. import gallery
-from .._files.common import Hints, Labelled
+from .._files.common import Hints, Labelled, checked_delimiter
 from .._files.reading import STANDARD_STREAM, File, open_source
 from .._files.sources import Source
 from .request import GALLERY_PREFIX, Request
@@ -58,6 +59,8 @@ class Inputs:
         self.names: list[str] | None = None
         """Of the unknowns, in a regression."""
         self._hints = Hints(False, request.decimal, request.header, request.index)
+        self._find_gap: dict[str, Callable[[], object]] = {}
+        """For what came from a table: reads it again, and raises at a NaN or an infinity."""
         self._decimal_comma = False
         self._means: tuple[Any, Any] | None = None
         self.A, self.b = self._read_system(wants_rhs)
@@ -65,14 +68,29 @@ class Inputs:
         self.weights = self._vector("weights", m)
         self.x0 = self._vector("x0", n + request.intercept)
         self.bounds = self._vector("lower", n), self._vector("upper", n)
-        self.roughness = None
-        if request.roughness:
-            file = File(self._source(request.roughness), Hints(triplets=request.triplets))
-            found = self._pick(file, request.roughness_name, "--roughness-name")
-            rows = found.array[None, :] if found.array.ndim == 1 else found.array
-            self.roughness = self._noted("roughness", found, rows)
+        self.roughness = self._operator("roughness")
+        self.preconditioner = self._operator("preconditioner")
+        if self.roughness is not None and self.roughness.ndim == 1:
+            self.roughness = self.roughness[None, :]
         if request.intercept:
             self._add_intercept()
+
+    def _operator(self, role: str) -> Any:
+        if (path := getattr(self._request, role)) is None:
+            return None
+        file = File(self._source(path), Hints(triplets=self._request.triplets, prefix=None))
+        found = self._pick(file, getattr(self._request, f"{role}_name"), f"--{role}-name")
+        return self._noted(role, found, found.array)
+
+    @contextlib.contextmanager
+    def locating_gaps(self) -> Iterator[None]:
+        """Word the refusal of a NaN or an infinity by the line and column of its file."""
+        try:
+            yield
+        except ValueError as error:
+            if find := self._find_gap.get(str(error).partition(" must be finite")[0]):
+                find()
+            raise
 
     def _source(self, name: str) -> Source:
         if (key := _identity(name)) not in self._sources:
@@ -106,18 +124,29 @@ class Inputs:
                 self._hints,
                 lazy=source.size() > _LAZY_BYTES,
                 triplets=request.triplets,
+                delimiter=checked_delimiter(request.delimiter),
+                comments=request.comments,
+                totals=request.totals,
                 columns=request.columns,
                 target=request.target,
             )
             file = File(source, hints)
             found = self._pick(file, request.name, "--name")
             A, taken, self._decimal_comma = found.array, file.taken, found.decimal_comma
+            if found.names:
+                strict = dataclasses.replace(hints, must_be_finite=True)
+                self._find_gap = dict.fromkeys(
+                    "Ab" if request.target else "A",
+                    lambda: self._pick(File(source, strict), request.name, "--name"),
+                )
             if own:
                 side = (
                     file.named(request.rhs_name, "--rhs-name")
                     if request.rhs_name
                     else file.right_side()
                 )
+                if side and file.taken == taken:
+                    raise ValueError(f"{request.matrix}: it holds {taken} and no matrix beside it")
         if request.target:
             if A.shape[1] < 2 - request.intercept:
                 raise ValueError(f"{request.matrix}: it has no column beside the target")
@@ -147,12 +176,17 @@ class Inputs:
             return file.right_side() or file.vector_beside(taken, m, "--rhs-name")
 
         own = {name: getattr(request, f"rhs_{name}") for name in ("decimal", "header", "index")}
-        return self._fitting(name, m, pick, "rhs-", own)
+        return self._fitting("b", name, m, pick, own)
 
-    def _fitting(self, name: str, length: int, pick: Any, prefix: str, own: Any) -> Labelled:
+    def _fitting(self, role: str, name: str, length: int, pick: Any, own: Any) -> Labelled:
         """What was said or found of A's file holds for a vector's too, unless that does not fit."""
-        hints = dataclasses.replace(self._hints, expects_vector=True, prefix=prefix)
-        decimal = hints.decimal or ("," if self._decimal_comma else None)
+        decimal = self._hints.decimal or ("," if self._decimal_comma else None)
+        hints = dataclasses.replace(
+            self._hints,
+            length=length,
+            decimal_of_A=None if own.get("decimal") else decimal,
+            prefix="rhs-" if role == "b" else None,
+        )
         choices: dict[str, Any] = {"decimal": decimal, "header": hints.header, "index": hints.index}
         options = (
             [own[key]] if own.get(key) is not None else dict.fromkeys([value, None])
@@ -166,6 +200,8 @@ class Inputs:
         for reading in readings:
             with contextlib.suppress(ValueError):
                 if length in (found := read(reading)).array.shape[:2]:
+                    strict = dataclasses.replace(reading, must_be_finite=True)
+                    self._find_gap[role] = functools.partial(read, strict)
                     return found
         with contextlib.suppress(ValueError):
             return read(readings[0])
@@ -174,9 +210,7 @@ class Inputs:
     def _vector(self, role: str, length: int) -> Any:
         if not isinstance(value := getattr(self._request, role), str):
             return value
-        found = self._fitting(
-            value, length, lambda file: file.main_array("or save it alone"), "", {}
-        )
+        found = self._fitting(role, value, length, lambda file: file.main_array(""), {})
         return self._noted(role, found, _as_vector(found.array))
 
     def _add_intercept(self) -> None:

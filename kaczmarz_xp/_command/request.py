@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from .._call.gate.options import Options, Task
+from .._files.common import checked_delimiter
 from .._penalties import L1, TV, Penalty, Tikhonov, Weight, check_weight
 from .._settings import SART, Method, resolve
 
 GALLERY_PREFIX = "gallery:"
-FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper", "weights", "roughness")
+FILE_FIELDS = ("matrix", "rhs", "x0", "lower", "upper", "weights", "roughness", "preconditioner")
 _TEXTS = (
     "matrix",
     "name",
@@ -23,6 +24,8 @@ _TEXTS = (
     "weights",
     "roughness",
     "roughness_name",
+    "preconditioner",
+    "preconditioner_name",
 )
 _SWITCHES = (
     "random_rhs",
@@ -31,6 +34,8 @@ _SWITCHES = (
     "rhs_header",
     "rhs_index",
     "triplets",
+    "comments",
+    "totals",
     "intercept",
     "real",
 )
@@ -74,6 +79,9 @@ class Request:
     rhs_header: bool | None = None
     rhs_index: bool | None = None
     triplets: bool | None = None
+    delimiter: str | None = None
+    comments: bool | None = None
+    totals: bool | None = None
     target: str | None = None
     columns: tuple[str, ...] | None = None
     intercept: bool = False
@@ -101,6 +109,8 @@ class Request:
     tikhonov: Weight = 0.0
     roughness: str | None = None
     roughness_name: str | None = None
+    preconditioner: str | None = None
+    preconditioner_name: str | None = None
     noise: float | None = None
     rtol: float | None = None
     atol: float = 0.0
@@ -126,6 +136,7 @@ class Request:
                 raise ValueError(f"decimal must be '.' or ',', got {mark!r}")
         if sum(map(bool, (self.random_rhs, self.rhs or self.rhs_name, self.target))) > 1:
             raise ValueError("give a right-hand side, a target or ask for a random one, not both")
+        checked_delimiter(self.delimiter)
         self._settle_lists()
         self._check_objective()
         self.options()

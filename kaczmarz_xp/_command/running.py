@@ -31,15 +31,17 @@ def random_side(A: GivenMatrix, seed: int | None) -> Any:
 
 
 def start(request: Request, inputs: Inputs, **more: Any) -> Run:
-    given = set_up(request, inputs.A)
     arrays = {
         "x0": inputs.x0,
         "bounds": inputs.bounds if any(side is not None for side in inputs.bounds) else None,
         "weights": inputs.weights,
         "penalty": request.penalties(inputs.A.shape[-1], inputs.roughness),
+        "preconditioner": inputs.preconditioner,
     }
-    b = random_side(given, request.seed) if inputs.b is None else inputs.b
-    return begin(given, b, request.options(**arrays | more))
+    with inputs.locating_gaps():
+        given = set_up(request, inputs.A)
+        b = random_side(given, request.seed) if inputs.b is None else inputs.b
+        return begin(given, b, request.options(**arrays | more))
 
 
 def is_small(request: Request, A: Any, most_entries: float = _FEW_ENTRIES) -> bool:

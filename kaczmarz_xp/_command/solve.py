@@ -84,6 +84,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     method.add_argument("--averaged", action=either, help="the averaged form of block")
     method.add_argument("--quantile", type=float, help="share of rows that pull in full (0.7)")
 
+    method.add_argument(
+        "--preconditioner", metavar="FILE", help="a matrix N for which AN is well conditioned"
+    )
+    method.add_argument("--preconditioner-name", metavar="NAME", help="which array that is")
+
     stopping = arguments.add_stopping(parser)
     stopping.add_argument("--sweeps", type=int, help="passes over the rows; ending there exits 0")
     stopping.add_argument("--noise", type=float, help="stop at this norm of the noise in b")

@@ -1,11 +1,13 @@
 """The members of tar and zip archives, read in memory."""
 
+import functools
 import re
 import tarfile
 import zipfile
 from pathlib import Path, PurePosixPath
+from typing import Any
 
-from .sources import Source, require_expansion
+from .sources import Source, require_expansion, unpack
 
 _NO_DATA = re.compile(
     r"\.|(readme|licen[cs]e|notice|citation)\b|.*\.(md|pdf|html?|png|jpe?g)$", re.I
@@ -20,9 +22,9 @@ def tar_members(source: Source) -> list[Source]:
             expanded += member.size + tarfile.BLOCKSIZE
             require_expansion(expanded, source)
             name = PurePosixPath(member.name).name
-            wanted = member.isfile() and not _NO_DATA.match(name)
-            if wanted and (inner := archive.extractfile(member)):
-                members.append(Source(Path(name), inner.read(), True))
+            if member.isfile() and not _NO_DATA.match(name):
+                open_member: Any = functools.partial(archive.extractfile, member)
+                members.append(unpack(Path(name), open_member, source))
         # Reading to the end checks the checksum of a compressed archive.
         while padding := archive.fileobj.read(1 << 20):
             expanded += len(padding)
@@ -52,8 +54,7 @@ def zip_members(source: Source) -> list[Source]:
             if member.flag_bits & 1:
                 raise ValueError("it is locked by a password")
             if not member.is_dir() and not _NO_DATA.match(name):
-                with archive.open(member) as inner:
-                    members.append(Source(Path(name), inner.read(member.file_size), True))
+                members.append(unpack(Path(name), functools.partial(archive.open, member), source))
     return members
 
 

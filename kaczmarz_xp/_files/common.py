@@ -31,6 +31,15 @@ class Entry(NamedTuple):
     """Gives an array, or a `Labelled` one."""
     why_loaded: str = ""
     """Why it cannot stay on disk, in a format that others can."""
+    is_refused: bool = False
+    """It may be a matrix, but reading it raises."""
+
+    @classmethod
+    def refused(cls, name: str, content: str) -> "Entry":
+        def refuse() -> None:
+            raise ValueError(f"{name} must hold numbers, but holds {content}")
+
+        return cls((), refuse, is_refused=True)
 
     @classmethod
     def of(cls, array: Any) -> "Entry":
@@ -48,16 +57,27 @@ class Hints:
     decimal: str | None = None
     header: bool | None = None
     index: bool | None = None
-    expects_vector: bool = False
     triplets: bool | None = None
+    delimiter: str | None = None
+    comments: bool | None = None
+    totals: bool | None = None
     columns: tuple[str | int, ...] | None = None
     target: str | None = None
     """A column that is put last, after `columns` or all the others."""
-    prefix: str = ""
-    """What the options of the command for this file begin with."""
+    length: int | None = None
+    """Of the vector that is expected."""
+    decimal_of_A: str | None = None
+    """Where `decimal` was said or found of A's file, and so is only likely here."""
+    must_be_finite: bool = False
+    prefix: str | None = ""
+    """What the options of the command for this file begin with; None if it has none."""
 
-    def flags(self, name: str) -> str:
-        return f"--{self.prefix}{name}, --no-{self.prefix}{name}"
+
+def checked_delimiter(delimiter: object) -> str | None:
+    marks = {"tab": "\t", "space": " "} | {mark: mark for mark in ",;|\t "}
+    if delimiter is not None and str(delimiter) not in marks:
+        raise ValueError(f"delimiter must be ',', ';', '|', 'tab' or 'space', got {delimiter!r}")
+    return marks.get(str(delimiter))
 
 
 def readable_bytes(count: float) -> str:

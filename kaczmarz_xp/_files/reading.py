@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .common import Contents, Hints, Labelled
+from .common import Contents, Hints, Labelled, checked_delimiter
 from .sources import Source
 from .stored import StoredCsr
 
@@ -90,13 +90,15 @@ class File:
         warnings.warn(f"{self._path} is loaded whole and not streamed: {why}", stacklevel=5)
 
     def _refusal(self, fault: str, flag: str) -> ValueError:
-        if not self._contents:
+        readable = {name: own for name, own in self._contents.items() if not own.is_refused}
+        if not readable:
             return ValueError(f"{self._path}: it holds no numeric array")
         listing = ", ".join(
             f"{name} ({'×'.join(map(str, entry.shape))})" if entry.shape else name
-            for name, entry in self._contents.items()
+            for name, entry in readable.items()
         )
-        return ValueError(f"{self._path}: {fault}: {listing}. Pick one with name= ({flag})")
+        advice = f"Pick one with name= ({flag})" if flag else "Save the one that you mean alone"
+        return ValueError(f"{self._path}: {fault}: {listing}. {advice}")
 
     def _called(self, *names: str) -> list[str]:
         exact = [name for name in names if name in self._contents]
@@ -119,6 +121,10 @@ class File:
                 return self._read(called_a[0])
         vectors = [name for name, shape in shapes.items() if max(shape, default=1) > 1]
         candidates = matrices or vectors or list(shapes)
+        refused = [name for name, entry in self._contents.items() if entry.is_refused]
+        is_clear = not refused or (matrices and _last_part(matrices[0]) not in _BESIDE_A)
+        if refused and not is_clear and len(shapes) > 1:
+            raise self._refusal(f"{refused[0]} cannot be read, and beside it there is only", flag)
         if len(candidates) != 1:
             raise self._refusal("it holds several arrays", flag)
         return self._read(candidates[0])
@@ -159,6 +165,9 @@ def load(
     index: bool | None = None,
     triplets: bool | None = None,
     columns: Sequence[str | int] | str | None = None,
+    delimiter: str | None = None,
+    comments: bool | None = None,
+    totals: bool | None = None,
 ) -> Any:
     """Read a matrix or vector from a file.
 
@@ -172,6 +181,9 @@ def load(
             the first row and the first column are labels, and whether rows are i, j and value.
         columns: The columns of a table to read, by name or by position from 0. The others may
             hold text. A list gives a matrix, and one name a vector.
+        delimiter, comments, totals: Likewise for an ambiguous table: ",", ";", "|", "tab" or
+            "space", whether rows that open with # or % are comments, and whether rows that look
+            like totals are left out.
 
     Returns:
         A NumPy array or a SciPy sparse array, in the shape that the file states. A table with one
@@ -185,6 +197,9 @@ def load(
         wanted = tuple(c if isinstance(c, str) else operator.index(c) for c in listed)
     with _blaming(Path(path)):
         source = Source.at(Path(path))
-    file = File(source, Hints(lazy, decimal, header, index, triplets=triplets, columns=wanted))
+    mark = checked_delimiter(delimiter)
+    file = File(
+        source, Hints(lazy, decimal, header, index, triplets, mark, comments, totals, wanted)
+    )
     array = (file.main_array("--name") if name is None else file.named(name, "--name")).array
     return array[:, 0] if is_one and array.shape[1] == 1 else array

@@ -4,67 +4,47 @@ A careful reader in Python settles the dialect and words every error. When the s
 file shows it to be plain, `numpy.loadtxt` reads it; whatever that refuses comes back here.
 """
 
-import csv
+import functools
+import itertools
 import re
 
 import numpy as np
 
-from . import tables
-from .common import Contents, Entry, Hints, content_lines, decode, wide_encoding
-from .labels import Line
-from .sources import Source
+from . import separators, tables
+from .common import Contents, Entry, Hints, Labelled, content_lines, decode, wide_encoding
+from .questions import QuestionError, read_or_ask
+from .separators import SPACES, Text
+from .sources import Source, count_cells, require_cells
 
 _SAMPLE_BYTES = 1 << 15
 _SAMPLE_LINES = 8
+_LEADING_COMMENTS = 100
 
 
-def _is_comment(line: str) -> bool:
-    spreadsheet_error = re.match(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)", line)
-    return line.lower().startswith(("#", "%", "sep=")) and not spreadsheet_error
+def _records(data: bytes) -> list[Text]:
+    """With such comments as may be a header or a row."""
+    comments = itertools.count()
+
+    def is_mere_comment(line: str) -> bool:
+        is_late = separators.is_marked(line) and next(comments) >= _LEADING_COMMENTS
+        return is_late and not re.search(r"\d", line)
+
+    return list(separators.records(list(content_lines(decode(data), is_mere_comment))))
 
 
-def _delimiter(lines: list[tuple[int, str]], hints: Hints) -> str | None:
-    """Judged on the last lines, since titles come first. None stands for whitespace."""
-    data = [line for _, line in lines[-_SAMPLE_LINES:] if not re.search(r"[A-Za-z]{4}", line)]
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in data or [lines[-1][1]]]
-    last = sample[-1]
-    for mark in ";|":
-        if mark in last.rstrip().rstrip(mark):
-            return mark
-    spaced_decimals = any(re.search(r"\d,\d+([eEdD][+-]?\d+)?\s+[+-]?\d", line) for line in sample)
-    if any("," in line for line in sample) and hints.decimal != "," and not spaced_decimals:
-        tabbed = any(re.search(r"[^,\s] *\t *[^,\s]", line) for line in sample)
-        if not tabbed and not last.rstrip().endswith(";"):
-            return ","
-    if last.rstrip().endswith(";") and len(last.split()) == 1:
-        return ";"
-    if "\t" in last and all(
-        len(cell.split()) <= 1 or cell[-1] in "ij" for cell in last.split("\t")
-    ):
-        return "\t"
-    return None
-
-
-def _split(number: int, line: str, delimiter: str | None) -> Line:
-    quoted = line.lstrip().startswith('"')
-    if delimiter is None:
-        joined = re.sub(r"(?<=\d)\s+([+-])\s+(?=\S+[ij]\b)", r"\1", line.rstrip().rstrip(";"))
-        words = re.findall(r'"[^"]*"(?!\S)|\S+', joined) if '"' in joined else joined.split()
-        return Line(number, [word.strip('"') for word in words] or [""], quoted)
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise ValueError(f"line {number}: {error}") from error
-    return Line(number, [cell.strip() for cell in cells] or [""], quoted)
-
-
-def _parse(text: str, hints: Hints) -> tuple[tables.Table, str | None]:
-    content = list(content_lines(text, _is_comment))
-    if not content:
+def _parse(records: list[Text], hints: Hints) -> tuple[tables.Table, str]:
+    if not records:
         raise ValueError("it holds no numbers")
-    delimiter = _delimiter(content, hints)
-    lines = [_split(number, line, delimiter) for number, line in content]
-    return tables.interpret(lines, delimiter, hints), delimiter
+    delimiter, *others = separators.best_delimiters(records, hints)
+    lines = [separators.split(number, line, delimiter) for number, line in records]
+    try:
+        return tables.interpret(lines, delimiter, hints), delimiter
+    except ValueError as error:
+        if isinstance(error, QuestionError) or not others:
+            raise
+        raise QuestionError(
+            str(error), "delimiter", others[:1], "If its cells are cut wrongly"
+        ) from error
 
 
 def _read_plain(source: Source, hints: Hints) -> tables.Table | None:
@@ -72,14 +52,16 @@ def _read_plain(source: Source, hints: Hints) -> tables.Table | None:
     size = _SAMPLE_BYTES
     while (head := source.head(size)).count(b"\n") < _SAMPLE_LINES and len(head) == size:
         size *= 4
-    if len(head) < size or wide_encoding(head) or hints.decimal == ",":
+    if len(head) < size or wide_encoding(head) or hints.decimal == "," or hints.must_be_finite:
         return None
     try:
-        sample, delimiter = _parse(decode(head[: head.rindex(b"\n")]), hints)
+        sample, delimiter = _parse(_records(head[: head.rindex(b"\n")]), hints)
+        if sample.decimal != ".":
+            return None
         with source.open() as stream:
             values = np.loadtxt(
                 source.path if source.data is None else stream,
-                delimiter=delimiter,
+                delimiter=None if delimiter == SPACES else delimiter,
                 skiprows=sample.first_line - 1,
                 comments=None,
                 ndmin=2,
@@ -87,11 +69,32 @@ def _read_plain(source: Source, hints: Hints) -> tables.Table | None:
             )
     except ValueError:
         return None
-    is_whole = sample.places == list(range(values.shape[1]))
-    return sample._replace(values=values if is_whole else values.take(sample.places, axis=1))
+    if sample.places != list(range(values.shape[1])):
+        values = values.take(sample.places, axis=1)
+    has_no_points = (sample.values == sample.values.round()).all()
+    is_mark_open = has_no_points and delimiter != "," and not hints.decimal
+    return None if is_mark_open and _may_be_thousands(values) else sample._replace(values=values)
+
+
+def _may_be_thousands(values: np.ndarray) -> bool:
+    """Whether all that are not whole may have been written as 1.200 is."""
+    sizes = np.abs(values[values != values.round()])
+    return bool(sizes.size and ((sizes > 1) & (sizes < 1000) & (sizes == sizes.round(3))).all())
 
 
 def read(source: Source, hints: Hints) -> Contents:
-    table = _read_plain(source, hints) or _parse(decode(source.whole()), hints)[0]
-    found = tables.as_array(table, hints)
+    def read_whole(hints: Hints) -> Labelled:
+        if (table := _read_plain(source, hints)) is None:
+            table = _parse(records(), hints)[0]
+        return tables.as_array(table, hints)
+
+    def read_sample(hints: Hints) -> Labelled:
+        return tables.as_array(_parse(tables.both_ends(records()), hints)[0], hints)
+
+    @functools.cache
+    def records() -> list[Text]:
+        require_cells(count_cells(data := source.whole()), source, one_by_one=True)
+        return _records(data)
+
+    found = read_or_ask(read_whole, read_sample, hints)
     return {"A": Entry(found.array.shape, lambda: found)}
