@@ -36,6 +36,8 @@ _PROMISES = {
     r"xls[xm]": ("an Excel workbook",),
     r"tar": ("tar",),
 }
+_BY_PANDAS = ": convert it with pandas.read_{}(path).to_csv('table.csv', index=False)"
+_LIBSVM = re.compile(r"([+-]?[\d.e+-]+( qid:\d+)?( \d+:[+-]?[\d.e+-]+)+ *\n){2}")
 _SIGNATURES = {
     b"\x1f\x8b": "gzip",
     b"\x93NUMPY": "NumPy .npy",
@@ -44,6 +46,15 @@ _SIGNATURES = {
     b"\xfd7zXZ\0": "xz",
     b"\xd0\xcf\x11\xe0": "an old or locked Excel workbook: save it as .xlsx or .csv",
     b"Octave-1-": "Octave's binary format: save it with -v7 or -text",
+    b"PAR1": f"a Parquet table{_BY_PANDAS.format('parquet')}",
+    b"ARROW1": f"an Arrow or Feather table{_BY_PANDAS.format('feather')}",
+    b"<stata_dta>": f"a Stata table{_BY_PANDAS.format('stata')}",
+    b"$FL2": f"an SPSS table{_BY_PANDAS.format('spss')}",
+    b"SQLite format 3": "an SQLite database: export the table as CSV",
+    b"RDX3\n": "R's own format: save it with write.csv",
+    b"X\n\0\0\0": "R's own format: save it with write.csv",
+    b"CDF\1": "classic netCDF: convert it with nccopy -k netCDF-4",
+    b"CDF\2": "classic netCDF: convert it with nccopy -k netCDF-4",
     b"\x89HDF": "HDF5",
     b"MATLAB 7.3": "HDF5",
 }
@@ -57,6 +68,8 @@ def _sniff(head: bytes, suffix: str) -> str:
         return "bzip2"
     if b"\x89HDF" in (head[512:516], head[1024:1028], head[2048:2052]):
         return "HDF5"
+    if re.match(rb"\x80[\2-\5]", head):
+        return "a pickle, which is never loaded: save the array with numpy.save"
     if head[257:262] == b"ustar":
         return "tar"
     # Version 4 has no signature, but starts with a small 32-bit number. So may UTF-16.
@@ -73,6 +86,11 @@ def _sniff(head: bytes, suffix: str) -> str:
         return "Matrix Market"
     if octave.OPENING.search(opening):
         return "Octave text"
+    if _LIBSVM.match(opening) and (suffix in ("libsvm", "svm", "svmlight") or " 1:" in opening):
+        return (
+            "index:value pairs in LIBSVM's format: read it with sklearn.datasets."
+            "load_svmlight_file, and save A with scipy.sparse.save_npz and b with numpy.save"
+        )
     lines = opening.split("\n")
     is_boeing = len(lines) > 2 and boeing.TYPE_LINE.match(lines[2].strip())
     return "Harwell-Boeing" if is_boeing else "plain text"
