@@ -39,6 +39,10 @@ def _collect(name: str, value: Any, contents: Contents) -> None:
             _collect(f"{name}.{field}", value.flat[0][field], contents)
     elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         contents[name] = Entry(value.shape, lambda: np.ascontiguousarray(value))
+    elif np.asarray(value).dtype.kind not in "SU":
+        contents[name] = Entry.refused(name, "cells, structs or objects")
+    elif name == "A":
+        contents[name] = Entry.refused(name, "text")
 
 
 def read(source: Source, hints: Hints) -> Contents:

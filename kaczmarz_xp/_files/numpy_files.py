@@ -28,12 +28,15 @@ def _describe(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], Any]:
     return shape, dtype
 
 
+def _content(dtype: Any) -> str:
+    return "pickled objects, which are never loaded" if dtype.hasobject else str(dtype)
+
+
 def read_npy(source: Source, hints: Hints) -> Contents:
     with source.open() as stream:
         shape, dtype = _describe(stream, source.size())
         if dtype.kind not in "biufc":
-            kind = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype}"
-            raise ValueError(f"it must hold numbers, but holds {kind}")
+            raise ValueError(f"it must hold numbers, but holds {_content(dtype)}")
         if hints.lazy and len(shape) == 2 and source.data is None:
             return {"A": Entry.of(np.load(source.path, mmap_mode="r", allow_pickle=False))}
         require_memory(source.size(), f"an array of shape {shape}")
@@ -97,6 +100,8 @@ def read_npz(source: Source, hints: Hints) -> Contents:
             name = member.filename.removesuffix(".npy")
             if dtype.kind in "biufc":
                 contents[name] = Entry(shape, functools.partial(_member, source, name))
+            elif dtype.kind in "OV" or name == "A" or len(shape) > 1:
+                contents[name] = Entry.refused(name, _content(dtype))
     if is_sparse:
         return {"A": Entry.of(_scipy_matrix(source))._replace(why_loaded=why)}
     return contents

@@ -92,6 +92,10 @@ def read(source: Source, hints: Hints) -> Contents:
         shape, body = _shape_and_body(facts, _FACT.sub("", text))
         if parents:
             parents[-1][1] -= 1
+        if None not in path and (
+            kind in ("struct", "cell") or (path == ["A"] and "string" in kind)
+        ):
+            contents[".".join(path)] = Entry.refused(name, f"a {kind}")
         if kind in ("scalar struct", "struct"):
             parents.append([name if kind == "scalar struct" else None, int(facts["length"])])
         elif kind == "cell":
