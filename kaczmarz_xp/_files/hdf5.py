@@ -12,6 +12,9 @@ from .sources import Source, require_expansion
 from .stored import StoredCsr, StoredVector
 
 _PARTS = ("real", "imag")
+_PACKING = "scale_factor", "add_offset", "_FillValue", "missing_value"
+_SCANNED_ENTRIES = 1 << 22
+_PACKED = "its attributes scale it or mark gaps. Save the plain numbers"
 _BY_COLUMNS = "it is stored by columns. Save it by rows, or in CSR form"
 
 
@@ -23,12 +26,33 @@ def _values(dataset: Any, source: Source) -> Any:
     return values["real"] + 1j * values["imag"] if values.dtype.names == _PARTS else values
 
 
+def _is_packed(dataset: Any) -> bool:
+    """By the attributes of netCDF's conventions, which say what its numbers stand for."""
+    attributes = dataset.attrs
+    if np.any(attributes.get("scale_factor", 1) != 1) or np.any(attributes.get("add_offset", 0)):
+        return True
+    if not (marks := _marks_of_gaps(dataset)).size:
+        return False
+    rows = max(1, _SCANNED_ENTRIES // max(1, math.prod(dataset.shape[1:])))
+    return any(np.isin(dataset[k : k + rows], marks).any() for k in range(0, len(dataset), rows))
+
+
+def _marks_of_gaps(dataset: Any) -> Any:
+    given = [np.ravel(dataset.attrs.get(name, [])) for name in ("_FillValue", "missing_value")]
+    marks = np.concatenate([np.zeros(0), *(own for own in given if own.dtype.kind in "iuf")])
+    return marks[~np.isnan(marks)]
+
+
 def _dense(dataset: Any, source: Source, lazy: bool) -> Any:
     if "MATLAB_class" in dataset.attrs:
         return np.ascontiguousarray(_values(dataset, source).T)
-    if lazy and dataset.ndim == 2 and not dataset.dtype.names:
+    if lazy and dataset.ndim == 2 and not dataset.dtype.names and not _is_packed(dataset):
         return dataset
-    return _values(dataset, source)
+    values, attributes = _values(dataset, source), dataset.attrs
+    if not _is_packed(dataset):
+        return values
+    numbers = np.where(np.isin(values, _marks_of_gaps(dataset)), np.nan, values)
+    return numbers * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
 
 
 def _sparse(group: Any, names: tuple[str, ...], shape: Any, by_rows: bool, source: Source) -> Any:
@@ -89,6 +113,11 @@ def _is_numeric(dataset: Any) -> bool:
     return bool(dataset.shape) and (dataset.dtype.kind in "biufc" or dataset.dtype.names == _PARTS)
 
 
+def _may_hold_a_table(dataset: Any) -> bool:
+    is_text = dataset.attrs.get("MATLAB_class") in (b"char", "char")
+    return bool(dataset.dtype.names or dataset.ndim > 1) and not is_text
+
+
 def read(source: Source, hints: Hints) -> Contents:
     h5py = require("h5py", "hdf5", "reading HDF5 and MATLAB v7.3")
     # The file closes with the last reference to one of its datasets.
@@ -107,7 +136,16 @@ def read(source: Source, hints: Hints) -> Contents:
         elif isinstance(item, h5py.Dataset) and _is_numeric(item):
             shape = item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape
             read = functools.partial(_dense, item, source, hints.lazy)
-            contents[name] = Entry(shape, read, _BY_COLUMNS * ("MATLAB_class" in item.attrs))
+            why = _PACKED * any(key in item.attrs for key in _PACKING)
+            contents[name] = Entry(
+                shape, read, _BY_COLUMNS if "MATLAB_class" in item.attrs else why
+            )
+        elif isinstance(item, h5py.Dataset) and (name == "A" or _may_hold_a_table(item)):
+            contents[name] = Entry.refused(name, "text, records or references, or is empty")
 
     root.visititems(visit)
+    if "A" in root and not any(name.partition(separator)[0] == "A" for name in contents):
+        if (linked := root.get("A")) is not None:  # The walk skips links, and second names.
+            visit("A", linked)
+        contents.setdefault("A", Entry.refused("A", "a group, or a link that leads nowhere"))
     return contents
