@@ -14,20 +14,19 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
-from ..._deadline import NoTimeError, expired, interruptibly
+from ..._deadline import interruptibly
 from ..._jit import Deferred
 from ..._memory import free_address_space
 from . import dissection
 
 MOST_FLOPS = 1e12
-"""Counting stops here, since it takes a step for each entry of the factor."""
+"""No factor is made that takes more."""
 _BRIEF_ENTRIES = 1 << 20
 """A smaller pattern is analysed before a timeout or Ctrl-C would notice."""
 _LEAF_ENTRIES, _WORTH_PEELING, _MOSTLY = 4, 2000, 0.8
 """A leaf has so few entries in its row, and none in the column of another leaf."""
-_MOST_UNCOMPILED = 2e7
 _HELD_BACK = 128 << 20
-_BANDED_ENTRIES = 1e6
+_BANDED_ENTRIES = 4e6
 """SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
 
 
@@ -40,41 +39,67 @@ class Fill(NamedTuple):
 
 
 @Deferred
-def _count(graph: Any, scratch: Any, first: int, most_entries: float) -> Any:
-    """From this row on, until there are so many entries. Row j of the factor holds the paths from
-    j's earlier neighbours up the elimination tree (Liu, SIAM J. Matrix Anal. Appl. 11, 1990).
+def _count_columns(graph: Any, links: Any, scratch: Any) -> None:
+    """The entries in each column of the factor, in about a step for each entry of the graph.
+
+    Row i of the factor holds the paths from i's earlier neighbours up the elimination tree. In
+    postorder each path counts from its start until it meets the one before (Gilbert, Ng and
+    Peyton, SIAM J. Matrix Anal. Appl. 15, 1994). The scratch starts as −1, and the counts as 0.
     """
-    (starts, neighbours, order), parents, seen, lengths = graph, scratch[0], scratch[1], scratch[2]
-    row, entries, flops = first, 0.0, 0.0
-    while row < len(order) and entries < most_entries:
-        parents[row], seen[row], lengths[row] = -1, row, 1
+    (starts, neighbours, order), (next_links, rows), size = graph, links, len(graph[2])
+    counts, parents, tops, heads, spans, postorder, last_starts = scratch
+    # The tree, and for each column a list of the later rows that it has entries in.
+    for row in range(size):
         for place in range(starts[order[row]], starts[order[row] + 1]):
-            column = neighbours[place]
-            while column < row and seen[column] != row:
-                if parents[column] < 0:
-                    parents[column] = row
-                entries, flops = entries + 1, flops + 2 * lengths[column]
-                seen[column], lengths[column] = row, lengths[column] + 1
-                column = parents[column]
-        row += 1
-    return row, entries, flops
+            below = neighbours[place]
+            if below < row:
+                next_links[place], rows[place], heads[below] = heads[below], row, place
+            while 0 <= below < row:
+                if tops[below] < 0:
+                    parents[below] = row
+                tops[below], below = row, tops[below]
+    for node in range(size):
+        spans[node], tops[node] = spans[node] + 2, node
+        if parents[node] >= 0:
+            spans[parents[node]] += spans[node]
+    # The postorder. The span of a subtree turns into the end of the places left for its children.
+    free = size
+    for node in range(size - 1, -1, -1):
+        if parents[node] < 0:
+            end, free = free, free - spans[node]
+        else:
+            end = spans[parents[node]]
+            spans[parents[node]] -= spans[node]
+        postorder[end - 1], spans[node] = node, end - 1
+    for column in postorder:
+        counts[column] += 1 if last_starts[column] < 0 else 0
+        link = heads[column]
+        while link >= 0:
+            meeting, last_starts[rows[link]] = last_starts[rows[link]], column
+            while meeting >= 0 and tops[meeting] != meeting:
+                tops[meeting] = tops[tops[meeting]]
+                meeting = tops[meeting]
+            counts[column] += 1
+            if meeting >= 0:
+                counts[meeting] -= 1
+            link = next_links[link]
+        if parents[column] >= 0:
+            counts[parents[column]] += counts[column] - 1
+            tops[column] = parents[column]
 
 
 def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> Fill:
     graph: Any = tuple(part.astype(np.int64) for part in (starts, neighbours, order))
-    scratch: Any = np.empty((3, len(order)), np.int64)
-    if (count := _count.for_work(len(neighbours))) is _count.interpreted:
-        # Python is several times faster on lists, and still slow.
-        most_entries = min(most_entries, _MOST_UNCOMPILED)
-        graph, scratch = [part.tolist() for part in graph], scratch.tolist()
-    row, entries, flops = 0, 0.0, 0.0
-    while row < len(order):
-        if row and expired():
-            raise NoTimeError
-        row, more, more_flops = count(graph, scratch, row, min(most_entries, 2e5) + 1.0)
-        if (entries := entries + more) > most_entries or (flops := flops + more_flops) > MOST_FLOPS:
-            return Fill(order, np.inf, np.inf)
-    return Fill(order, entries + len(order), flops)
+    links: Any = tuple(np.empty((2, len(neighbours)), np.int64))
+    scratch: Any = tuple(np.repeat([[0]] + [[-1]] * 6, len(order), axis=1))
+    if (count := _count_columns.for_work(3 * len(neighbours))) is _count_columns.interpreted:
+        # Python is several times faster on lists.
+        graph, links, scratch = ([own.tolist() for own in part] for part in (graph, links, scratch))
+    count(graph, links, scratch)
+    lengths = np.array(scratch[0], float)
+    entries, flops = lengths.sum(), np.sum(lengths * (lengths - 1))
+    is_too_large = entries - len(order) > most_entries or flops > MOST_FLOPS
+    return Fill(order, np.inf, np.inf) if is_too_large else Fill(order, entries, flops)
 
 
 def _positions(order: Host) -> Host:
