@@ -24,8 +24,9 @@ class Pairing(NamedTuple):
 
 
 def complex_probes(backend: Backend, count: int, length: int, seed: int = 1) -> Array:
-    """Standard normal, in the imaginary part too if the backend has one."""
-    values = np.random.default_rng(seed).standard_normal((count, length, 1 + backend.is_complex))
+    """Of variance 1, in the imaginary part too if there is one. Normal ones take longer to draw."""
+    shape = count, length, 1 + backend.is_complex
+    values = np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, shape)
     return backend.from_host(
         values.view(complex if backend.is_complex else float)[..., 0], backend.dtype
     )

@@ -164,12 +164,17 @@ def _cholesky_quote(host: HostMatrix, dense: Quote) -> Quote | None:
     def make() -> LuFactor | None:
         # LAPACK sees the transpose, which is the conjugate.
         potrf, potrs = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (array,))
+        trsv = scipy.linalg.get_blas_funcs("trsv", (array,))
         work = partial(potrf, lower=True, clean=False, overwrite_a=True)
         with single_threaded_blas(needed=n < _WORTH_THREADS):
             lower, fails = backend.cubic(work, array.copy("C").T, n**3 / 40)
 
         def solve(vectors: Host, adjoint: bool = False) -> Host:
-            return roots * potrs(lower, (roots * vectors).conj().T, lower=True)[0].T.conj()
+            sides = (roots * vectors).conj()
+            if len(sides) > 1:
+                return roots * potrs(lower, sides.T, lower=True)[0].T.conj()
+            half = trsv(lower, sides[0], lower=True)  # Twice as fast as the routine for many.
+            return roots * trsv(lower, half, lower=True, trans=2)[None].conj()
 
         factor = LuFactor(host, name, (1 / roots, 1 / roots), solve, array.dtype)
         is_sound = not fails and factor.is_sound(lambda v: (v / roots) @ array.T / roots, False)
