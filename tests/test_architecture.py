@@ -17,7 +17,7 @@ LAYERS = """
     _backend _bridges/loans _bridges/sparse _result
     _settings _penalties _matrices _problems _algebra _factors _methods _checks _engines
     _call/capabilities _call/gate _call/problem _call/plan _call/run _call/best _call/monitor
-    _call/loop _call/search _call/second_attempt _call/report _call/remote_stack _call
+    _call/loop _call/search _call/second_attempt _call/report _call/remote_stack _call _call/slabs
     gallery _bridges _vstack _api _diagnostics _command __init__ __main__
 """.split()  # noqa: SIM905
 

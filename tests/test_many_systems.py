@@ -135,3 +135,27 @@ def test_greedy_methods_on_weighted_batches(target, form, method, rng):
     result, x = target.run(kx.lstsq, A, b, weights=target.put(weights), method=method, rng=0)
     assert result.converged.all()
     assert np.allclose(x, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex128"])
+@pytest.mark.parametrize(("call", "m"), [(kx.solve, 3), (kx.solve, 5), (kx.lstsq, 7)])
+def test_a_long_stack_by_slabs_is_the_same_as_whole(monkeypatch, call, m, dtype, rng):
+    A = normal(rng, (501, m, 3), dtype)
+    A[77, :, 0], A[400, :, 1] = 0, A[400, :, 2]
+    b = (A @ normal(rng, (501, 3, 1), dtype))[..., 0]
+    b[400] = normal(rng, m, dtype)
+    whole = quietly(call, A, b)
+    monkeypatch.setattr("kaczmarz_xp._call.slabs._SLAB_ENTRIES", 2000)
+    with monkeypatch.context() as patch:
+        patch.setattr("kaczmarz_xp._bridges.dispatch.call", None)
+        by_slabs = quietly(call, A, b)
+    assert by_slabs.message == whole.message and (by_slabs.status == whole.status).all()
+    assert by_slabs.x.dtype == dtype and by_slabs.rank[77] == 2
+    solved = by_slabs.converged
+    assert_allclose(
+        (A @ by_slabs.x[..., None])[solved], (A @ whole.x[..., None])[solved], atol=3e-3
+    )
+    assert by_slabs.x[77, 0] == 0
+    A[321, 1, 2] = np.nan
+    with pytest.raises(ValueError, match="row 1, column 2 in system 321"):
+        call(A, b)

@@ -10,6 +10,7 @@ from .._call import call
 from .._call.gate import System
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
+from .._call.slabs import solve_by_slabs, suits_slabs
 from .._result import Result, warn_caller, warn_unless_converged
 from .loans import has_tangent, is_traced, library_of
 from .sparse import is_sparse_in_jax
@@ -83,6 +84,9 @@ def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
             return _bridge("torch").run_transformed(A, b, options, keep, tensors[0][1].device)
         if tracked := _tracked(tensors):
             return _bridge("torch").run_tracked(A, b, options, keep, tracked, *plainly(True))
+    if not keep and suits_slabs(A, b, options) and (merged := solve_by_slabs(A, b, options)):
+        warn_unless_converged(merged)
+        return merged
     return plainly(keep)[0]
 
 

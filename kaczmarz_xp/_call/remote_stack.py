@@ -13,13 +13,12 @@ import numpy as np
 from .._backend import locate, make_backend
 from .._deadline import ending_at
 from .._matrices.placement import place
-from .._result import Result, StageReport
+from .._result import Result
 from .gate import arrays
 from .gate.layout import Layout, inspect_bounds
 from .gate.matrix import GivenMatrix
 from .gate.options import Options
-from .report import batch_message, reading_bar
-from .run import CODES
+from .report import merge, reading_bar
 
 Call = Callable[[GivenMatrix, Any, Options], tuple[Result, Any]]
 
@@ -96,7 +95,7 @@ def solve_where_they_lie(A: GivenMatrix, b: Any, options: Options, call: Call) -
     def build() -> Any:
         results = [placement.task(_solve_chunk, *own, beside=k) for k, own in enumerate(tasks)]
         placement.while_waiting = functools.partial(_show_done, show, results)
-        return placement.task(_merge, *results)
+        return placement.task(merge, *results)
 
     with ending_at(options.deadline), reading_bar(options.progress, "chunks") as show:
         return placement.compute(build)
@@ -104,32 +103,3 @@ def solve_where_they_lie(A: GivenMatrix, b: Any, options: Options, call: Call) -
 
 def _show_done(show: Callable[[float], Any], futures: list[Any]) -> None:
     show(sum(future.done() for future in futures) / len(futures))
-
-
-def _merge(*results: Result) -> Result:
-    def joined(name: str, missing: Any = None) -> Any:
-        parts = [vars(own)[name] for own in results]
-        if all(part is None for part in parts):
-            return None
-        shapes = (own.converged.shape for own in results)
-        filled = (
-            np.full(s, missing) if p is None else p for p, s in zip(parts, shapes, strict=True)
-        )
-        return np.concatenate(list(filled))
-
-    stages: dict[str, StageReport] = {}
-    for name, steps, seconds in (stage for own in results for stage in own.stages):
-        _, most, spent = stages.get(name, (name, 0, 0.0))
-        stages[name] = StageReport(name, max(most, steps), spent + seconds)
-    names = "x", "converged", "status", "iterations", "residual_norm", "objective", "weight"
-    fields = {name: joined(name) for name in names}
-    fields["message"] = batch_message(np.array([CODES[own] for own in fields["status"].flat]))
-    if results[0].history is not None:
-        longest = max(len(own.history) for own in results)
-        pads = (np.pad(r.history, ((0, longest - len(r.history)), (0, 0)), "edge") for r in results)
-        fields["history"] = np.concatenate(list(pads), axis=1)
-    if results[0].distrusted is not None:
-        fields["distrusted"] = [rows for own in results for rows in own.distrusted]
-    return dataclasses.replace(
-        results[-1], rank=joined("rank", -1), stages=tuple(stages.values()), **fields
-    )

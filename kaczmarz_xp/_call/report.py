@@ -1,6 +1,7 @@
 """From the state of a run to what the user sees: results, steps, messages and the progress bar."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -14,9 +15,9 @@ from .._problems.inequalities import Inequalities
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
-from .._result import Result, Status, Step
+from .._result import Result, StageReport, Status, Step
 from .._settings import GREEDY, Rule
-from .run import CONVERGED, RUNNING, Run
+from .run import CODES, CONVERGED, RUNNING, Run
 
 _TALL = 4
 """Candidates pay where the rows are this many times more."""
@@ -43,7 +44,7 @@ _ADVICE = {
 }
 
 
-def _advice(run: Run, status: Status) -> str:
+def advice_for(run: Run, status: Status) -> str:
     problem = run.problem
     if isinstance(problem, Outliers) and status in (Status.INCONSISTENT, Status.STALLED):
         return (
@@ -102,8 +103,8 @@ def _message(run: Run, status: Any, steps: Any, norm: Any) -> str:
         state = f"after {steps} step{'s' * (steps != 1)} with residual {norm:.3g}"
         if status is Status.CONVERGED:
             return f"Converged {state}."
-        return f"Not converged {state}: {_advice(run, status)}."
-    return batch_message(run.codes, functools.partial(_advice, run))
+        return f"Not converged {state}: {advice_for(run, status)}."
+    return batch_message(run.codes, functools.partial(advice_for, run))
 
 
 def batch_message(codes: Host, advice: Callable[[Status], str] = _ADVICE.__getitem__) -> str:
@@ -175,6 +176,40 @@ def make_result(run: Run) -> Result:
             history=_history(run, layout.batched),
             distrusted=_distrusted(run, x, layout.batched),
         )
+
+
+def merge(*results: Result, advice: Callable[[Status], str] = _ADVICE.__getitem__) -> Result:
+    """Of the parts of a stack, in order."""
+
+    def joined(name: str, missing: Any = None) -> Any:
+        parts = [vars(own)[name] for own in results]
+        if all(part is None for part in parts):
+            return None
+        shapes = (own.converged.shape for own in results)
+        filled = (
+            np.full(s, missing) if p is None else p for p, s in zip(parts, shapes, strict=True)
+        )
+        return np.concatenate(list(filled))
+
+    stages: dict[str, StageReport] = {}
+    for name, steps, seconds in (stage for own in results for stage in own.stages):
+        _, most, spent = stages.get(name, (name, 0, 0.0))
+        stages[name] = StageReport(name, max(most, steps), spent + seconds)
+    names = "x", "converged", "status", "iterations", "residual_norm", "objective", "weight"
+    fields = {name: joined(name) for name in names}
+    is_converged = fields["converged"].ravel()
+    codes = np.full(is_converged.size, CONVERGED)
+    codes[~is_converged] = [CODES[own] for own in fields["status"].ravel()[~is_converged]]
+    fields["message"] = batch_message(codes, advice)
+    if results[0].history is not None:
+        longest = max(len(own.history) for own in results)
+        pads = (np.pad(r.history, ((0, longest - len(r.history)), (0, 0)), "edge") for r in results)
+        fields["history"] = np.concatenate(list(pads), axis=1)
+    if results[0].distrusted is not None:
+        fields["distrusted"] = [rows for own in results for rows in own.distrusted]
+    return dataclasses.replace(
+        results[-1], rank=joined("rank", -1), stages=tuple(stages.values()), **fields
+    )
 
 
 def make_step(run: Run) -> Step | None:
