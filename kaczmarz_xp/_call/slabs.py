@@ -15,8 +15,6 @@ from .report import advice_for, merge
 _SLAB_ENTRIES = 5 << 19
 """Of A and its vectors. Smaller slabs spend their time in Python, where threads take turns."""
 _FEWEST_SLABS, _LARGEST_SYSTEM, _VECTORS = 4, 128, 4
-_OF_THE_WHOLE = "method x0 weights bounds preconditioner noise timeout callback rng damps"
-"""Options that would have to be cut up too, or that watch all systems together."""
 
 
 def _slab_length(shape: tuple[int, ...]) -> int:
@@ -31,7 +29,9 @@ def suits_slabs(A: GivenMatrix, b: object, options: Options) -> bool:
     is_small = stack[0].size <= _LARGEST_SYSTEM and b.shape == stack.shape[:2]
     if not (is_small and len(stack) >= _FEWEST_SLABS * _slab_length(stack.shape)):
         return False
-    is_plain = all(getattr(options, name) is None for name in _OF_THE_WHOLE.split())
+    to_cut_up = options.x0, options.weights, options.bounds, options.preconditioner, options.rng
+    of_the_whole = options.method, options.noise, options.timeout, options.callback
+    is_plain = all(own is None for own in (*to_cut_up, *of_the_whole))
     is_plain = is_plain and options.has_plain_objective and options.task != "feasible"
     is_watched = options.history or options.progress
     return is_plain and not is_watched and A.settings == ("auto", None, None)
