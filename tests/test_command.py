@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -45,7 +46,7 @@ def test_the_report_for_people(capsys, matrices):
         main(["solve", str(matrices / "paper/crew1.mat"), "--random-rhs", "--method", "gmirk"]) == 0
     )
     report = dict(line.split(maxsplit=1) for line in capsys.readouterr().out.splitlines())
-    assert " ".join(report) == "A status steps residual method engine time stage"
+    assert " ".join(report) == "A status x residual steps method engine time"
     assert report["A"] == "135 x 6469, sparse float64"
     assert (report["status"], report["engine"]) == ("converged", "numba")
 
@@ -220,3 +221,19 @@ def test_ctrl_c_saves_the_current_x(tmp_path, output):
     assert process.returncode == 130
     (saved,) = tmp_path.glob("x-*.npy")
     assert np.load(saved).any()
+
+
+@pytest.mark.parametrize(
+    ("options", "lines"),
+    [
+        ("", ["x +1  2  3$", "method .*a direct solve"]),
+        ("--method gmirk --engine numba", ["method +gmirk .greedy"]),
+    ],
+)
+def test_the_report_shows_x_and_what_ran(options, lines, capsys):
+    np.savez("small.npz", A=(small := system(12, 3)[0]), b=small @ [1, 2, 3])
+    assert main(["solve", "small.npz", *options.split()]) == 0
+    shown = capsys.readouterr().out
+    assert all(re.search(line, shown, re.M) for line in lines), shown
+    main(["solve", "gallery:coherent:50,9,0.5", "--random-rhs"])
+    assert "... (9 in all)" in capsys.readouterr().out

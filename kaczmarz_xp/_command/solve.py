@@ -22,6 +22,7 @@ from .plot import Curve, check_plot, draw
 from .request import Request, implied_task
 from .running import plain_fields, spare_the_compiler, start
 from .signals import deferred_interrupt
+from .wording import short_x, stage_in_words
 
 EXAMPLE = "kaczmarz-xp solve gallery:tomography:32,60 --lstsq --lower 0 --rtol 1e-4 -o x.npy"
 
@@ -95,21 +96,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_machine(parser)
 
 
-def _print_report(report: dict[str, Any]) -> None:
+def _print_report(report: dict[str, Any], x: Any) -> None:
     status, steps, residual = condense(report)
-    rows: list[tuple[str, object]] = [
-        *describe_inputs(report["inputs"]),
-        ("status", status),
-        ("steps", steps),
-        ("residual", f"{residual:.6g}"),
-        ("method", report["method"]),
-        ("engine", report["engine"]),
-        ("time", duration(report["seconds"])),
-    ]
-    for number, (name, count, seconds) in enumerate(map(dict.values, report["stages"]), 1):
-        rows.append(
-            (f"stage {number}", f"{name}: {count} step{'s' * (count != 1)}, {duration(seconds)}")
-        )
+    rows: list[tuple[str, object]] = [*describe_inputs(report["inputs"]), ("status", status)]
+    rows += [("x", short_x(x))] * ("coefficients" not in report)
+    rows += [("residual", f"{residual:.6g}"), ("steps", steps)]
+    for number, (name, count, seconds) in enumerate(map(dict.values, report["stages"])):
+        cost = f": {count} step{'s' * (count != 1)}, {duration(seconds)}"
+        words = stage_in_words(name) + cost * (len(report["stages"]) > 1)
+        rows.append(("then" if number else "method", words))
+    rows += [("engine", report["engine"]), ("time", duration(report["seconds"]))]
     for name in ("rank", "objective", "weight"):
         if isinstance(report[name], int | float):
             rows.append((name, f"{report[name]:.9g}"))
@@ -195,7 +191,10 @@ def run(options: argparse.Namespace) -> Exit:
     if options.plot:
         draw(options.plot, Path(request.matrix).name, [curve])
     with contextlib.redirect_stdout(sys.stderr if to_stdout else sys.stdout):
-        (print_json if options.json else _print_report)(report)
+        if options.json:
+            print_json(report)
+        else:
+            _print_report(report, x)
     if stopped:
         return Exit.INTERRUPTED
     return Exit.OK if ended_as_asked(result.status) else Exit.UNCONVERGED
