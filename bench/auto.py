@@ -22,38 +22,22 @@ def versus_krylov(A: Any, b: Any, rtol: float = 1e-8) -> tuple[list[str], float]
 
 
 def sparse() -> None:
+    def row(name: str, label: str, A: Any, b: Any = None, rtol: float = 1e-8) -> list[object]:
+        cells, ratio = versus_krylov(A, common.consistent_side(A) if b is None else b, rtol)
+        return [name, *cells, note_ratio(f"{label} / lsqr, lsmr", ratio, name)]
+
     def rows() -> Iterator[list[object]]:
-        ratios = []
-        for name in PAPER:
-            A = common.load(f"paper/{name}.mat")
-            cells, ratio = versus_krylov(A, common.consistent_side(A))
-            ratios.append(ratio)
-            yield [name, *cells, show_ratio(ratio)]
-        mean = note_ratio("auto, paper matrices / lsqr, lsmr", common.geometric_mean(ratios))
-        yield ["geometric mean of these eight", "", "", "", mean]
-        systems = {
-            name: common.load(f"field/{name}.mtx") for name in ("well1033", "young1c", "ash219")
-        }
-        systems["10⁶×50000, 10 a row"] = common.random_sparse(10**6, 50_000, 10)
-        for name, A in systems.items():
-            cells, ratio = versus_krylov(A, common.consistent_side(A))
-            label = name.partition(",")[0].replace("10⁶", "sparse 10⁶")
-            yield [name, *cells, note_ratio(f"auto, {label} / lsqr, lsmr", ratio)]
-        cells, ratio = versus_krylov(*kx.gallery.tomography(128, 180)[:2], 1e-4)
-        yield [
-            "tomography(128, 180) to 1e-4",
-            *cells,
-            note_ratio("auto, tomography / lsqr, lsmr", ratio),
-        ]
+        with common.unless_missing("auto on real matrices"):
+            for name in PAPER:
+                yield row(name, "The paper's matrices", common.load(f"paper/{name}.mat"))
+            for name in ("well1033", "young1c", "ash219"):
+                yield row(name, "Three classic matrices", common.load(f"field/{name}.mtx"))
+        A = common.random_sparse(10**6, 50_000, 10)
+        yield row("10⁶×50000, 10 a row", "Sparse 10⁶×50000", A)
+        A, b, _ = kx.gallery.tomography(128, 180)
+        yield row("tomography(128, 180) to 1e-4", "A CT matrix, to 1e-4", A, b, 1e-4)
 
     table("auto-sparse", ["system", "auto", "lsqr", "lsmr", "speed-up"], rows())
-
-
-def small() -> None:
-    A = np.random.default_rng(0).standard_normal((24, 6))
-    cells, ratio = versus_krylov(A, common.consistent_side(A))
-    row = ["Gaussian 24×6", *cells, note_ratio("auto, 24×6 / lsqr, lsmr", ratio)]
-    table("auto-small", ["system", "auto", "lsqr", "lsmr", "speed-up"], [row])
 
 
 def tall() -> None:
@@ -71,7 +55,7 @@ def tall() -> None:
             solvers = *krylov(A, b, 1e-8, limit=30), partial(common.normal_equations, A, b)
             ours, *peers = times_to(A, b, 1e-8, auto(A, b), *solvers)
             products = np.divide(*common.times_of(auto(A, b), partial(np.dot, A, np.ones(500))))
-            ratio = note_ratio(f"auto, 200000×500 {name.split()[0]} / best peer", min(peers) / ours)
+            ratio = note_ratio("Dense 200000×500 / lsqr, lsmr, Cholesky", min(peers) / ours, name)
             extra = common.peak_bytes(partial(kx.solve, A, b)) / A.nbytes
             yield [
                 name,
@@ -106,13 +90,12 @@ def synthetic() -> None:
                     partial(common.normal_equations, A, b),
                 )
                 ours, *peers = times_to(A, b, 1e-8, auto(A, b), *krylov(A, b, 1e-8), *direct)
-                if t == 0.5 and m in (100, 1000) and n <= 1000:
-                    note_ratio(f"auto, {m}×{n} / best peer", min(peers) / ours)
+                label = "Dense, 100 to 10000 rows / lsqr, lsmr, Cholesky"
                 yield [
                     f"{m}×{n}",
                     t,
                     *map(show_time, (ours, *peers)),
-                    show_ratio(min(peers) / ours),
+                    note_ratio(label, min(peers) / ours, (m, n, t)),
                 ]
 
     heading = ["shape", "t", "auto", "lsqr", "lsmr", "lstsq", "normal equations", "speed-up"]
@@ -136,4 +119,4 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    common.run_parts(small, sparse, tall, synthetic, scaling)
+    common.run_parts(sparse, tall, synthetic, scaling)

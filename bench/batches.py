@@ -10,6 +10,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import lsqr
 
 import kaczmarz_xp as kx
@@ -26,6 +27,12 @@ def ours(A: Any, b: Any, method: str = "auto", threads: str = "") -> Callable[[]
     return run
 
 
+def by_cholesky(A: Any, b: Any) -> Any:
+    """On the normal equations, all in SciPy's BLAS and without checks."""
+    factor, _ = lapack.dpotrf(blas.dsyrk(1.0, A.T), clean=0, overwrite_a=1)
+    return lapack.dpotrs(factor, blas.dgemm(1.0, A.T, b.T, trans_b=1), overwrite_b=1)[0]
+
+
 def right_sides() -> None:
     rng = np.random.default_rng(0)
     systems = {
@@ -36,20 +43,21 @@ def right_sides() -> None:
     def rows() -> Iterator[list[object]]:
         for name, A in systems.items():
             b = A @ rng.standard_normal((500, 256))
-            auto, direct, loop = times_of(
+            auto, *peers = times_of(
                 ours(A, b),
+                partial(by_cholesky, A, b),
                 partial(np.linalg.lstsq, A, b),
                 lambda A=A, b=b: [lsqr(A, side, atol=0, btol=1e-8) for side in b.T],
             )
-            over_direct = note_ratio("auto, 256 right-hand sides / lstsq", direct / auto)
+            assert common.relative_residual(A, by_cholesky(A, b), b) <= 1e-8
+            label = "4000×500 with 256 right-hand sides / Cholesky"
             yield [
                 name,
-                *map(show_time, (auto, direct, loop)),
-                over_direct,
-                show_ratio(loop / auto),
+                *map(show_time, (auto, *peers)),
+                note_ratio(label, min(peers) / auto, name),
             ]
 
-    heading = ["auto", "lstsq", "loop of lsqr", "over lstsq", "over lsqr"]
+    heading = ["auto", "Cholesky", "numpy.linalg.lstsq", "loop of lsqr", "speed-up"]
     table("batches-sides", ["4000×500, 256 sides", *heading], rows())
 
 
@@ -65,8 +73,7 @@ def stacks() -> None:
         ours(A, b),
         seconds=4,
     )
-    note_ratio("gmirk, 2000 systems / loop of lstsq", loop / gmirk)
-    note_ratio("auto, 2000 systems / normal equations", normal / auto)
+    note_ratio("Stacks of small systems / NumPy, batched", normal / auto, "128×32")
     times = {
         "loop of lstsq": loop,
         "batched normal equations": normal,

@@ -123,6 +123,9 @@ def views() -> None:
             plain = kx.solve(scan.matrix()[0], b, method=whole, sweeps=sweeps).x
             errors = (np.linalg.norm(result.x - x) / np.linalg.norm(x) for x in (plain, their_x))
             times = (f"{show_time(own)} ({show_ratio(peer / own)})" for own in (ours, reused))
+            common.note_ratio(
+                "SART on an operator for each view / ASTRA's CPU SART", peer / ours, sweeps
+            )
             yield [sweeps, show_time(peer), *times, f"{outside:.0%}", f"{max(errors):.0e}"]
 
     heading = ["sweeps", "ASTRA's SART", "ours", "a Solver's next call", "outside the operators"]

@@ -20,7 +20,7 @@ from jax.experimental.sparse import BCSR
 import kaczmarz_xp as kx
 
 from . import common
-from .common import race, show_ratio, show_time, table, times_of
+from .common import note_ratio, race, show_ratio, show_time, table, times_of
 
 jax.config.update("jax_enable_x64", True)
 
@@ -110,7 +110,10 @@ def gradients() -> None:
                     assert error < np.finfo(dtype).eps ** 0.5
                 times = dict(zip(peers, (seconds for seconds, _ in theirs), strict=True))
                 shown = ", ".join(f"{name} {show_time(t)}" for name, t in times.items())
-                yield [library, dtype, show_time(own), shown, show_ratio(min(times.values()) / own)]
+                peer = "lineax" if library == "JAX" else "torch.linalg.lstsq"
+                label = f"A batch with gradients in {library} / {peer}"
+                ratio = note_ratio(label, min(times.values()) / own, dtype)
+                yield [library, dtype, show_time(own), shown, ratio]
 
     heading = ["library", "dtype", "ours", "torch.linalg.lstsq, or lineax", "the best over ours"]
     table("bridges-gradients", heading, rows())

@@ -1,12 +1,13 @@
 """Timing, peers, data and tables for all benchmarks."""
 
+import contextlib
 import json
 import os
 import statistics
 import sys
 import time
 import tracemalloc
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,32 @@ from scipy.sparse.linalg import lsmr, lsqr
 import kaczmarz_xp as kx
 
 OUT = Path(__file__).parent / "out"
+RATIOS, SKIPPED = OUT / "ratios.json", OUT / "skipped.txt"
 ROUNDS = 3
 PAPER = ("bibd_16_8", "crew1", "WorldCities", "nemsafm", "model1", "ash958", "Franz1", "mk10-b2")
 
 
+class MissingDataError(FileNotFoundError):
+    pass
+
+
 def data_file(name: str) -> Path:
     folder = os.environ.get("KACZMARZ_XP_MATRICES")
-    if not folder:
-        sys.exit("Set KACZMARZ_XP_MATRICES to the folder with paper/ and field/.")
-    return Path(folder) / name
+    if not (folder and (path := Path(folder) / name).exists()):
+        raise MissingDataError(f"it needs {name} in the folder KACZMARZ_XP_MATRICES")
+    return path
+
+
+@contextlib.contextmanager
+def unless_missing(work: str) -> Iterator[None]:
+    """Skip work whose data or peer is not here, and keep its name for the end of the run."""
+    try:
+        yield
+    except (MissingDataError, ModuleNotFoundError) as error:
+        OUT.mkdir(exist_ok=True)
+        print(line := f"Skipped {work}: {error}", flush=True)
+        with SKIPPED.open("a", encoding="utf-8") as stream:
+            print(line, file=stream)
 
 
 def load(name: str) -> Any:
@@ -143,12 +161,12 @@ def table(name: str, heading: Sequence[str], rows: Iterable[Sequence[object]]) -
     (OUT / f"{name}.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def note_ratio(label: str, ratio: float) -> str:
-    """Keep a peer's time over ours for the overview plot, and give it as text."""
+def note_ratio(label: str, ratio: float, case: object = "") -> str:
+    """Keep a peer's time over ours for the overview, as one case of a set. Gives it as text."""
     OUT.mkdir(exist_ok=True)
-    path = OUT / "ratios.json"
-    ratios = json.loads(path.read_text()) if path.exists() else {}
-    path.write_text(json.dumps(ratios | {label: ratio}))
+    ratios = json.loads(RATIOS.read_text()) if RATIOS.exists() else {}
+    ratios.setdefault(label, {})[str(case)] = ratio
+    RATIOS.write_text(json.dumps(ratios))
     return show_ratio(ratio)
 
 
@@ -156,4 +174,5 @@ def run_parts(*parts: Callable[[], None]) -> None:
     """Run the parts named on the command line, or all."""
     for part in parts:
         if len(sys.argv) == 1 or part.__name__ in sys.argv[1:]:
-            part()
+            with unless_missing(f"{Path(sys.argv[0]).stem} {part.__name__}"):
+                part()

@@ -1,6 +1,5 @@
 """gmirk with `depth` and `candidates`, and `auto` on systems of low numerical rank."""
 
-import statistics
 import sys
 import time
 import warnings
@@ -40,7 +39,6 @@ def once(run: Callable[[], Any]) -> tuple[float, Any]:
 
 def paper() -> None:
     def rows() -> Iterator[list[object]]:
-        best = []
         for name in PAPER:
             b = consistent_side(A := common.load(f"paper/{name}.mat"))
             ours = (gmirk(A, b, depth=depth) for depth in DEPTHS)
@@ -48,14 +46,9 @@ def paper() -> None:
             steps = (kx.solve(A, b, method=kx.GMIRK(depth=d), rng=0).iterations for d in DEPTHS)
             ratios = [min(one, other) / seconds for seconds in times]
             cells = (f"{r:.2g}× ({count})" for r, count in zip(ratios, steps, strict=True))
-            best.append(max(ratios))
+            label = "The paper's matrices, by `gmirk` at its best depth / lsqr, lsmr"
+            common.note_ratio(label, max(ratios), name)
             yield [name, "{}×{}".format(*A.shape), show_time(min(one, other)), *cells]
-        mean = common.note_ratio(
-            "gmirk at its best depth, paper matrices / lsqr, lsmr", common.geometric_mean(best)
-        )
-        median, worst = show_ratio(statistics.median(best)), show_ratio(min(best))
-        losses = sum(ratio < 1 for ratio in best)
-        print(f"At the best depth: mean {mean}, median {median}, worst {worst}, {losses} losses")
 
     table("depth-paper", ["matrix", "shape", "lsqr, lsmr", *(f"depth {d}" for d in DEPTHS)], rows())
 
@@ -68,10 +61,12 @@ def few_large_values(count: int) -> Any:
 
 def hard() -> None:
     def rows() -> Iterator[list[object]]:
-        matrices = {
-            "well1033": common.load("field/well1033.mtx"),
-            "illc1033": common.load("field/illc1033.rra"),
-            **{f"1500×300, {k} values 100 times the rest": few_large_values(k) for k in (5, 20)},
+        matrices = {}
+        with common.unless_missing("depth on well1033 and illc1033"):
+            matrices["well1033"] = common.load("field/well1033.mtx")
+            matrices["illc1033"] = common.load("field/illc1033.rra")
+        matrices |= {
+            f"1500×300, {k} values 100 times the rest": few_large_values(k) for k in (5, 20)
         }
         for name, A in matrices.items():
             b = consistent_side(A)
@@ -82,7 +77,11 @@ def hard() -> None:
                 lambda A=A, b=b, limits=limits: kx.solve(A, b, method="gmirk", rng=0, **limits)
             )
             over = "over " * (not plain.converged)
-            gains = over + show_ratio(seconds / ours), show_ratio(min(peers) / ours)
+            label = 'Ill-conditioned, by `gmirk` with `depth="all"` / lsqr, lsmr'
+            gains = (
+                over + show_ratio(seconds / ours),
+                common.note_ratio(label, min(peers) / ours, name),
+            )
             yield [name, f"{over}{show_time(seconds)}", show_time(ours), *gains]
 
     table("depth-hard", ["matrix", "depth 1", 'depth "all"', "speed-up", "over lsqr, lsmr"], rows())
@@ -102,8 +101,8 @@ def tall() -> None:
                 ours, *peers = times_to(
                     A, b, 1e-8, gmirk(A, b, candidates=1000), *krylov(A, b, 1e-8)
                 )
-                label, ratio = f"gmirk with candidates, {name} / lsqr, lsmr", min(peers) / ours
-                gain = common.note_ratio(label, ratio) if m > 20_000 else show_ratio(ratio)
+                label = "Tall and dense, by `gmirk` with `candidates` / lsqr, lsmr"
+                gain = common.note_ratio(label, min(peers) / ours, (name, m))
                 yield [f"{m}×500, {name}", show_time(ours), *map(show_time, peers), gain]
 
     table("depth-tall", ["system", "candidates=1000", "lsqr", "lsmr", "speed-up"], rows())
@@ -125,11 +124,13 @@ def low_rank() -> None:
         (ours, result), (product, _) = common.race(lambda: kx.solve(A, b, rng=0), lambda: A @ x)
         assert common.relative_residual(A, result.x, b) <= 1e-8
         settings = {"atol": 0, "btol": 1e-8, "conlim": 0, "iter_lim": int(_PATIENCE / product)}
-        peers = []
+        peers, fastest = [], np.inf
         for solve in (lambda: lsqr(A, b, **settings)[0], lambda: np.linalg.lstsq(A, b)[0]):
             seconds, found = once(solve)
             left = common.relative_residual(A, found, b)
             peers.append(show_time(seconds) + f", unsolved at {left:.0e}" * (left > 1.001e-8))
+            fastest = min(fastest, seconds)
+        common.note_ratio("20000×4000 of low rank / lsqr, numpy.linalg.lstsq", fastest / ours, name)
         return [name, show_time(ours), result.iterations, f"{ours / product:.1f}", *peers]
 
     matrices = {"rank 50, condition 1e4": rank_50, "Gaussian kernel of width 0.03": smooth_kernel}

@@ -101,7 +101,7 @@ def sparse() -> None:
                 "{}×{}".format(*A.shape),
                 way,
                 *cells,
-                show_ratio(found[-1][1] / found[-1][0]),
+                note_ratio("Real sparse matrices / lsqr, splu", found[-1][1] / found[-1][0], name),
             ]
 
     heading = [
@@ -120,7 +120,7 @@ def sparse() -> None:
         ["solved within 10 s", f"{np.count_nonzero(ours < CAP)} of {len(ours)}"],
         [
             "over the better of lsqr and splu",
-            note_ratio("auto, real sparse / lsqr, splu", geometric_mean(best / ours)),
+            show_ratio(geometric_mean(best / ours)),
         ],
         ["their median", show_ratio(np.median(best / ours))],
         ["the worst", show_ratio(min(best / ours))],
@@ -153,7 +153,7 @@ def least_squares() -> None:
             name,
             show_time(ours),
             show_time(theirs),
-            show_ratio(theirs / ours),
+            note_ratio("Real sparse least squares / lsmr", theirs / ours, name),
             f"{distance:.0e}",
         ]
 
@@ -180,9 +180,10 @@ def dense() -> None:
             ours, theirs = common.times_to(
                 A, b, RTOL, lambda A=A, b=b: kx.solve(A, b).x, partial(scipy.linalg.solve, A, b)
             )
-            yield [n, show_time(ours), show_time(theirs), show_ratio(ours / theirs)]
+            ratio = note_ratio("Dense and square / scipy.linalg.solve", theirs / ours, n)
+            yield [n, show_time(ours), show_time(theirs), ratio]
 
-    heading = ["Gaussian n×n", "auto", "scipy.linalg.solve", "our time over theirs"]
+    heading = ["Gaussian n×n", "auto", "scipy.linalg.solve", "speed-up"]
     table("direct-dense", heading, rows())
 
 

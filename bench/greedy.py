@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import kaczmarz
 import numpy as np
 import scipy.sparse
 
@@ -23,6 +22,8 @@ from .common import PAPER, show_ratio, show_time, table, times_of
 
 def max_distance(A: Any, b: Any) -> Callable[[], Any]:
     """MaxDistance for just the steps it needs, with no stopping test, on its better input."""
+    import kaczmarz
+
     kept = np.diff(A.indptr) > 0  # It divides by the norm of a zero row.
     A, b = scipy.sparse.csr_matrix(A[kept]), b[kept]
 
@@ -42,22 +43,18 @@ def gmirk(A: Any, b: Any, **keywords: Any) -> Callable[[], Any]:
 
 def peer() -> None:
     def rows() -> Iterator[list[object]]:
-        ratios = []
         for name in PAPER:
             A = common.load(f"paper/{name}.mat")
             b = common.consistent_side(A)
             solvers = gmirk(A, b), max_distance(A, b), *common.krylov(A, b, 1e-8)
             ours, theirs, *krylov = common.times_to(A, b, 1e-8, *solvers)
-            ratios.append((theirs / ours, min(krylov) / ours))
-            yield [name, show_time(ours), show_time(theirs), *map(show_ratio, ratios[-1])]
-        over_peer, over_krylov = map(common.geometric_mean, zip(*ratios, strict=True))
-        yield [
-            "geometric mean",
-            "",
-            "",
-            common.note_ratio("gmirk, paper matrices / MaxDistance", over_peer),
-            common.note_ratio("gmirk, paper matrices / lsqr, lsmr", over_krylov),
-        ]
+            ratios = (
+                common.note_ratio(
+                    f"The paper's matrices, by `gmirk` / {peer}", seconds / ours, name
+                )
+                for peer, seconds in (("kaczmarz-algorithms", theirs), ("lsqr, lsmr", min(krylov)))
+            )
+            yield [name, show_time(ours), show_time(theirs), *ratios]
 
     heading = ["matrix", "gmirk", "MaxDistance", "speed-up", "speed-up over lsqr, lsmr"]
     table("greedy-peer", heading, rows())

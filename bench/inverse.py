@@ -1,15 +1,16 @@
 """Penalised and non-negative least squares: the time to one objective, with peers at their best.
 
-Every solver runs for just the steps that bring it there, which a first run finds out.
+A peer runs for just the steps that bring it there, which a first run finds out. Ours is the default
+call, which does not know the minimum and goes on until it has proved its tolerance.
 """
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
 
+import celer
 import numpy as np
 import pylops
 import scipy.optimize
@@ -21,7 +22,7 @@ from sklearn.linear_model import Lasso
 import kaczmarz_xp as kx
 
 from . import scan
-from .common import note_ratio, random_sparse, run_parts, show_time, table, times_of
+from .common import note_ratio, random_sparse, run_parts, show_time, table, times_of, unless_missing
 
 Run = Callable[..., Any]
 """Takes a limit on steps and a callback for each x, and gives the last x."""
@@ -47,19 +48,10 @@ def steps_to(run: Run, arrived: Callable[[Any], bool], most: int) -> int | None:
     return None
 
 
-def ours_to(A: Any, b: Any, arrived: Callable[[Any], bool], **keywords: Any) -> Callable[[], Any]:
-    def run(steps: int) -> Any:
-        with warnings.catch_warnings(action="ignore"):
-            return kx.lstsq(A, b, maxiter=steps, **keywords).x
-
-    steps = 8
-    while not arrived(run(steps)):
-        steps *= 2
-    low = steps // 2
-    while steps - low > steps // 16 + 1:
-        middle = (low + steps) // 2
-        low, steps = (low, middle) if arrived(run(middle)) else (middle, steps)
-    return partial(run, steps)
+def by_default(A: Any, b: Any, arrived: Callable[[Any], bool], **keywords: Any) -> Any:
+    call = partial(kx.lstsq, A, b, **keywords)
+    assert (result := call()).converged and arrived(result.x)
+    return call
 
 
 def sparse_signal(A: Any) -> tuple[Any, float]:
@@ -86,26 +78,23 @@ def lasso_row(name: str, A: Any) -> list[object]:
         settings = {"eps": weight, "alpha": 1 / np.linalg.norm(v), "tol": 0, "callback": callback}
         return fista(pylops.MatrixMult(A), b, niter=steps, **settings)[0]
 
-    def by_coordinates(tolerance: float) -> Any:
-        model = Lasso(weight / 2 / len(b), fit_intercept=False, tol=tolerance, max_iter=10**5)
+    def by_coordinates(kind: Any, tolerance: float) -> Any:
+        model = kind(weight / 2 / len(b), fit_intercept=False, tol=tolerance, max_iter=10**5)
         return model.fit(A, b).coef_
+
+    def loosest(kind: Any) -> Callable[[], Any]:
+        calls = (partial(by_coordinates, kind, own) for own in 10 ** -np.arange(2, 12, 0.5))
+        return next(call for call in calls if arrived(call()))
 
     counts = {p: steps_to(partial(by_fista, p), arrived, 3000) for p in (3, 6, 12, 24)}
     powers = min((p for p in counts if counts[p]), key=lambda p: p + (counts[p] or 0))
-    tolerance = next(t for t in 10 ** -np.arange(2, 12, 0.5) if arrived(by_coordinates(t)))
-    ours, by_default, theirs, lasso = times_of(
-        ours_to(A, b, arrived, penalty=penalty),
-        partial(kx.lstsq, A, b, penalty=penalty),
+    ours, *peers = times_of(
+        by_default(A, b, arrived, penalty=penalty),
         partial(by_fista, powers, counts[powers]),
-        partial(by_coordinates, tolerance),
+        *map(loosest, (Lasso, celer.Lasso)),
     )
-    label = f"L1, {name}"
-    return [
-        name,
-        *map(show_time, (ours, by_default, theirs, lasso)),
-        note_ratio(f"{label} / FISTA", theirs / ours),
-        note_ratio(f"{label} / Lasso", lasso / ours),
-    ]
+    ratio = note_ratio("`L1` / celer, scikit-learn", min(peers) / ours, name)
+    return [name, *map(show_time, (ours, *peers)), ratio]
 
 
 def sparsity() -> None:
@@ -117,8 +106,11 @@ def sparsity() -> None:
         wavelet = scipy.sparse.diags_array(ricker, offsets=lags, shape=(20_000, 20_000))
         yield lasso_row("Ricker wavelet, 20000 samples", wavelet.tocsr())
 
-    heading = ["objective to 1e-6", "lstsq", "lstsq, with its proof", "FISTA", "Lasso"]
-    table("inverse-l1", [*heading, "over FISTA", "over Lasso"], rows())
+    table(
+        "inverse-l1",
+        ["objective to 1e-6", "lstsq", "FISTA", "scikit-learn", "celer", "speed-up"],
+        rows(),
+    )
 
 
 def _gradient(shape: tuple[int, ...], dtype: Any) -> Any:
@@ -154,19 +146,9 @@ def variation_row(name: str, A: Any, b: Any, penalty: kx.TV, share: float) -> li
             best, products = partial(run, steps), steps * (inner + 2)
             settings = f"{factor}, {inner}"
     assert best is not None
-    ours, by_default, theirs = times_of(
-        ours_to(A, b, arrived, penalty=penalty), partial(kx.lstsq, A, b, penalty=penalty), best
-    )
-    ratio = note_ratio(f"TV, {name} / split Bregman", theirs / ours)
-    return [
-        name,
-        f"{share:g}",
-        show_time(ours),
-        show_time(theirs),
-        settings,
-        ratio,
-        show_time(by_default),
-    ]
+    ours, theirs = times_of(by_default(A, b, arrived, penalty=penalty), best)
+    ratio = note_ratio("`TV` / PyLops' split Bregman", theirs / ours, name)
+    return [name, f"{share:g}", show_time(ours), show_time(theirs), settings, ratio]
 
 
 def variation() -> None:
@@ -174,7 +156,9 @@ def variation() -> None:
         A, b, _ = kx.gallery.tomography(64, 20)
         b = b + 0.01 * b.mean() * np.random.default_rng(0).standard_normal(len(b))
         yield variation_row("64×64 phantom, 20 views", A, b, kx.TV(0.3, (64, 64)), 1e-4)
-        yield variation_row("tooth, 20 views", *scan.few_views(20), kx.TV(0.05, (256, 256)), 1e-3)
+        with unless_missing("total variation on the tooth"):
+            A, b = scan.few_views(20)
+            yield variation_row("tooth, 20 views", A, b, kx.TV(0.05, (256, 256)), 1e-3)
 
     heading = [
         "problem",
@@ -183,7 +167,6 @@ def variation() -> None:
         "split Bregman",
         "its threshold and inner steps",
         "speed-up",
-        "lstsq, converged",
     ]
     table("inverse-tv", heading, rows())
 
@@ -212,15 +195,10 @@ def non_negative() -> None:
         )
         assert found.fun <= goal
 
-    ours, peer = times_of(ours_to(A, b, arrived, bounds=(0, None)), theirs)
-    ratio = note_ratio("lstsq, non-negative tooth / L-BFGS-B", peer / ours)
-    whole = show_time(sum(stage.seconds for stage in result.stages))
-    heading = ["objective to 0.001", "lstsq", "L-BFGS-B", "speed-up", "lstsq, converged"]
-    table(
-        "inverse-bounds",
-        heading,
-        [["tooth, 181 views", show_time(ours), show_time(peer), ratio, whole]],
-    )
+    ours, peer = times_of(partial(kx.lstsq, A, b, bounds=(0, None)), theirs)
+    ratio = note_ratio("Tomography with x ≥ 0 / L-BFGS-B, lsq_linear", peer / ours, "tooth")
+    row = ["tooth, 181 views", show_time(ours), show_time(peer), ratio]
+    table("inverse-bounds", ["objective to 0.001", "lstsq", "L-BFGS-B", "speed-up"], [row])
 
 
 if __name__ == "__main__":

@@ -43,18 +43,19 @@ def least_squares_row(name: str, A: Any, b: Any, damp: float) -> list[object]:
     else:
         reference = np.linalg.lstsq(np.vstack([dense, damp * np.eye(n)]), np.r_[b, np.zeros(n)])[0]
     solvers = (
-        lambda t: kx.lstsq(A, b, damp=damp, rtol=t).x,
         lambda t: lsqr(A, b, damp, atol=t, btol=t, conlim=0, iter_lim=10**5)[0],
         lambda t: lsmr(A, b, damp, atol=t, btol=t, conlim=0, maxiter=10**5)[0],
     )
-    ours, *peers = times_of(*(loosest(solve, reference, 1e-6) for solve in solvers))
-    ratio = note_ratio(f"lstsq, {name.partition(',')[0]} / lsqr, lsmr", min(peers) / ours)
-    by_default = error(kx.lstsq(A, b, damp=damp).x, reference)
+    call = partial(kx.lstsq, A, b, damp=damp)
+    ours, *peers = times_of(call, *(loosest(solve, reference, 1e-6) for solve in solvers))
+    ratio = note_ratio("Least squares on measured data / lsqr, lsmr", min(peers) / ours, name)
+    by_default = error(call().x, reference)
+    assert by_default <= 1e-6
     return [name, *map(show_time, (ours, *peers)), ratio, f"{by_default:.0e}"]
 
 
 def least_squares() -> None:
-    def rows() -> Iterator[list[object]]:
+    def real_rows() -> Iterator[list[object]]:
         load = common.load
         yield least_squares_row(
             "well1033", load("field/well1033.mtx"), load("field/well1033_b.mtx"), 0
@@ -64,9 +65,13 @@ def least_squares() -> None:
         S = load("field/mpi_S.mat")
         damp = 1e-3 * float(np.linalg.norm(S))
         yield least_squares_row("mpi_S, damp 0.001‖A‖_F", S, load("field/mpi_b1.mat"), damp)
+
+    def rows() -> Iterator[list[object]]:
+        with common.unless_missing("least squares on real data"):
+            yield from real_rows()
         yield least_squares_row("noisy tomography, 64×64, damp 1", *noisy_tomography(), 1.0)
 
-    heading = ["x to 1e-6", "lstsq", "lsqr", "lsmr", "speed-up", "our error at the default rtol"]
+    heading = ["x to 1e-6", "lstsq", "lsqr", "lsmr", "speed-up", "our error"]
     table("measured-lstsq", heading, rows())
 
 
@@ -80,13 +85,25 @@ def bounded() -> None:
         settings = {"tol": tolerance, "lsmr_tol": "auto", "max_iter": 1000}
         return scipy.optimize.lsq_linear(A, b, (0, np.inf), **settings).x
 
-    ours, peer = times_of(
-        loosest(lambda t: kx.lstsq(A, b, bounds=(0, None), rtol=t).x, reference, 1e-4),
-        loosest(theirs, reference, 1e-4, 10.0 ** -np.arange(4, 13)),
+    def value_and_gradient(x: Any) -> tuple[float, Any]:
+        residual = A @ x - b
+        return residual @ residual, 2 * (A.T @ residual)
+
+    def by_quasi_newton(tolerance: float) -> Any:
+        settings = {"method": "L-BFGS-B", "jac": True, "options": {"ftol": tolerance, "gtol": 0}}
+        start, bounds = np.zeros(A.shape[1]), scipy.optimize.Bounds(0, np.inf)
+        return scipy.optimize.minimize(value_and_gradient, start, bounds=bounds, **settings).x
+
+    call = partial(kx.lstsq, A, b, bounds=(0, None))
+    assert error(call().x, reference) <= 1e-4
+    solvers = (
+        loosest(own, reference, 1e-4, 10.0 ** -np.arange(4, 16))
+        for own in (theirs, by_quasi_newton)
     )
-    ratio = note_ratio("lstsq, non-negative tomography / lsq_linear", peer / ours)
-    row = ["non-negative 64×64 tomography", show_time(ours), show_time(peer), ratio]
-    table("measured-bounds", ["x to 1e-4", "lstsq", "lsq_linear", "speed-up"], [row])
+    ours, *peers = times_of(call, *solvers)
+    ratio = note_ratio("Tomography with x ≥ 0 / L-BFGS-B, lsq_linear", min(peers) / ours, "phantom")
+    row = ["non-negative 64×64 tomography", *map(show_time, (ours, *peers)), ratio]
+    table("measured-bounds", ["x to 1e-4", "lstsq", "lsq_linear", "L-BFGS-B", "speed-up"], [row])
 
 
 def inequality_system(m: int, n: int, low: float | None, slack: float) -> tuple[Any, Any]:
@@ -108,7 +125,7 @@ def feasible() -> None:
             np.zeros(100), A, b, bounds=(None, None), method=method, options={"presolve": False}
         )
         peers.append(time.perf_counter() - started if found.success else np.inf)
-    ratio = note_ratio("feasible, 20000×100 / linprog", min(peers) / ours)
+    ratio = note_ratio("Ax ≤ b, 20000×100 / linprog", min(peers) / ours)
     heading = ["system", "feasible", "linprog, simplex", "linprog, interior point", "speed-up"]
     table(
         "measured-feasible",

@@ -1,21 +1,47 @@
-"""One plot of the ratios that the other benchmarks have left in bench/out."""
+"""One table and one plot of the ratios that the other benchmarks have left in bench/out."""
 
 import json
+import statistics
 
-from matplotlib.figure import Figure
+from .common import OUT, RATIOS, run_parts, show_ratio, table
 
-from .common import OUT, show_ratio
+
+def _sets() -> dict[str, list[float]]:
+    """By their median, the lowest first."""
+    noted = json.loads(RATIOS.read_text()) if RATIOS.exists() else {}
+    sets = {label: sorted(cases.values()) for label, cases in noted.items()}
+    return dict(sorted(sets.items(), key=lambda item: statistics.median(item[1])))
+
+
+def summary() -> None:
+    def row(label: str, ratios: list[float]) -> list[object]:
+        figures = map(show_ratio, (statistics.median(ratios), ratios[0], ratios[-1]))
+        return [*label.split(" / "), *figures, f"{sum(r < 1 for r in ratios)} of {len(ratios)}"]
+
+    rows = (row(*item) for item in reversed(_sets().items()))
+    table("overview", ["problem", "peer", "median", "worst", "best", "losses"], rows)
+
+
+def figure() -> None:
+    from matplotlib.figure import Figure
+
+    sets = _sets()
+    drawing = Figure(figsize=(11, 0.26 * len(sets) + 1), layout="constrained")
+    axes = drawing.subplots()
+    for place, ratios in enumerate(sets.values()):
+        colours = ["C0" if ratio >= 1 else "C3" for ratio in ratios]
+        axes.plot([ratios[0], ratios[-1]], [place, place], color="0.8", zorder=1)
+        axes.scatter(ratios, [place] * len(ratios), 14, colours, zorder=2)
+        axes.scatter(statistics.median(ratios), place, 130, "black", marker="|", zorder=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(sets)), list(sets), fontsize="small")
+    axes.set(xscale="log", xlabel="the peer's time over ours\neach case, and the median of its set")
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.grid(axis="x", color="0.93")
+    axes.set_axisbelow(True)
+    axes.margins(y=0.015)
+    drawing.savefig(OUT / "overview.png", dpi=90)
+
 
 if __name__ == "__main__":
-    ratios = dict(sorted(json.loads((OUT / "ratios.json").read_text()).items(), key=lambda r: r[1]))
-    figure = Figure(figsize=(9, 0.28 * len(ratios) + 1), layout="constrained")
-    axes = figure.subplots()
-    colours = ["C0" if ratio >= 1 else "C3" for ratio in ratios.values()]
-    bars = axes.barh(list(ratios), [ratio - 1 for ratio in ratios.values()], left=1, color=colours)
-    for bar, ratio in zip(bars, ratios.values(), strict=True):
-        axes.text(max(ratio, 1) * 1.08, bar.get_center()[1], show_ratio(ratio), va="center")
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlabel="the peer's time over ours (left of 1, the peer wins)")
-    axes.set_xlim(min(ratios.values()) / 1.5, max(ratios.values()) * 3)
-    axes.margins(y=0.01)
-    figure.savefig(OUT / "overview.png", dpi=90)
+    run_parts(summary, figure)

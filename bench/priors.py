@@ -140,11 +140,11 @@ def particles() -> Study:
 
 
 def _draw_alone(study: Study) -> None:
-    figure = Figure(figsize=(8.4, 3), layout="constrained")
+    figure = Figure(figsize=(8.4, 3.3), layout="constrained")
     for axes, (title, image) in zip(figure.subplots(1, 3), study.images.items(), strict=True):
         axes.imshow(image[48:-48, 48:-48], **study.style)
         axes.set(title=title, xticks=[], yticks=[])
-    figure.savefig(OUT / "few-views.png", dpi=90)
+    figure.savefig(OUT / "few-views.png", dpi=90, bbox_inches="tight")
 
 
 def rows(figure: Figure) -> Iterator[list[object]]:

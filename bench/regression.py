@@ -29,19 +29,18 @@ def tall() -> None:
         for condition in (1, 1e10):
             A = common.conditioned(100_000, 400, condition) / 100_000**0.5
             b = common.consistent_side(A) + 1e-3 * rng.standard_normal(len(A))
-            (mine, x), (peer, (reference, *_)) = common.race(
-                partial(ours, A, b), partial(np.linalg.lstsq, A, b)
+            (mine, x), (peer, (reference, *_)), (normal, rough) = common.race(
+                partial(ours, A, b),
+                partial(np.linalg.lstsq, A, b),
+                partial(common.normal_equations, A, b),
             )
-            ratio = note_ratio(f"lstsq, 100000×400, condition {condition:g} / LAPACK", peer / mine)
-            yield [
-                f"{condition:g}",
-                show_time(mine),
-                show_time(peer),
-                ratio,
-                difference(x, reference),
-            ]
+            is_right = np.linalg.norm(A @ (rough - reference)) <= 1e-8 * np.linalg.norm(b)
+            times = mine, peer, normal if is_right else np.inf
+            label = "Least squares, 100000×400 / numpy.linalg.lstsq, Cholesky"
+            ratio = note_ratio(label, min(times[1:]) / mine, condition)
+            yield [f"{condition:g}", *map(show_time, times), ratio, difference(x, reference)]
 
-    heading = ["lstsq", "numpy.linalg.lstsq", "speed-up", "difference in x"]
+    heading = ["lstsq", "numpy.linalg.lstsq", "normal equations", "speed-up", "difference in x"]
     table("regression-tall", ["condition of 100000×400", *heading], rows())
 
 
@@ -60,7 +59,7 @@ def sparse() -> None:
                 noise,
                 show_time(mine),
                 show_time(peer),
-                common.show_ratio(peer / mine),
+                note_ratio("Sparse least squares, 400000×20000 / lsmr", peer / mine, noise),
                 difference(x, reference),
             ]
 
@@ -78,7 +77,7 @@ def non_negative() -> None:
         lambda: np.transpose([scipy.optimize.nnls(A, side)[0] for side in sides]),
         seconds=2,
     )
-    ratio = note_ratio("lstsq, 10⁴ non-negative fits / nnls", peer / mine)
+    ratio = note_ratio("Many fits with x ≥ 0 / a loop of nnls", peer / mine, "200×12")
     row = ["200×12, 10⁴ sides", show_time(mine), show_time(peer), ratio, difference(x, reference)]
     heading = ["x ≥ 0", "lstsq", "loop of nnls", "speed-up", "difference in x"]
     table("regression-nnls", heading, [row])

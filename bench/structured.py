@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsmr, spsolve
 import kaczmarz_xp as kx
 
 from . import common
-from .common import show_ratio, show_time, table
+from .common import show_time, table
 
 Case = tuple[str, Callable[[], kx.Result], Callable[[], Any], Any]
 """Its name, our call, SciPy's, and the matrix by which the two answers are compared."""
@@ -88,10 +88,11 @@ def least_squares() -> None:
             (own, result), (peer, x) = common.race(ours, theirs)
             difference = np.linalg.norm(measure @ (result.x - x)) / np.linalg.norm(measure @ x)
             status = " ".join(np.unique(result.status))
-            times = show_time(own), show_time(peer), show_ratio(own / peer)
+            label = "Smoothing, levelling, beams, fixed effects / SciPy's best way"
+            times = show_time(own), show_time(peer), common.note_ratio(label, peer / own, name)
             yield [name, status, *times, f"{difference:.0e}"]
 
-    heading = ["problem", "status", "lstsq", "SciPy", "our time over theirs", "difference"]
+    heading = ["problem", "status", "lstsq", "SciPy", "speed-up", "difference"]
     table("structured", heading, rows())
 
 

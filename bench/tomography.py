@@ -198,7 +198,11 @@ def reconstruction() -> None:
         rows.append((name, count, one))
     peer_one = min(one for name, _, one in rows if name in peers())
     peer_many = min(per_slice[name] for name in peers())
-    note_ratio("measured scan, 32 slices, against ASTRA and lsqr", peer_many / per_slice["SART"])
+    ours_one = next(one for name, _, one in rows if name == "SART")
+    for count, own, peer in ((1, ours_one, peer_one), (SLICES, per_slice["SART"], peer_many)):
+        label = "SART on 1 and 32 CT slices, {} / ASTRA's CPU SART"
+        note_ratio(label.format("given the matrix"), peer / own, count)
+        note_ratio(label.format("with building the matrix"), peer / (own + building / count), count)
     print(
         f"Goal {goal:.2%}, after {show_time(sirt)} of ASTRA's SIRT. Matrix: {show_time(building)}."
     )

@@ -18,17 +18,21 @@ from . import common
 from .common import note_ratio, show_time, table
 
 RTOL = 1e-8
+_HERMITIAN = "Hermitian systems / cg, Cholesky"
 HEADING = ["problem", "ours", "peers", "speed-up"]
 
 
-def row(name: str, ours: float, peers: dict[str, float]) -> list[object]:
+def row(label: str, name: str, ours: float, peers: dict[str, float]) -> list[object]:
+    """`label` is that of its set in the overview."""
     shown = ", ".join(f"{peer} {show_time(seconds)}" for peer, seconds in peers.items())
-    return [name, show_time(ours), shown, note_ratio(name, min(peers.values()) / ours)]
+    return [name, show_time(ours), shown, note_ratio(label, min(peers.values()) / ours, name)]
 
 
-def equations(name: str, A: Any, b: Any, peers: dict[str, Callable[[], Any]]) -> list[object]:
+def equations(
+    name: str, A: Any, b: Any, peers: dict[str, Callable[[], Any]], label: str = _HERMITIAN
+) -> list[object]:
     ours, *theirs = common.times_to(A, b, RTOL, lambda: kx.solve(A, b).x, *peers.values())
-    return row(name, ours, dict(zip(peers, theirs, strict=True)))
+    return row(label, name, ours, dict(zip(peers, theirs, strict=True)))
 
 
 def poisson(side: int, axes: int = 3) -> Any:
@@ -62,7 +66,8 @@ def hermitian() -> None:
 
     def beside_multigrid(name: str, A: Any, b: Any) -> list[object]:
         peers = {"PyAMG, classical": by_multigrid, "by aggregation": by_aggregation}
-        return equations(name, A, b, {peer: partial(own, A, b) for peer, own in peers.items()})
+        calls = {peer: partial(own, A, b) for peer, own in peers.items()}
+        return equations(name, A, b, calls, "Poisson's equation / PyAMG")
 
     def by_cholesky(A: Any, b: Any) -> Any:
         factor = scipy.linalg.cho_factor(A.T, check_finite=False)
@@ -89,11 +94,14 @@ def hermitian() -> None:
 
 def small() -> None:
     def rows() -> Iterator[list[object]]:
-        b = common.consistent_side(A := common.load("field/adder_dcop_05.mtx"))
-        yield equations("adder_dcop_05", A, b, {"splu": lambda: splu(A.tocsc()).solve(b)})
+        with common.unless_missing("adder_dcop_05"):
+            b = common.consistent_side(A := common.load("field/adder_dcop_05.mtx"))
+            peer = {"splu": lambda: splu(A.tocsc()).solve(b)}
+            yield equations("adder_dcop_05", A, b, peer, "A circuit matrix / splu")
         dense = np.random.default_rng(0).standard_normal((24, 6))
         side = common.consistent_side(dense)
-        yield equations("Gaussian 24×6", dense, side, {"lsqr": common.krylov(dense, side, RTOL)[0]})
+        peer = {"lsqr": common.krylov(dense, side, RTOL)[0]}
+        yield equations("Gaussian 24×6", dense, side, peer, "Dense 24×6 / lsqr")
 
     table("usual-small", HEADING, rows())
 
@@ -112,7 +120,12 @@ def stacks() -> None:
             errors = np.linalg.norm(result.x - x[..., 0], axis=1) / np.linalg.norm(x, axis=(1, 2))
             assert np.mean(result.converged) > 0.9999 and errors[result.converged].max() < 1e-6
             peer = "normal equations" if m > n else "numpy.linalg.solve"
-            yield row(f"{count} of {m}×{n}", ours, {peer: theirs})
+            yield row(
+                "Stacks of small systems / NumPy, batched",
+                f"{count} of {m}×{n}",
+                ours,
+                {peer: theirs},
+            )
 
     table("usual-stacks", HEADING, rows())
 
@@ -156,7 +169,12 @@ def lasso() -> None:
             call = partial(kx.lstsq, A, b, penalty=kx.L1(weight))
             (ours, result), *theirs = common.race(call, *peers.values())
             assert result.converged and value(result.x) <= least * (1 + 1e-6)
-            yield row(name, ours, {peer: own[0] for peer, own in zip(peers, theirs, strict=True)})
+            yield row(
+                "`L1` / celer, scikit-learn",
+                name,
+                ours,
+                {peer: own[0] for peer, own in zip(peers, theirs, strict=True)},
+            )
 
     table("usual-lasso", HEADING, rows())
 
@@ -172,7 +190,11 @@ def exponentials() -> None:
     )
     assert result.converged.all() and np.allclose(result.residual_norm, norms, rtol=1e-6)
     name = "x ≥ 0, 60 exponentials at 32 points, 300 sides"
-    table("usual-exponentials", HEADING, [row(name, ours, {"loop of nnls": theirs})])
+    table(
+        "usual-exponentials",
+        HEADING,
+        [row("Many fits with x ≥ 0 / a loop of nnls", name, ours, {"loop of nnls": theirs})],
+    )
 
 
 if __name__ == "__main__":
