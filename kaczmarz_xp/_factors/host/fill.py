@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -36,6 +36,10 @@ class Fill(NamedTuple):
     order: Host
     entries: float
     flops: float
+
+
+def _waiter(entries: int) -> Callable[[Callable[[], Any]], Any]:
+    return interruptibly if entries > _BRIEF_ENTRIES else operator.call
 
 
 @Deferred
@@ -95,7 +99,7 @@ def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> F
     if (count := _count_columns.for_work(3 * len(neighbours))) is _count_columns.interpreted:
         # Python is several times faster on lists.
         graph, links, scratch = ([own.tolist() for own in part] for part in (graph, links, scratch))
-    count(graph, links, scratch)
+    _waiter(len(neighbours))(lambda: count(graph, links, scratch))
     lengths = np.array(scratch[0], float)
     entries, flops = lengths.sum(), np.sum(lengths * (lengths - 1))
     is_too_large = entries - len(order) > most_entries or flops > MOST_FLOPS
@@ -154,8 +158,7 @@ def _superlu_order(pattern: Any, name: str) -> Host:
         options={"Equil": False, "RowPerm": "NOROWPERM"},
     )
     # The factor is made and freed in one thread, as SciPy needs.
-    is_long = pattern.nnz > _BRIEF_ENTRIES
-    return (interruptibly if is_long else operator.call)(lambda: _positions(drop_all().perm_c))
+    return _waiter(pattern.nnz)(lambda: _positions(drop_all().perm_c))
 
 
 @functools.cache
