@@ -32,12 +32,12 @@ def paths(axes: Axes) -> None:
 
 
 def residuals(axes: Axes) -> None:
-    A = kx.gallery.coherent(2000, 100, 0.9)
+    A = kx.gallery.coherent(1000, 100, 0.9)
     b = A @ np.random.default_rng(0).standard_normal(100)
     for method, (label, colour) in METHODS.items():
         history = kx.solve(A, b, method=method, rng=0, maxiter=2000, history=True).history
         axes.semilogy(history / history[0], color=colour, label=label)
-    axes.set(title="2000 such equations in 100 unknowns", xlabel="steps", ylabel="residual")
+    axes.set(title="1000 such equations in 100 unknowns", xlabel="steps", ylabel="residual")
     axes.legend(loc="lower right")
 
 
