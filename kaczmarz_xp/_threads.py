@@ -18,6 +18,9 @@ import numpy as np
 
 T = TypeVar("T")
 
+WORTH_THREADS = 1800
+"""Below this order SciPy's BLAS threads cost more, by spinning beside NumPy's, than they save."""
+
 
 def thread_count() -> int:
     """The cores this process may use, unless the usual settings ask for fewer."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._backend import Backend, numpy_backend
+from .._threads import WORTH_THREADS, single_threaded_blas
 
 _MOST_IN_A_STACK = 128
 """Up to this rank, a loop over the pivots of all blocks beats LAPACK on one after the other."""
@@ -26,8 +27,9 @@ def echelon_form(
     if len(ranks) > 1 and ranks.max() <= _MOST_IN_A_STACK:
         return _of_stack(backend, unit, sizes, ranks, negligible)
     rows, lengths = np.array(backend.to_host(unit)), backend.to_host(sizes)
-    for block, rank in enumerate(ranks):
-        rows[block, :rank] = _of_one(rows[block, :rank], lengths[block], negligible[block])
+    with single_threaded_blas(needed=ranks.max() < WORTH_THREADS):
+        for block, rank in enumerate(ranks):
+            rows[block, :rank] = _of_one(rows[block, :rank], lengths[block], negligible[block])
     return backend.from_host(rows)
 
 

@@ -14,7 +14,7 @@ from ..._backend import Backend, numpy_backend
 from ..._matrices.dense import Dense
 from ..._matrices.pairing import is_hermitian
 from ..._matrices.scaled import unit_row_scales
-from ..._threads import single_threaded_blas
+from ..._threads import WORTH_THREADS, single_threaded_blas
 from ..contract import HostFactor, Quote
 from .band import band_quote
 from .fill import Fill, are_dense, order_columns, order_symmetric
@@ -32,8 +32,6 @@ _MOST_ROW_SPREAD = 1e3
 _WEAK_DIAGONAL = 1e-5
 _LATE_PIVOT = 2.0**-10
 """The weight that keeps a dense row from becoming a pivot, which would fill the factor."""
-_WORTH_THREADS = 1800
-"""Below this order LU is over before NumPy's BLAS threads stop spinning beside SciPy's."""
 _MOST_NULL_VECTORS = 32
 _MOST_SPREAD = 1e8
 """Beyond this ratio of column scales, rounding in a null vector would hide its direction."""
@@ -166,7 +164,7 @@ def _cholesky_quote(host: HostMatrix, dense: Quote) -> Quote | None:
         potrf, potrs = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (array,))
         trsv = scipy.linalg.get_blas_funcs("trsv", (array,))
         work = partial(potrf, lower=True, clean=False, overwrite_a=True)
-        with single_threaded_blas(needed=n < _WORTH_THREADS):
+        with single_threaded_blas(needed=n < WORTH_THREADS):
             lower, fails = backend.cubic(work, array.copy("C").T, n**3 / 40)
 
         def solve(vectors: Host, adjoint: bool = False) -> Host:
@@ -186,7 +184,7 @@ def _cholesky_quote(host: HostMatrix, dense: Quote) -> Quote | None:
 def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
     """Overwrites it. LAPACK sees the transpose."""
     getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (scaled,))
-    with single_threaded_blas(needed=len(scaled) < _WORTH_THREADS):
+    with single_threaded_blas(needed=len(scaled) < WORTH_THREADS):
         factors, pivots, is_singular = backend.cubic(
             partial(getrf, overwrite_a=True), scaled.T, len(scaled) ** 3 / 20
         )
