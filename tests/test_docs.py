@@ -62,6 +62,17 @@ def test_links_lead_somewhere():
     assert not [link for link in links if not link.exists()]
 
 
+def test_links_lead_to_their_sections():
+    def anchors(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        text = page.read_text(encoding="utf-8")
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text):
+            assert anchor in anchors(page.parent / path if path else page), (page.name, anchor)
+
+
 def test_ci_runs_the_readme_s_test_command():
     (command,) = re.findall(r"^pip.*pytest.*", PAGES[0].read_text(encoding="utf-8"), re.M)
     assert command in (ROOT / ".ci/run").read_text().splitlines()
