@@ -54,18 +54,21 @@ def sparse_target(request):
 
 @pytest.fixture
 def stand_in():
-    """The stand-in for CuPy, with its meter at zero."""
+    """The stand-in for CuPy, with its meter at zero and no kernel loaded."""
     make_target("stand-in")
     import cupy
 
     from kaczmarz_xp._engines.cuda import engine, launcher
 
-    cupy.meter.__init__()
+    def reset():
+        cupy.meter.__init__()
+        engine.failed_devices.clear()
+        launcher._kernel.cache_clear()
+        launcher._module.cache_clear()
+
+    reset()  # Tests that take it as a target leave their kernels behind.
     yield cupy
-    cupy.meter.__init__()
-    engine.failed_devices.clear()
-    launcher._kernel.cache_clear()
-    launcher._module.cache_clear()
+    reset()
 
 
 @pytest.fixture
