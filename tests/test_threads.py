@@ -1,12 +1,14 @@
 """Calls from several threads, and a `Solver` that travels between threads and processes."""
 
 import copy
+import os
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pickle import dumps, loads
 
+import h5py
 import pytest
 import scipy.sparse
 from support import distance
@@ -84,6 +86,32 @@ def test_a_used_solver_can_be_copied_and_pickled(duplicate, kind, method, rng):
     second = duplicate(solver).solve(b)
     assert second.converged and second.method == first.method
     assert distance(second.x, first.x) < 1e-6
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda s: loads(dumps(s))])
+@pytest.mark.parametrize("layout", ["dense", "compressed CSR", "vstack"])
+def test_a_solver_on_an_hdf5_file_travels_by_its_path(
+    duplicate, layout, rng, tmp_path, monkeypatch
+):
+    A, x = rng.standard_normal((60, 8)), rng.standard_normal(8)
+    with h5py.File(tmp_path / "A.h5", "w") as file:
+        if layout == "compressed CSR":
+            group, csr = file.create_group("X"), scipy.sparse.csr_array(A)
+            group.attrs.update({"encoding-type": "csr_matrix", "shape": A.shape})
+            for name in ("data", "indices", "indptr"):
+                group.create_dataset(name, data=getattr(csr, name), compression="gzip")
+        else:
+            file["A"] = A
+    monkeypatch.chdir(tmp_path)
+    stored = kx.load("A.h5", lazy=True)
+    solver = kx.Solver(kx.vstack([stored]) if layout == "vstack" else stored)
+    assert solver.solve(A @ x).converged
+    monkeypatch.chdir(tmp_path.parent)
+    result = duplicate(solver).solve(A @ x)
+    assert result.converged and distance(result.x, x) < 1e-7
+    os.utime(tmp_path / "A.h5", (0, 0))
+    with pytest.raises(ValueError, match="has changed since it was opened"):
+        duplicate(solver)
 
 
 def test_a_program_that_ends_with_a_factor_from_a_thread_exits_cleanly():

@@ -43,11 +43,17 @@ def _marks_of_gaps(dataset: Any) -> Any:
     return marks[~np.isnan(marks)]
 
 
+def _left_in_file(dataset: Any, source: Source) -> Any:
+    from .hdf5_dataset import NamedDataset
+
+    return NamedDataset(dataset) if source.data is None else dataset
+
+
 def _dense(dataset: Any, source: Source, lazy: bool) -> Any:
     if "MATLAB_class" in dataset.attrs:
         return np.ascontiguousarray(_values(dataset, source).T)
     if lazy and dataset.ndim == 2 and not dataset.dtype.names and not _is_packed(dataset):
-        return dataset
+        return _left_in_file(dataset, source)
     values, attributes = _values(dataset, source), dataset.attrs
     if not _is_packed(dataset):
         return values
@@ -74,7 +80,7 @@ def _in_place(dataset: Any, source: Source) -> Any:
         raise ValueError(f"{dataset.name} must be a vector of numbers")
     is_plain = dataset.id.get_type() == require("h5py", "hdf5", "").h5t.py_create(dataset.dtype)
     if offset is None or not is_plain or dataset.file.userblock_size:
-        return dataset
+        return _left_in_file(dataset, source)
     return StoredVector(source.path, offset, dataset.dtype, len(dataset))
 
 

@@ -21,6 +21,11 @@ def _cut_short(path: Any) -> ValueError:
     return ValueError(f"{path} ends early: it was cut short after it was opened")
 
 
+def require_unchanged(path: Path, facts: os.stat_result, stamp: int) -> None:
+    if facts.st_mtime_ns != stamp:
+        raise ValueError(f"{path} has changed since it was opened")
+
+
 def require_intact(source: Any) -> None:
     """Beyond the end of its file a memory map crashes the process, and HDF5 gives zeros."""
     while isinstance(getattr(source, "base", None), np.ndarray):
@@ -47,8 +52,7 @@ class StoredVector:
             facts = os.fstat(stream.fileno())
             if facts.st_size < self._offset + self.shape[0] * self.dtype.itemsize:
                 raise _cut_short(self.path)
-            if facts.st_mtime_ns != self._stamp:
-                raise ValueError(f"{self.path} has changed since it was opened")
+            require_unchanged(self.path, facts, self._stamp)
             yield stream
 
     def mapped(self, first: int, last: int) -> Any:
