@@ -1,4 +1,4 @@
-"""The picture of the method, from the package's own steps: bench/out/method.png."""
+"""The picture of the method, bench/out/method.png, and the steps of the README's first example."""
 
 import warnings
 
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import kaczmarz_xp as kx
 
-from .common import OUT
+from .common import OUT, consistent_side, table
 
 METHODS = {"rk": ("random rows", "0.55"), "grk": ("greedy rows", "C1"), "gmirk": ("GMIRK", "C0")}
 
@@ -41,7 +41,16 @@ def residuals(axes: Axes) -> None:
     axes.legend(loc="lower right")
 
 
+def median_steps(method: str) -> int:
+    A = kx.gallery.coherent(1000, 100, 0.9)
+    runs = [kx.solve(A, consistent_side(A, seed), method=method, rng=seed) for seed in range(9)]
+    assert all(run.converged for run in runs)
+    return int(np.median([run.iterations for run in runs]))
+
+
 if __name__ == "__main__":
+    counts = ([method, median_steps(method)] for method in ("gmirk", "grk"))
+    table("first-example", ["method", "median steps over 9 right-hand sides"], counts)
     warnings.simplefilter("ignore", kx.ConvergenceWarning)
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2)
