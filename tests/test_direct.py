@@ -13,13 +13,13 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import structural_rank
-from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.sparse.linalg import aslinearoperator
 from support import DTYPES, distance, is_single, nearest_solution, normal, quietly
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._call.gate import budget
 from kaczmarz_xp._command import main
-from kaczmarz_xp._factors.host import fill, structure
+from kaczmarz_xp._factors.host import fill, frontal, structure
 from kaczmarz_xp._factors.host import superlu as quote
 
 
@@ -172,7 +172,12 @@ def test_sweeps_stand_in_for_a_factor_only_on_a_regular_matrix(free, rng):
 @pytest.fixture
 def factorizations(monkeypatch):
     made = []
-    monkeypatch.setattr(quote, "splu", lambda *given: (made.append(lu := splu(*given)), lu)[1])
+
+    def recording(make):
+        return lambda *given: (made.append(lu := make(*given)), lu)[1]
+
+    for module, name in ((quote, "splu"), (quote, "spilu"), (frontal, "FrontalLu")):
+        monkeypatch.setattr(module, name, recording(getattr(module, name)))
     return made
 
 
@@ -203,10 +208,8 @@ def test_a_solver_keeps_its_factor(factorizations, rng):
     assert (len(factorizations), len(first.stages), len(second.stages)) == (1, 2, 1)
 
 
-@pytest.mark.parametrize("form", ["symmetric", "dissected", "without METIS", "shuffled"])
+@pytest.mark.parametrize("form", ["symmetric", "without METIS", "shuffled"])
 def test_the_fill_is_known_beforehand(form, factorizations, monkeypatch, capsys, tmp_path, rng):
-    if form in ("dissected", "without METIS"):
-        monkeypatch.setattr(fill, "_BANDED_ENTRIES", 0)
     if form == "without METIS":
         monkeypatch.setattr(fill, "_metis", lambda: None)
     A = grid(50)[rng.permutation(2500)] if form == "shuffled" else grid(50)
@@ -214,11 +217,11 @@ def test_the_fill_is_known_beforehand(form, factorizations, monkeypatch, capsys,
     main(["inspect", str(tmp_path / "A.npz"), "--json"])
     predicted = json.loads(capsys.readouterr().out)["factor"]["entries"]
     assert not factorizations
-    kx.solve(A, np.ones(2500))
+    kx.solve(A, np.ones(2500), engine="portable")
     entries = factorizations[0].L.nnz + factorizations[0].U.nnz
     assert entries <= predicted <= (2.5 if form == "shuffled" else 1) * entries < 2500**2 / 10
     main(["inspect", str(tmp_path / "A.npz")])
-    assert f"up to {predicted} entries" in capsys.readouterr().out
+    assert f"about {predicted} entries" in capsys.readouterr().out
 
 
 def test_what_does_not_fit_the_budget_or_the_time_is_not_begun(factorizations, monkeypatch, rng):
@@ -226,7 +229,8 @@ def test_what_does_not_fit_the_budget_or_the_time_is_not_begun(factorizations, m
     b = A @ rng.standard_normal(3600)
     quietly(kx.solve, A, b, gram_budget=1 << 20, maxiter=3000)
     monkeypatch.setattr(time, "monotonic", lambda: 0)
-    quietly(kx.solve, A, b, timeout=0.015, maxiter=3000)
+    quietly(kx.solve, A, b, timeout=0.015, maxiter=3000, engine="portable")
+    quietly(kx.solve, A, b, timeout=0.004, maxiter=3000)
     assert not factorizations
     assert kx.solve(A, b, timeout=1, maxiter=3000).converged
     assert factorizations

@@ -96,15 +96,18 @@ def grid(side):
 @pytest.mark.parametrize(
     ("place", "error"),
     [
-        ("_factors.host.superlu.splu", MemoryError()),
-        ("_factors.host.superlu.splu", SystemError("gstrf was called with invalid arguments")),
-        ("_factors.host.fill.spilu", RuntimeError("SUPERLU_MALLOC fails for buf")),
+        ("superlu.splu", MemoryError()),
+        ("superlu.splu", SystemError("gstrf was called with invalid arguments")),
+        ("fill.spilu", RuntimeError("SUPERLU_MALLOC fails for buf")),
+        ("frontal.FrontalLu", MemoryError()),
     ],
 )
 def test_a_sparse_factor_that_cannot_be_had_means_iterating(place, error, rng, monkeypatch):
-    monkeypatch.setattr(f"kaczmarz_xp.{place}", refusal := mock.Mock(side_effect=error))
+    refusal = mock.Mock(side_effect=error)
+    monkeypatch.setattr(f"kaczmarz_xp._factors.host.{place}", refusal)
+    monkeypatch.setattr("kaczmarz_xp._factors.host.fill._metis", lambda: None)
     A, x = grid(50) + 0.01 * scipy.sparse.eye_array(2500, k=1), rng.standard_normal(2500)
-    result = kx.solve(A, A @ x)
+    result = kx.solve(A, A @ x, engine="auto" if "frontal" in place else "portable")
     assert refusal.called and result.converged and distance(result.x, x) < 1e-5
 
 
@@ -120,11 +123,11 @@ def test_so_does_a_dense_one(call, method, monkeypatch):
 
 def test_no_factor_is_offered_beyond_the_32_bits_of_superlu():
     from kaczmarz_xp._factors.host.fill import Fill
-    from kaczmarz_xp._factors.host.superlu import sparse_quote
+    from kaczmarz_xp._factors.host.superlu import superlu_quote
 
     def size(entries):
         matrix = types.SimpleNamespace(nnz=entries, dtype=np.dtype(float))
-        return sparse_quote("LU", Fill(np.arange(9), entries, entries), matrix, None).size
+        return superlu_quote("LU", Fill(np.arange(9), entries, entries, None, None), matrix, 0).size
 
     assert size(71_000_000) < np.inf == size(72_000_000)
 
@@ -157,7 +160,7 @@ def test_a_large_graph_is_ordered_alike_in_a_process_that_can_be_stopped(interru
     monkeypatch.setattr(dissection, "_WORTH_A_PROCESS", 0)
     monkeypatch.setattr(fill, "_BRIEF_ENTRIES", 0)
     assert (fill._dissect(graph) == here).all()
-    assert kx.solve(grid(60), np.ones(3600)).converged
+    assert kx.solve(grid(60), np.ones(3600), engine="portable").converged
     monkeypatch.setattr(dissection, "_PROGRAM", "import time; time.sleep(1000)")
     interruption.set()
     with pytest.raises(_deadline.NoTimeError):

@@ -1,5 +1,7 @@
 """The stages for Hermitian systems, square stacks, sparsity, bounds, and a few dense rows."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -192,14 +194,19 @@ def test_a_few_dense_rows_do_not_rule_out_a_sparse_factor(dtype, rng):
     A = scipy.sparse.block_array([[line, normal(rng, (n, 2))], [normal(rng, (2, n), dtype), None]])
     A = A.tocsr()[rng.permutation(n + 2)]
     result = kx.solve(A, A @ (x := normal(rng, n + 2)), gram_budget=1 << 26)
-    assert "dense rows last" in stages(result)[-1]
+    assert "sparse LU" in stages(result)[-1]
     assert_solves(result, result.x, x)
 
 
-def test_a_dense_row_that_must_be_an_early_pivot_does_not_fill_the_factor(rng):
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+def test_a_dense_row_that_must_be_an_early_pivot_does_not_fill_the_factor(engine, rng):
     n = 3000
     A = scipy.sparse.diags_array([-1.0, -1, 2, -1], offsets=[-1, 0, 2, 4], shape=(n, n)).tolil()
     A[[5, 900], :], A[:, 77], A[8, 8] = normal(rng, (2, n)), normal(rng, (n, 1)), 0
-    solver = kx.Solver(A := A.tocsr(), gram_budget=1 << 24)
-    result = quietly(solver.solve, A @ normal(rng, n), maxiter=2000)
-    assert not [name for name in stages(result) if "LU" in name]
+    A, b = A.tocsr(), A @ normal(rng, n)
+    quietly(kx.solve, A, b, gram_budget=1 << 24, maxiter=50, engine=engine)
+    tracemalloc.start()
+    result = quietly(kx.solve, A, b, gram_budget=1 << 24, maxiter=2000, engine=engine)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1 << 25 and (not result.converged or distance(A @ result.x, b) <= 1e-8)

@@ -80,7 +80,7 @@ def _factor_line(facts: dict[str, Any]) -> list[tuple[str, str]]:
         return []
     fill, size = factor["entries"] / max(1, facts["nonzeros"]), readable_bytes(factor["bytes"])
     cost = f"({fill:.3g} times A's), {size}, about {factor['seconds']:.2g} s"
-    return [("predicted factor", f"{factor['name']}: up to {factor['entries']} entries {cost}")]
+    return [("predicted factor", f"{factor['name']}: about {factor['entries']} entries {cost}")]
 
 
 def _describe(options: argparse.Namespace) -> dict[str, Any]:

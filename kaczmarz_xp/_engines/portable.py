@@ -47,7 +47,7 @@ class Engine:
     square_stack = SquareStack
     working_set = WorkingSet
     proximal = ProximalGradient
-    has_fast_sweeps = False
+    has_host_kernels = False
     needs_workspace = True
 
     def __init__(self, budget: int, required: bool) -> None:

@@ -71,7 +71,7 @@ _HOST_FACTOR = Attempt(_refinement, on_host.quote, progress=0.8, times=8, quote=
 def _is_worth_sweeping(now: Situation) -> bool:
     matrix, (m, n) = now.matrix, now.matrix.shape
     is_large = m >= _VERY_TALL * n and matrix.entries >= _WORTH_SWEEPING
-    return is_large and now.engine.has_fast_sweeps and matrix.has_sparse_rows and matrix.is_local
+    return is_large and now.engine.has_host_kernels and matrix.has_sparse_rows and matrix.is_local
 
 
 def _sweeps(now: Situation) -> Stepper:

@@ -54,7 +54,8 @@ def _offers(now: Situation) -> "Offers | None":
         return None
     if not (matrix.backend.on_host and now.budget) or (least_squares and now.problem.early_stop):
         return None
-    return matrix.keep(key, lambda: _maker_of_offers()(matrix, now.budget, least_squares, damp))
+    given = matrix, now.budget, least_squares, damp, now.engine.has_host_kernels
+    return matrix.keep(key, lambda: _maker_of_offers()(*given))
 
 
 def _priced(now: Situation, offers: "Offers") -> Iterator[tuple[Quote, float]]:

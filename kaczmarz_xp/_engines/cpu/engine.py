@@ -37,7 +37,7 @@ class CpuEngine(Engine):
     square_stack = KernelSquareStack
     working_set = KernelWorkingSet
     proximal = KernelProximalGradient
-    has_fast_sweeps = True
+    has_host_kernels = True
     needs_workspace = False
 
     def dense(self, backend: Backend, array: Shared) -> Matrix:

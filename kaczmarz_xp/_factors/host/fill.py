@@ -1,4 +1,4 @@
-"""Orderings from libraries, and the fill and work of the factor that each would give."""
+"""Orderings, and the fill and work of the factor that each would give."""
 
 import contextlib
 import functools
@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
 from ..._deadline import interruptibly
 from ..._jit import Deferred
 from ..._memory import free_address_space
-from . import dissection
+from . import dissection, minimum_degree
 
 MOST_FLOPS = 1e12
 """No factor is made that takes more."""
@@ -26,8 +25,6 @@ _BRIEF_ENTRIES = 1 << 20
 _LEAF_ENTRIES, _WORTH_PEELING, _MOSTLY = 4, 2000, 0.8
 """A leaf has so few entries in its row, and none in the column of another leaf."""
 _HELD_BACK = 128 << 20
-_BANDED_ENTRIES = 4e6
-"""SuperLU's minimum degree can take minutes, but not where even a band ordering fills so little."""
 
 
 class Fill(NamedTuple):
@@ -36,6 +33,10 @@ class Fill(NamedTuple):
     order: Host
     entries: float
     flops: float
+    parents: Host
+    """The elimination tree, of which the order is a postorder. A root has −1."""
+    counts: Host
+    """The entries in each column."""
 
 
 def _waiter(entries: int) -> Callable[[Callable[[], Any]], Any]:
@@ -100,20 +101,18 @@ def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> F
         # Python is several times faster on lists.
         graph, links, scratch = ([own.tolist() for own in part] for part in (graph, links, scratch))
     _waiter(len(neighbours))(lambda: count(graph, links, scratch))
-    lengths = np.array(scratch[0], float)
-    entries, flops = lengths.sum(), np.sum(lengths * (lengths - 1))
-    is_too_large = entries - len(order) > most_entries or flops > MOST_FLOPS
-    return Fill(order, np.inf, np.inf) if is_too_large else Fill(order, entries, flops)
+    counts, parents, postorder = (np.asarray(scratch[row]) for row in (0, 1, 5))
+    entries, flops = float(counts.sum()), float(np.square(counts, dtype=float).sum())
+    if entries - len(order) > most_entries or flops > MOST_FLOPS:
+        entries = flops = np.inf
+    parents = np.append(positions_in(postorder), -1)[parents[postorder]]
+    return Fill(order[postorder], entries, flops, parents, counts[postorder])
 
 
-def _positions(order: Host) -> Host:
+def positions_in(order: Host) -> Host:
     positions = np.empty_like(order)
     positions[order] = np.arange(len(order))
     return positions
-
-
-def _symmetric_fill(graph: Any, order: Host, most_entries: float) -> Fill:
-    return _fill(graph.indptr, _positions(order)[graph.indices], order, most_entries)
 
 
 @contextlib.contextmanager
@@ -138,7 +137,7 @@ def superlu_memory() -> Iterator[None]:
 
 
 @superlu_memory()
-def _superlu_order(pattern: Any, name: str) -> Host:
+def _colamd(pattern: Any) -> Host:
     """SciPy gives an ordering only with a factor, so it gets a matrix whose factor drops all.
 
     `pattern` is compressed by columns, with a full diagonal.
@@ -151,14 +150,14 @@ def _superlu_order(pattern: Any, name: str) -> Host:
         drop_tol=1,
         drop_rule="basic",
         fill_factor=1,
-        permc_spec=name,
+        permc_spec="COLAMD",
         diag_pivot_thresh=0,
         relax=1,
         panel_size=1,
         options={"Equil": False, "RowPerm": "NOROWPERM"},
     )
     # The factor is made and freed in one thread, as SciPy needs.
-    return _waiter(pattern.nnz)(lambda: _positions(drop_all().perm_c))
+    return _waiter(pattern.nnz)(lambda: positions_in(drop_all().perm_c))
 
 
 @functools.cache
@@ -172,48 +171,52 @@ def _metis() -> ModuleType | None:
 
 def _dissect(graph: Any) -> Host:
     if (metis := _metis()) is None:
-        return _superlu_order(graph, "COLAMD")
+        return _colamd(graph)
     size = graph.shape[0]
     rows = np.repeat(np.arange(size), np.diff(graph.indptr))
     starts, neighbours = graph.indptr - np.arange(size + 1), graph.indices[graph.indices != rows]
     return dissection.order(metis, starts, neighbours)
 
 
-def order_symmetric(graph: Any, most_entries: float) -> Fill:
-    """For a symmetric CSR pattern with a full diagonal. Dense rows go last, as in AMD."""
-    size, is_dense = graph.shape[0], are_dense(np.diff(graph.indptr))
-    rest = np.flatnonzero(~is_dense)
-    core = graph if len(rest) == size else graph[rest][:, rest]
-    is_leaf = np.diff(core.indptr) <= _LEAF_ENTRIES
-    if len(rest) > _WORTH_PEELING and is_leaf.mean() > _MOSTLY:
-        is_leaf &= core.astype(bool) @ is_leaf.astype(int) == 1
-    if len(rest) > _WORTH_PEELING and 1 > is_leaf.mean() > _MOSTLY:
-        # As in a fixed-effects model. They go first, and leave a far smaller graph to order.
-        others = core[~is_leaf].astype(bool)
-        left = others[:, ~is_leaf] + others[:, is_leaf] @ others[:, is_leaf].T
-        rest = np.r_[rest[is_leaf], rest[~is_leaf][order_symmetric(left, most_entries).order]]
-    elif core.nnz > len(rest):
-        band = _symmetric_fill(core, reverse_cuthill_mckee(core, True), _BANDED_ENTRIES)
-        is_small = band.entries <= _BANDED_ENTRIES
-        rest = rest[_superlu_order(core, "MMD_AT_PLUS_A") if is_small else _dissect(core)]
-    return _symmetric_fill(graph, np.r_[rest, np.flatnonzero(is_dense)], most_entries)
+def _order_by_degree(graph: Any, is_dense: Host) -> Host:
+    """Of the other nodes."""
+    size, lengths = graph.shape[0], np.diff(graph.indptr)
+    is_leaf = lengths <= _LEAF_ENTRIES + np.count_nonzero(is_dense)
+    if size > _WORTH_PEELING and is_leaf.mean() > _MOSTLY:
+        is_leaf &= graph.astype(bool) @ is_leaf.astype(int) == 1
+        if 1 > is_leaf.mean() > _MOSTLY:
+            # As in a fixed-effects model. They go first, and leave a far smaller graph to order.
+            rest = np.flatnonzero(~(is_leaf | is_dense))
+            links = (others := graph[rest].astype(bool))[:, is_leaf]
+            left = others[:, rest] + links @ links.T
+            order = _order_by_degree(left, np.zeros(len(rest), bool))
+            return np.r_[np.flatnonzero(is_leaf & ~is_dense), rest[order]]
+    return _waiter(graph.nnz)(lambda: minimum_degree.order(graph, is_dense))
 
 
-def order_columns(csc: Any, is_dense: Any, most_entries: float) -> Fill:
-    """For a full diagonal. The factor of AᴴA bounds L and U under any choice of pivot rows.
+def dense_rows(csr: Any) -> Host:
+    return np.diff(csr.indptr) > max(64, 10 * csr.shape[0] ** 0.5)
 
-    Rows that are dense must be the last to be chosen, and then add only themselves.
+
+def order_symmetric(graph: Any, most_entries: float, by_degree: bool) -> Fill:
+    """By minimum degree or nested dissection, for a symmetric CSR pattern with a full diagonal.
+
+    Dense rows go last.
     """
-    order = _superlu_order(csc, "COLAMD")
+    is_dense = dense_rows(graph)
+    order, last = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
+    if by_degree:
+        order = _order_by_degree(graph, is_dense)
+    elif (core := graph[order][:, order] if len(last) else graph).nnz > len(order):
+        order = order[_dissect(core)]
+    order = np.concatenate([order, last])
+    return _fill(graph.indptr, positions_in(order)[graph.indices], order, most_entries)
+
+
+def order_columns(csc: Any, most_entries: float) -> Fill:
+    """For a full diagonal. The factor of AᴴA bounds L and U under any choice of pivot rows."""
+    order = _colamd(csc)
     # A row joins all its columns to each other, which fills as much as joining them to the first.
     first = np.full(csc.shape[0], len(order))
-    np.minimum.at(first, csc.indices, np.repeat(_positions(order), np.diff(csc.indptr)))
-    first[is_dense] = len(order)
-    fill = _fill(csc.indptr, first[csc.indices], order, most_entries)
-    count = np.count_nonzero(is_dense)
-    return Fill(order, fill.entries + count * len(order), fill.flops + 2 * count * fill.entries)
-
-
-def are_dense(lengths: Host) -> Host:
-    """Of the rows of a square matrix."""
-    return lengths > max(64, 10 * len(lengths) ** 0.5)
+    np.minimum.at(first, csc.indices, np.repeat(positions_in(order), np.diff(csc.indptr)))
+    return _fill(csc.indptr, first[csc.indices], order, most_entries)

@@ -17,11 +17,12 @@ from ..._matrices.scaled import unit_row_scales
 from ..._threads import WORTH_THREADS, single_threaded_blas
 from ..contract import HostFactor, Quote
 from .band import band_quote
-from .fill import Fill, are_dense, order_columns, order_symmetric
+from .fill import dense_rows, order_columns
+from .frontal import sparse_quote
 from .matrix import HostMatrix, probes, scale
 from .relaxation import sweeps_quote
-from .structure import rows_for_a_full_diagonal
-from .superlu import DENSE_FLOP, SOLVES, SparseLu, ordering_seconds, sparse_quote
+from .structure import rows_for_a_full_diagonal, symmetric_graph
+from .superlu import DENSE_FLOP, SOLVES, ordering_seconds, superlu_quote
 
 _ANALYSES = 2
 """A dense factor that costs no more than so many analyses is taken without one."""
@@ -30,8 +31,8 @@ _GAMBLE = 8
 _MOST_ROW_SPREAD = 1e3
 """The ratio of row norms multiplies the rounding in the part of r that is out of reach."""
 _WEAK_DIAGONAL = 1e-5
-_LATE_PIVOT = 2.0**-10
-"""The weight that keeps a dense row from becoming a pivot, which would fill the factor."""
+_THRESHOLD = 0.01
+"""A pivot stays on the diagonal if it is at least this share of its rivals."""
 _MOST_NULL_VECTORS = 32
 _MOST_SPREAD = 1e8
 """Beyond this ratio of column scales, rounding in a null vector would hide its direction."""
@@ -202,51 +203,47 @@ def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
 
 
 def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
-    """Pivots on the diagonal where that is strong, and otherwise, or if that fails, by size."""
-    scales, most_entries = _equilibration(host), host.budget / host.itemsize
+    """Pivots near the diagonal, and if that fails by size."""
+    scales = _equilibration(host)
     scaled, name = scale(host.csr, *scales), "sparse LU factorization"
-    scaled.sort_indices()
-    # SuperLU cannot get past a pivot of exactly 0. A change in the last bit makes one unlikely.
-    scaled.data *= 1 + 2.0**-52 * np.random.default_rng(0).integers(-1, 2, scaled.nnz, np.int8)
 
     def checked(name: str, solve: Solve) -> LuFactor | None:
         factor = LuFactor(host, name, scales, solve, scaled.dtype)
         return factor if factor.is_sound(lambda v: (scaled @ v.T).T, True) else None
 
-    def by_superlu(
-        name: str, rows: Host, fill: Fill, threshold: float, late: Host | None = None
-    ) -> Quote:
+    def with_check(quote: Quote, rows: Host) -> Quote:
         def make() -> LuFactor | None:
             with contextlib.suppress(RuntimeError):
-                weights = None if late is None else np.where(late, _LATE_PIVOT, 1)
-                return checked(name, SparseLu(scaled, rows, fill, threshold, weights).solve)
+                return checked(quote.name, quote.make(scaled, rows))
             return None
 
-        return sparse_quote(name, fill, scaled, make)
+        return quote._replace(make=make)
 
     if not all(part.all() for part in scales):
         return
     if host.looks_banded and (band := band_quote(name, scaled)):
         yield band._replace(make=lambda: checked(name, band.make()))
         return
-    diagonal = abs(scaled.diagonal())
-    if diagonal.min() > _WEAK_DIAGONAL:
-        pattern = scaled.astype(bool)
-        graph = pattern + pattern.T
-        if graph.nnz <= 1.5 * scaled.nnz:
-            fill = order_symmetric(graph, most_entries)
-            yield by_superlu(name, fill.order, fill, 0)
-            if fill.entries == np.inf or not host.has_room:
-                return
-    matched = np.arange(len(diagonal)) if diagonal.all() else rows_for_a_full_diagonal(scaled)
-    if matched is None:
+    is_weak, pivoting = abs(scaled.diagonal()) <= _WEAK_DIAGONAL, f"{name} with row pivoting"
+    in_place, pivots = np.arange(len(is_weak)), bool(is_weak.any())
+    if (matched := rows_for_a_full_diagonal(scaled) if pivots else in_place) is None:
         return
-    csc, is_dense = scaled[matched].tocsc(), are_dense(np.diff(scaled.indptr))
-    for late in (is_dense, None) if is_dense.any() else (None,):
-        fill = order_columns(csc, [] if late is None else late[matched], most_entries)
-        way = f"{name} with row pivoting" + ", dense rows last" * (late is not None)
-        quote = by_superlu(way, matched[fill.order], fill, 1, late)
-        yield quote._replace(seconds=quote.seconds / 2)  # Few choices of pivots reach the bound.
+    # SuperLU cannot delay a weak pivot, so it seldom keeps to the order. Dense rows need the try.
+    if host.compiles or not pivots or dense_rows(scaled).any():
+        # The weak pivots of a saddle point grow as their neighbours are eliminated.
+        graph = symmetric_graph(scaled, rows := matched if is_weak.mean() > 0.5 else in_place)
+        if rows is not matched and graph.nnz > 1.5 * scaled.nnz + len(rows):
+            graph = symmetric_graph(scaled, rows := matched)
+        threshold = _THRESHOLD if host.compiles or pivots else 0
+        quote = sparse_quote(pivoting if pivots else name, graph, scaled, threshold, host)
+        yield with_check(quote, rows)
+        if quote.entries == np.inf or not host.has_room:
+            return
+        pivoting += " by size" * pivots
+    fill = order_columns(scaled[matched].tocsc(), host.budget / host.itemsize)
+    quote = superlu_quote(pivoting, fill, scaled, 1)
+    # Few choices of pivots reach the bound.
+    yield with_check(quote._replace(seconds=quote.seconds / 2), matched)
 
 
 def _cheapest_quotes(host: HostMatrix) -> Iterator[Quote]:

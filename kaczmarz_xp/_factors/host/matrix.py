@@ -84,10 +84,13 @@ class HostMatrix:
 
     Args:
         least_squares: Whether the residual is to be least, so that rows must keep their weights.
+        compiles: Whether kernels may take the place of library code.
     """
 
-    def __init__(self, matrix: Matrix, budget: int, least_squares: bool, damp: float) -> None:
-        self.matrix, self.budget = matrix, budget
+    def __init__(
+        self, matrix: Matrix, budget: int, least_squares: bool, damp: float, compiles: bool
+    ) -> None:
+        self.matrix, self.budget, self.compiles = matrix, budget, compiles
         self.least_squares, self.damp, (m, n) = least_squares, damp, matrix.shape
         self.shape = (matrix.stack * m, matrix.stack * n)
         self.entries = matrix.stack * matrix.entries

@@ -77,7 +77,9 @@ class Offers:
         return self.factors[quote.name]
 
 
-def offers_for(matrix: Matrix, budget: int, least_squares: bool, damp: float) -> Offers | None:
+def offers_for(
+    matrix: Matrix, budget: int, least_squares: bool, damp: float, compiles: bool
+) -> Offers | None:
     if not is_in_memory(matrix, budget):
         return None
-    return Offers(HostMatrix(matrix, budget, least_squares, damp))
+    return Offers(HostMatrix(matrix, budget, least_squares, damp, compiles))

@@ -20,9 +20,9 @@ from ..._backend import numpy_backend
 from ..._matrices.scaled import UNEVEN
 from ..contract import HostFactor, Quote
 from .band import band_quote
-from .fill import Fill, order_symmetric
+from .frontal import sparse_quote
 from .matrix import HostMatrix, probes, scale
-from .superlu import DENSE_FLOP, SOLVES, SparseLu, ordering_seconds, sparse_quote
+from .superlu import DENSE_FLOP, SOLVES, ordering_seconds
 
 _SHIFT = 1e-13
 _SINGLE_SHIFT = 1e-10
@@ -74,13 +74,11 @@ class ShiftedGram:
         factor = numpy_backend(gram.dtype.name).cubic(cholesky, gram.T, self.order**3 / 40)
         return lambda v: scipy.linalg.cho_solve(factor, v.conj().T, check_finite=False).T.conj()
 
-    def _factor_sparse(self, form: Callable[..., Any], fill: Fill, shift: Host | float) -> Solve:
-        factor, padding = SparseLu(form(shift), fill.order, fill, 0), len(fill.order) - self.order
-        if not padding:
-            return factor.solve
-        return lambda vectors: factor.solve(np.pad(vectors, ((0, 0), (0, padding))))[
-            :, : self.order
-        ]
+    def _factor_sparse(self, form: Callable[..., Any], make: Any, shift: Host | float) -> Solve:
+        solve = make(formed := form(shift))
+        if not (padding := formed.shape[0] - self.order):
+            return solve
+        return lambda vectors: solve(np.pad(vectors, ((0, 0), (0, padding))))[:, : self.order]
 
     def quote(self, work: float, is_augmented: bool, host: HostMatrix) -> Quote:
         """The cheapest that fits. Its `make` takes the shift."""
@@ -104,8 +102,9 @@ class ShiftedGram:
             return dense
         form = self._augmented if is_augmented else self._formed
         graph = form(1.0)
-        fill = order_symmetric(graph, budget / itemsize)
-        sparse = sparse_quote(name, fill, graph, partial(self._factor_sparse, form, fill))
+        sparse = sparse_quote(name, graph, graph, 0, host)
+        make = partial(sparse.make, rows=np.arange(graph.shape[0]))
+        sparse = sparse._replace(make=partial(self._factor_sparse, form, make))
         return min(sparse, dense, key=lambda quote: (quote.size > budget, quote.seconds))
 
 

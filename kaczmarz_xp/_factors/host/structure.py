@@ -1,11 +1,9 @@
-"""Whether a square matrix is singular by its pattern alone, which SuperLU does not survive.
-
-SciPy's bipartite matching can take minutes on a matrix that is factored in 40 ms.
-"""
+"""What the pattern of a square matrix shows without its values."""
 
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ..._arrays import Host
 from ..._jit import Deferred
@@ -14,12 +12,21 @@ _MOST_PHASES = 200
 
 
 @Deferred
-def _match(starts: Any, columns: Any, row_of: Any, scratch: Any) -> int:
-    """Pothen and Fan's search for augmenting paths. Gives the number of rows left unmatched."""
+def _match(starts: Any, columns: Any, sizes: Any, row_of: Any, scratch: Any) -> int:
+    """Pothen and Fan's search for augmenting paths. Gives the number of rows left unmatched.
+
+    First each row takes its largest entry, if that column is free.
+    """
     waiting, unseen, visited, path, through, tried = scratch
-    left = row_of.size
-    for row in range(left):
-        waiting[row], unseen[row], visited[row] = row, starts[row], -1
+    left = 0
+    for row in range(row_of.size):
+        best, unseen[row], visited[row] = starts[row], starts[row], -1
+        for place in range(starts[row], starts[row + 1]):
+            best = place if sizes[place] > sizes[best] else best
+        if best < starts[row + 1] and row_of[columns[best]] < 0:
+            row_of[columns[best]] = row
+        else:
+            waiting[left], left = row, left + 1
     for phase in range(_MOST_PHASES):
         before, left = left, 0
         for root in waiting[:before]:
@@ -52,8 +59,44 @@ def _match(starts: Any, columns: Any, row_of: Any, scratch: Any) -> int:
 
 
 def rows_for_a_full_diagonal(csr: Any) -> Host | None:
-    """The order of the rows that leaves no zero on the diagonal, if one is found."""
+    """The order of the rows that leaves no zero on the diagonal.
+
+    Without one the matrix is singular, which SuperLU does not survive. SciPy's bipartite matching
+    can take minutes on a matrix that is factored in 40 ms.
+    """
     row_of = np.full(csr.shape[0], -1)
     pattern = (part.astype(np.int64) for part in (csr.indptr, csr.indices))
     scratch = tuple(np.empty((6, len(row_of)), np.int64))
-    return None if _match.for_work(csr.nnz)(*pattern, row_of, scratch) else row_of
+    sizes = abs(csr.data).astype(float, copy=False)
+    return None if _match.for_work(csr.nnz)(*pattern, sizes, row_of, scratch) else row_of
+
+
+@Deferred
+def _join(pattern: Any, rows: Any, ends: Any, graph: Any, seen: Any) -> None:
+    """The column of each node is first listed at the end of its room, and then moved up."""
+    (starts, columns), (offsets, neighbours), free = pattern, graph, 0
+    for node, row in enumerate(rows):
+        for place in range(starts[row], starts[row + 1]):
+            neighbours[ends[columns[place]] - seen[columns[place]] - 1] = node
+            seen[columns[place]] += 1
+    for node in range(len(rows)):
+        offsets[node + 1], seen[node] = ends[node] - seen[node], -1
+    for node, row in enumerate(rows):
+        neighbours[free], seen[node], free = node, node, free + 1
+        own, mirrored = columns[starts[row] : starts[row + 1]], offsets[node + 1]
+        for others in (own, neighbours[mirrored : ends[node]]):
+            for other in others:
+                neighbours[free] = other
+                free, seen[other] = free + (seen[other] != node), node
+        offsets[node + 1] = free
+
+
+def symmetric_graph(csr: Any, rows: Host) -> Any:
+    """The pattern of B + Bᵀ + I, where B has these rows of the matrix."""
+    size, index = len(rows), np.int32 if csr.nnz + len(rows) < 2**30 else np.int64
+    ends = np.cumsum(np.bincount(csr.indices, minlength=size) + np.diff(csr.indptr)[rows] + 1)
+    offsets, neighbours = graph = np.zeros(size + 1, index), np.empty(ends[-1], index)
+    pattern = tuple(part.astype(index, copy=False) for part in (csr.indptr, csr.indices))
+    _join.for_work(2 * csr.nnz)(pattern, rows, ends, graph, np.zeros(size, index))
+    parts = np.ones(offsets[-1], bool), neighbours[: offsets[-1]], offsets
+    return scipy.sparse.csr_array(parts, shape=csr.shape)

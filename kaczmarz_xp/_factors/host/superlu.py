@@ -5,7 +5,6 @@ import math
 import queue
 import threading
 import weakref
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,16 +40,16 @@ def _free_factors() -> None:
 
 
 def ordering_seconds(nodes: float, edges: float) -> float:
-    """Small graphs mostly get minimum degree, and large ones the dearer nested dissection."""
-    return 1e-3 + 1e-6 * nodes + 8e-6 * max(0, nodes - 10_000) + 0.15e-6 * edges
+    """Small graphs get minimum degree, and large ones often the dearer nested dissection too."""
+    return 0.3e-3 + 1e-6 * nodes + 1e-5 * max(0, nodes - 20_000) + 0.12e-6 * edges
 
 
 def _seconds(fill: Fill) -> float:
     return 2 * fill.flops * _SPARSE_FLOP + fill.entries * _FACTOR_ENTRY
 
 
-def sparse_quote(name: str, fill: Fill, matrix: Any, make: Callable[..., Any]) -> Quote:
-    """SuperLU holds both triangles, even of a symmetric matrix."""
+def superlu_quote(name: str, fill: Fill, matrix: Any, threshold: float) -> Quote:
+    """It holds both triangles, even of a symmetric matrix. `make` is as in `sparse_quote`."""
     size = 2 * (_GROWTH * fill.entries + 2 * matrix.nnz) * (matrix.dtype.itemsize + 4)
     if max(_FIRST_GUESS * matrix.nnz, _GROWTH * fill.entries) >= 2**31:  # It counts in 32 bits.
         size = math.inf
@@ -61,28 +60,24 @@ def sparse_quote(name: str, fill: Fill, matrix: Any, make: Callable[..., Any]) -
         size + 400 * len(fill.order),
         complexity * _seconds(fill) + len(fill.order) * _FACTOR_COLUMN,
         SOLVES * fill.entries * _SOLVE_ENTRY,
-        make,
+        lambda csr, rows: SparseLu(csr, rows[fill.order], fill, threshold).solve,
     )
 
 
 class SparseLu:
     """SuperLU's factor of a matrix with its rows in the given order, and its columns in the fill's.
 
-    With a `threshold` of 0 it pivots on the diagonal, and so fills exactly as predicted.
-    `weights` on the rows steer the choice of pivots, and change no solution. The fill is then only
-    a guess, so entries far beyond it are dropped, which leaves a factor that proves unsound.
+    With a `threshold` of 0 it pivots on the diagonal, and with 1 by size; the fill bounds both.
+    In between the fill is only a guess, so entries far beyond it are dropped, which leaves a factor
+    that proves unsound.
     """
 
-    def __init__(
-        self, csr: Any, rows: Host, fill: Fill, threshold: float, weights: Host | None = None
-    ) -> None:
-        self._rows, self._columns, self._weights = rows, fill.order, weights
+    def __init__(self, csr: Any, rows: Host, fill: Fill, threshold: float) -> None:
+        self._rows, self._columns = rows, fill.order
         self._held = held = list[Any]()
-        self._entry_bytes = csr.dtype.itemsize + 4
         permuted = csr[rows].tocsc()[:, fill.order]
-        if weights is not None:
-            permuted.data *= weights[rows][permuted.indices]
-
+        # SuperLU cannot get past a pivot of exactly 0. A change in the last bit makes one unlikely.
+        permuted.data *= 1 + 2.0**-52 * np.random.default_rng(0).integers(-1, 2, csr.nnz, np.int8)
         caller, unused = threading.current_thread(), queue.SimpleQueue[None]()
 
         def factor() -> None:
@@ -90,7 +85,7 @@ class SparseLu:
                 _holders[threading.current_thread()] = unused
             with superlu_memory():
                 settings = "NATURAL", threshold, 1, 4, {"SymmetricMode": True}
-                if weights is None:
+                if threshold in (0, 1):
                     held.append(splu(permuted, *settings))
                 else:
                     most = 2 * _GROWTH * fill.entries / csr.nnz + 1
@@ -106,13 +101,8 @@ class SparseLu:
             weakref.finalize(self, unused.put, None).atexit = False
             interruptibly(factor, afterwards=free_when_unused)
 
-    @property
-    def nbytes(self) -> int:
-        return int(self._held[0].nnz * self._entry_bytes)
-
     def solve(self, vectors: Host, adjoint: bool = False) -> Host:
         given, found = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        solutions, weights = np.empty_like(vectors), self._weights
-        vectors = vectors if adjoint or weights is None else weights * vectors
+        solutions = np.empty_like(vectors)
         solutions[:, found] = self._held[0].solve(vectors[:, given].T, "H" if adjoint else "N").T
-        return weights * solutions if adjoint and weights is not None else solutions
+        return solutions

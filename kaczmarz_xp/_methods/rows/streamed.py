@@ -24,7 +24,7 @@ _PORTABLE_STEPS = 4096
 
 class Gatherer(Protocol):
     budget: int
-    has_fast_sweeps: bool
+    has_host_kernels: bool
 
     def row_subset(self, matrix: Matrix, rows: Array) -> Matrix: ...
 
@@ -52,7 +52,7 @@ class StreamedSweeps(SweepStepper):
     def chunk(self, taken: int) -> int:
         steps = self.steps_to_next_check(taken)
         longest = max(2 * self.matrix.shape[0], _PORTABLE_STEPS) // len(self.keys)
-        return max(1, min(steps, longest if self._gatherer.has_fast_sweeps else _PORTABLE_STEPS))
+        return max(1, min(steps, longest if self._gatherer.has_host_kernels else _PORTABLE_STEPS))
 
     def _in_order(self, rows: Host) -> Iterator[tuple[slice, Host, Matrix]]:
         """Steps that follow the rows take each run as it is loaded."""

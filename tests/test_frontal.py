@@ -1,0 +1,95 @@
+"""The orderings and the multifrontal LU, against dense algebra and SuperLU."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import splu
+from support import distance, normal
+from test_direct import grid
+
+import kaczmarz_xp as kx
+from kaczmarz_xp._factors.host import fill, frontal, minimum_degree
+from kaczmarz_xp._factors.host.structure import symmetric_graph
+
+SEEDS, SIZES = st.integers(0, 10**6), st.integers(1, 90)
+
+
+def random_square(seed, size, per_row, dtype="float64"):
+    """Regular, with its strong entries in random places."""
+    rng = np.random.default_rng(seed)
+    dense = normal(rng, (size, size), dtype) * (rng.random((size, size)) < per_row / size)
+    dense += 3 * per_row * np.eye(size)[rng.permutation(size)]
+    return scipy.sparse.csr_array(dense), rng
+
+
+def factor(A, threshold=0.01, room=1e3):
+    order = fill.order_symmetric(symmetric_graph(A, np.arange(A.shape[0])), np.inf, True)
+    return frontal.FrontalLu(A, order.order, threshold, frontal.Fronts(order), room)
+
+
+@given(SEEDS, SIZES, st.floats(0.5, 6))
+def test_the_graph_joins_the_pattern_with_its_transpose(seed, size, per_row):
+    A, rng = random_square(seed, size, per_row)
+    graph = symmetric_graph(A, rows := rng.permutation(size))
+    pattern = A.toarray()[rows] != 0
+    expected = pattern | pattern.T | np.eye(size, dtype=bool)
+    assert graph.nnz == expected.sum() and (graph.toarray() == expected).all()
+
+
+@given(SEEDS, SIZES, st.floats(0.5, 6), st.booleans())
+def test_the_counts_are_those_of_an_elimination(seed, size, per_row, compiles):
+    graph = symmetric_graph(random_square(seed, size, per_row)[0], np.arange(size))
+    found = fill.order_symmetric(graph, np.inf, compiles)
+    assert sorted(found.order) == list(range(size))
+    pattern = graph.toarray()[np.ix_(found.order, found.order)]
+    for pivot in range(size):
+        later = pivot + 1 + np.flatnonzero(pattern[pivot + 1 :, pivot])
+        pattern[np.ix_(later, later)] = True
+        assert (found.counts[pivot], found.parents[pivot]) == (len(later) + 1, [*later, -1][0])
+
+
+@pytest.mark.parametrize("A", [grid(70), grid(14, 3)], ids=["plane", "cube"])
+def test_minimum_degree_fills_no_more_than_that_of_superlu(A):
+    graph = symmetric_graph(A, np.arange(A.shape[0]))
+    order = minimum_degree.order(graph, np.zeros(A.shape[0], bool))
+    ours = splu(A[order][:, order].tocsc(), "NATURAL", 0, 1).L.nnz
+    assert ours <= 1.15 * splu(A.tocsc(), "MMD_AT_PLUS_A", 0, 1).L.nnz
+
+
+@given(SEEDS, SIZES, st.floats(0.5, 6), st.sampled_from(["float64", "complex128"]))
+def test_delayed_pivots_solve_a_system_and_its_adjoint(seed, size, per_row, dtype):
+    A, rng = random_square(seed, size, per_row, dtype)
+    lu, sides = factor(A), normal(rng, (11, size), dtype)
+    for adjoint, dense in ((False, A.toarray()), (True, A.toarray().conj().T)):
+        expected = np.linalg.solve(dense, sides.T).T
+        assert distance(lu.solve(sides, adjoint), expected) < 1e-11 * np.linalg.cond(dense)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_fronts_of_several_panels(dtype, monkeypatch):
+    monkeypatch.setattr(frontal, "BRIEF", 1e-4)  # The clock is read between fronts.
+    A, rng = random_square(0, 900, 5, dtype)
+    x = normal(rng, (1, 900), dtype)
+    assert distance(factor(A).solve((A @ x.T).T), x) < 1e-9
+
+
+def test_a_factor_that_delays_outgrow_is_given_up():
+    with pytest.raises(RuntimeError, match="delayed pivots"):
+        factor(random_square(0, 400, 1)[0], room=1)
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+@pytest.mark.parametrize("kind", ["saddle point", "triangular", "large entries off the diagonal"])
+def test_matrices_on_which_the_diagonal_is_a_poor_guide(kind, engine, rng):
+    A = grid(45)
+    if kind == "saddle point":
+        constraints = grid(45, drift=0.9)[::3]
+        A = scipy.sparse.block_array([[A, constraints.T], [constraints, None]])
+    elif kind == "triangular":
+        A = scipy.sparse.tril(grid(45, drift=0.99), format="csr")[rng.permutation(2025)]
+    else:
+        A = A[rng.permutation(2025)] + 1e-4 * scipy.sparse.eye_array(2025)
+    x = rng.standard_normal(A.shape[0])
+    assert distance(kx.solve(A, A @ x, rtol=1e-13, engine=engine).x, x) < 1e-6
