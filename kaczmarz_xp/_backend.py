@@ -326,14 +326,16 @@ class Backend:
         if self.are_safe(squares):
             return np.sqrt(squares, dtype=np.float64)
         if self.is_numpy and vectors.ndim == 2 and len(squares) > 1:  # Mostly a few are zero.
-            return self.norms_from_squares(vectors, squares)
+            is_zero = not (squares.any() or self.xp.any(vectors))
+            return np.zeros(len(squares)) if is_zero else self.norms_from_squares(vectors, squares)
         return self.to_host(self.scaled_norms(vectors)).astype(np.float64)
 
     def norms_from_squares(self, vectors: Array, squares: Host) -> Host:
         """On NumPy. Vectors whose squares have left the safe range are measured again."""
         norms = np.sqrt(squares, dtype=np.float64)
-        unsafe = np.flatnonzero(~((squares > self.safe_square) & (squares < self.huge)))
-        norms[unsafe] = self.scaled_norms(self.select(vectors, unsafe))
+        if not self.are_safe(squares):
+            unsafe = np.flatnonzero(~((squares > self.safe_square) & (squares < self.huge)))
+            norms[unsafe] = self.scaled_norms(self.select(vectors, unsafe))
         return norms
 
     def pick(self, vectors: Array, positions: Array) -> Array:

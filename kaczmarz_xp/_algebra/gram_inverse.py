@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Host
 from .._backend import Backend
 
 
@@ -79,3 +79,10 @@ class GramInverse:
         backend = self.backend
         own = self._scales * backend.times(self._inverse, self._scales * backend.cast(vectors))
         return backend.xp.astype(own, vectors.dtype, copy=False)
+
+    def newton_step(self, wide: Backend, gradient: Array) -> tuple[Array, Host]:
+        """G⁻¹g and the root of gᴴG⁻¹g, for a g of any size."""
+        size = np.maximum(wide.norms(gradient), wide.tiny)
+        step = self.solve(unit := gradient / wide.column(size))
+        decrement = np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
+        return wide.column(size) * step, size * decrement

@@ -48,9 +48,23 @@ class NormalEquations:
         self.matrix, self.backend, self.damp = matrix, matrix.backend, damp
         self.equilibrated = equilibrated
         self.scales: Any = column_scales(matrix, damp) if equilibrated else 1.0
-        self.to_x = self.scales * matrix.inverse_frobenius
-        self.shrink = damp * self.to_x
+
+    @cached_property
+    def to_x(self) -> Array:
+        return self.scales * self.matrix.inverse_frobenius
+
+    @cached_property
+    def shrink(self) -> Array:
         """The rows damp·I in these unknowns."""
+        return self.damp * self.to_x
+
+    @cached_property
+    def used_columns(self) -> Host:
+        """How many of each matrix are not zero."""
+        backend, xp, (stack, n) = self.backend, self.backend.xp, self.to_x.shape
+        if backend.on_host and bool(xp.min(self.to_x) > 0):  # Far quicker for many short rows.
+            return np.full(stack, n)
+        return backend.to_host(xp.count_nonzero(self.to_x, axis=1))
 
     @cached_property
     def may_drift(self) -> bool:
@@ -85,8 +99,9 @@ class NormalEquations:
     def gram(self, precision: Backend) -> Array:
         """The Hessian, with 1 on the diagonal for a zero column."""
         gram = self.matrix.gram(precision.cast_real(self.to_x))
-        extra = precision.cast_real(self.shrink) ** 2 + precision.cast_real(self.to_x == 0)
-        gram += extra[:, None, :] * precision.identity(gram.shape[1])
+        if self.damp or self.used_columns.min() < gram.shape[1]:
+            extra = precision.cast_real(self.shrink) ** 2 + precision.cast_real(self.to_x == 0)
+            gram += extra[:, None, :] * precision.identity(gram.shape[1])
         return gram
 
     def size(self, x: Array) -> Host:

@@ -91,20 +91,14 @@ class GramFactor(Factor):
 
         inverse = invert.if_trusted(backend, summed(backend), m) if backend.spares_double else None
         inverse = inverse or invert(backend.wide, summed(backend.wide))
-        self._solve, self.is_trusted = inverse.solve, bool(inverse.trusted(backend.eps).all())
+        self._inverse, self.is_trusted = inverse, bool(inverse.trusted(backend.eps).all())
         self.contraction = inverse.contraction(backend.eps, inverse.conditions)
         self.sensitivity = backend.eps * np.sqrt(inverse.conditions)
-        used = backend.to_host(backend.xp.count_nonzero(normal.to_x, axis=1))
-        self.ranks = np.full_like(used, -1) if normal.damp else used
+        self.ranks = np.full(matrix.stack, -1) if normal.damp else normal.used_columns
 
     def estimate(self, at: Measurement, problem: Problem) -> Estimate:
-        backend, wide, gradient = self.backend, self.backend.wide, self.gradient(at)
-        size = np.maximum(wide.norms(gradient), wide.tiny)
-        unit = gradient / wide.column(size)
-        step = self._solve(unit)
-        error = size * np.sqrt(np.abs(wide.to_host(wide.real_inner(unit, step))[:, 0]))
-        change = self.normal.to_x * backend.cast(wide.column(size) * step)
-        return Estimate(at.x - change, error, self.sensitivity)
+        step, error = self._inverse.newton_step(self.backend.wide, self.gradient(at))
+        return Estimate(at.x - self.normal.to_x * self.backend.cast(step), error, self.sensitivity)
 
 
 def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array | None = None) -> Orthogonal:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, Host, cached_property
+from .._arrays import Array, Host, cached_property, some
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, has_uneven_columns
 from .base import Measurement, Objective, Problem
@@ -21,19 +21,22 @@ class LeastSquares(Problem):
     roughness: tuple[Matrix, ...] = ()
     """The last rows of the matrix, which are no data and do not count in the user's residual."""
 
+    def _with_unreachable(self, norm: Host) -> Host:
+        return np.hypot(norm, self.unreachable) if some(self.unreachable) else norm
+
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
         residual, misfit, product = self.matrix.residual_and_gradient(
             None if is_zero else x, self.b
         )
-        norm, objective = np.hypot(misfit, self.unreachable), misfit
+        norm, objective = self._with_unreachable(misfit), misfit
         if self.roughness:
             rows = self.matrix.shape[0] - sum(part.shape[0] for part in self.roughness)
-            norm = np.hypot(self.matrix.leading_norms(residual, rows), self.unreachable)
+            norm = self._with_unreachable(self.matrix.leading_norms(residual, rows))
         gap, goal = self.balanced(residual, misfit), self.rtol * self.scale
         if self.damp:
             penalty = self.damp * self.matrix.backend.norms(x)
             objective, gap = np.hypot(misfit, penalty), np.hypot(gap, penalty)
-        whole = norm if self.early_stop else np.hypot(objective, self.unreachable)
+        whole = norm if self.early_stop else self._with_unreachable(objective)
         solved = (gap <= goal) | (whole <= self.atol)
         return Measurement(x, residual, norm, gap, goal, solved, misfit, product)
 

@@ -13,9 +13,10 @@ import numpy as np
 from ..._algebra.gram_inverse import GramInverse, gram_of
 from ..._arrays import Host, Shared
 from ..._backend import Backend
-from ..._jit import helper, kernel
+from ..._jit import inlined, kernel
 from ..._matrices.panels import panels
 from ..._threads import run_all, single_threaded_blas
+from .matrices.stack_passes import fixed_width
 from .primitives import abs2
 
 _SMALL = 64
@@ -26,49 +27,56 @@ _SLAB, _SLAB_ENTRIES = 128, 1 << 18
 _SAFE_SQUARE = 1e-276
 
 
-@helper
-def _substitute(factor: Any, vector: Any) -> None:
-    for row in range(vector.size):
-        entries, value = factor[row], vector[row]
+@inlined
+def _substitute(factor: Any, vector: Any, order: int) -> float:
+    """Gives vᴴG⁻¹v."""
+    total = 0.0
+    for row in range(order):
+        value = vector[row]
         for column in range(row):
-            value -= entries[column] * vector[column]
-        vector[row] = value * (1 / entries[row].real)
-    for row in range(vector.size - 1, -1, -1):
-        entries = factor[row]
-        value = vector[row] = vector[row] * (1 / entries[row].real)
+            value -= factor[row, column] * vector[column]
+        value = vector[row] = value * factor[row, row].real
+        total += abs2(value)
+    for row in range(order - 1, -1, -1):
+        value = vector[row] = vector[row] * factor[row, row].real
         for column in range(row):
-            vector[column] -= np.conj(entries[column]) * value
+            vector[column] -= np.conj(factor[row, column]) * value
+    return total
 
 
 @kernel
-def _factor_small(grams: Any, probe: Any, scratch: Any, conditions: Any) -> None:
-    """Overwrite the lower triangles with L, and estimate as for larger ones below."""
-    sizes, image = scratch[0], scratch[1]
-    for system, gram in enumerate(grams):
-        for row in range(len(gram)):
-            upper = gram[row]
+def _factor_small(grams: Any, width: Any, probe: Any, scratch: Any, conditions: Any) -> None:
+    """Overwrite the lower triangles with L, its diagonal inverted, and estimate as below.
+
+    `width` is as in `stack_passes`.
+    """
+    sizes, image, order = scratch[0], scratch[1], len(width) or grams.shape[1]
+    for system in range(len(grams)):
+        gram = grams[system]
+        for row in range(order):
             for column in range(row):
-                lower, value = gram[column], upper[column]
+                value = gram[row, column]
                 for inner in range(column):
-                    value -= upper[inner] * np.conj(lower[inner])
-                upper[column] = value * (1 / lower[column].real)
-            square = upper[row].real
+                    value -= gram[row, inner] * np.conj(gram[column, inner])
+                gram[row, column] = value * gram[column, column].real
+            square = gram[row, row].real
             sizes[row] = np.sqrt(square) if square > _SAFE_SQUARE else np.nan
             image[row] = sizes[row] * probe[row]
             for inner in range(row):
-                square -= abs2(upper[inner])
-            upper[row] = np.sqrt(square)
-        _substitute(gram, image)
+                square -= abs2(gram[row, inner])
+            gram[row, row] = 1 / np.sqrt(square)
+        _substitute(gram, image, order)
         total = 0.0
-        for row in range(len(gram)):
+        for row in range(order):
             total += abs2(sizes[row] * image[row])
-        conditions[system] = len(gram) * np.sqrt(total) if total < np.inf else np.inf
+        conditions[system] = order * np.sqrt(total) if total < np.inf else np.inf
 
 
 @kernel
-def _solve_small(factors: Any, vectors: Any) -> None:
+def _solve_small(factors: Any, width: Any, vectors: Any, squares: Any) -> None:
     for system in range(len(vectors)):
-        _substitute(factors[system % len(factors)], vectors[system])
+        own = factors[system if system < len(factors) else system % len(factors)]
+        squares[system] = _substitute(own, vectors[system], len(width) or vectors.shape[1])
 
 
 @functools.lru_cache(8)
@@ -82,7 +90,8 @@ class CholeskyInverse(GramInverse):
     backend: Shared
 
     def __init__(self, backend: Backend, grams: Shared) -> None:
-        self._factor(backend, grams.shape, grams.__getitem__)
+        grams = np.ascontiguousarray(grams)
+        self._factor(backend, grams.shape, grams.__getitem__, grams)
 
     @classmethod
     def of_blocks(cls, backend: Backend, blocks: Shared, damp: Shared | None) -> Self:
@@ -95,17 +104,21 @@ class CholeskyInverse(GramInverse):
         return inverse
 
     def _factor(
-        self, backend: Backend, shape: tuple[int, ...], grams: Callable[[slice], Shared]
+        self,
+        backend: Backend,
+        shape: tuple[int, ...],
+        grams: Callable[[slice], Shared],
+        out: Shared = None,
     ) -> None:
         """`shape` is that of the blocks from which `grams` makes them."""
         count, order = shape[0], min(shape[1:])
         self.backend, self.eps, self.conditions = backend, 2.0**-52, np.empty(count)
+        self._width = fixed_width(count, order)
 
         def factor(slab: slice) -> Shared:
             own = np.ascontiguousarray(grams(slab))
-            _factor_small(
-                own, _probe(order), np.empty((2, order), own.dtype), self.conditions[slab]
-            )
+            scratch = np.empty((2, order), own.dtype)
+            _factor_small(own, self._width, _probe(order), scratch, self.conditions[slab])
             return own
 
         if order > _SMALL:
@@ -120,7 +133,9 @@ class CholeskyInverse(GramInverse):
         elif count <= _SLAB:
             self._factors = factor(slice(None))
         else:
-            self._factors = factors = np.empty((count, order, order), backend.wide.dtype)
+            is_new = out is None or out.dtype != backend.wide.dtype
+            factors = np.empty((count, order, order), backend.wide.dtype) if is_new else out
+            self._factors = factors
             with single_threaded_blas():
                 slabs = list(panels(count, _SLAB_ENTRIES // (shape[1] * shape[2])))
                 run_all(lambda slab: factors.__setitem__(slab, factor(slab)), slabs)
@@ -144,14 +159,28 @@ class CholeskyInverse(GramInverse):
                 if factor(gram.T, lower=1, clean=0, overwrite_a=1)[1]:
                     gram[...] = np.nan
 
+    def _solve_by_kernel(self, vectors: Shared) -> tuple[Shared, Host]:
+        factors, squares = self._factors, np.empty(len(vectors))
+        solutions = vectors.astype(factors.dtype, order="C")
+        is_many = len(factors) == len(solutions) and factors.size > 2 * _SLAB_ENTRIES
+        slabs = list(panels(len(factors), len(factors) // 8)) if is_many else [slice(None)]
+        run_all(
+            lambda own: _solve_small(factors[own], self._width, solutions[own], squares[own]), slabs
+        )
+        return solutions, squares
+
+    def newton_step(self, wide: Backend, gradient: Shared) -> tuple[Shared, Host]:
+        if self._factors.shape[1] <= _SMALL:
+            step, squares = self._solve_by_kernel(gradient)
+            if wide.are_safe(squares):
+                return step, np.sqrt(squares)
+        return super().newton_step(wide, gradient)
+
     def _solve_wide(self, vectors: Shared) -> Shared:
         factors, conj = self._factors, self.backend.conj
-        solutions = vectors.astype(factors.dtype, order="C")
         if factors.shape[1] <= _SMALL:
-            is_many = len(factors) == len(solutions) and factors.size > 2 * _SLAB_ENTRIES
-            slabs = list(panels(len(factors), len(factors) // 8)) if is_many else [slice(None)]
-            run_all(lambda slab: _solve_small(factors[slab], solutions[slab]), slabs)
-            return solutions
+            return self._solve_by_kernel(vectors)[0]
+        solutions = vectors.astype(factors.dtype, order="C")
         groups = solutions.reshape(len(factors), -1, factors.shape[1])
         with single_threaded_blas(needed=groups.shape[1] > 1):
             for factor, group in zip(factors, groups, strict=True):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, overload
 
 from ..._jit import OPTIONS, inlined
@@ -84,6 +85,23 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         builder.call(function, [place, *map(cgutils.int32_t, (0, 3, 1))])
 
     return types.void(array, types.intp), generate
+
+
+@intrinsic
+def registers(context: Any, width: Any, like: Any) -> Any:
+    """Zeros of the array's type, as many as the square of the tuple's length.
+
+    Sums kept here need not wait for memory, if the loops over them have a fixed length.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, count = context.get_data_type(like.dtype), max(1, len(width)) ** 2
+        start = cgutils.alloca_once(builder, kind, count)
+        for place in range(count):
+            builder.store(kind(None), cgutils.gep(builder, start, place))
+        return start
+
+    return CPointer(like.dtype)(width, like), generate
 
 
 scramble = inlined(draws.scramble)

@@ -17,15 +17,12 @@ from . import stack_passes
 from .dense import KernelDense, split_rows
 
 _SLAB, _CACHED_ENTRIES = 128, 1 << 18
-_MANY = 4096
-"""Matrices for which kernels are compiled for their very width."""
 
 
 class KernelStack(KernelDense):
     def __init__(self, backend: Backend, array: Shared) -> None:
         super().__init__(backend, array)
-        is_fixed = self.shape[1] <= stack_passes.MOST_FIXED and self.stack >= _MANY
-        self.width = (0,) * self.shape[1] * is_fixed
+        self.width = stack_passes.fixed_width(self.stack, self.shape[1])
 
     def like(self, array: Shared) -> Matrix:
         return dense_for_kernels(self.backend, array)
@@ -80,6 +77,16 @@ class KernelStack(KernelDense):
             return None
         caps[is_uneven] = 2 * self.backend.median(self.row_norms[is_uneven])[:, 0]
         return caps[:, None]
+
+    def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
+        if self.width and not unit_rows and weights is None:
+            norms, safe = (
+                np.empty((self.stack, self.shape[1]), self.backend.real),
+                self.backend.safe_square,
+            )
+            if all(self._by_slabs(stack_passes.column_norms, norms, more=[safe])):
+                return norms
+        return super().measure_columns(unit_rows, weights)
 
     def add_column_squares(self, factors: Shared, squares: Shared) -> None:
         self._by_slabs(stack_passes.column_squares, factors, squares)

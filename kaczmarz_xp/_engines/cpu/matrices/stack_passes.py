@@ -9,9 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...._jit import inlined, kernel
-from ..primitives import abs2, scaled
+from ..primitives import abs2, registers, scaled
 
-MOST_FIXED = 8
+_MOST_FIXED, _MANY = 8, 4096
+
+
+def fixed_width(count: int, columns: int) -> tuple[int, ...]:
+    """Only many matrices are worth a compilation for their very width."""
+    return (0,) * columns * (columns <= _MOST_FIXED and count >= _MANY)
 
 
 @inlined
@@ -22,13 +27,16 @@ def _columns(stack: Any, width: Any) -> int:
 @kernel
 def norms(stack: Any, width: Any, out: Any, safe: float) -> bool:
     """Of the rows. False if some square has left the safe range."""
-    is_safe = True
+    is_safe, flat = True, out.reshape(-1)
     for system in range(len(stack)):
         for row in range(stack.shape[1]):
             square = out.dtype.type(0)
             for column in range(_columns(stack, width)):
                 square += abs2(stack[system, row, column])
-            out[system, row], is_safe = np.sqrt(square), is_safe & (safe < square < np.inf)
+            out[system, row] = square
+    for place in range(flat.size):  # On their own the roots vectorize.
+        is_safe &= (safe < flat[place]) & (flat[place] < np.inf)
+        flat[place] = np.sqrt(flat[place])
     return is_safe
 
 
@@ -36,10 +44,10 @@ def norms(stack: Any, width: Any, out: Any, safe: float) -> bool:
 def mark_uneven(norms: Any, ratio: float, largest: Any, is_uneven: Any) -> None:
     """Where the largest norm is more than `ratio` times half of the others."""
     for system in range(len(norms)):
-        top, small, used = norms[system, 0], 0, 0
+        top, least, small, used = norms[system, 0], norms[system, 0], 0, 0
         for row in range(norms.shape[1]):
-            top = max(top, norms[system, row])
-        for row in range(norms.shape[1]):
+            top, least = max(top, norms[system, row]), min(least, norms[system, row])
+        for row in range(norms.shape[1] if ratio * least < top else 0):
             used += norms[system, row] > 0
             small += (norms[system, row] > 0) & (ratio * norms[system, row] < top)
         largest[system], is_uneven[system] = top, 2 * small >= used > 0
@@ -55,20 +63,41 @@ def column_squares(stack: Any, width: Any, factors: Any, squares: Any) -> None:
 
 
 @kernel
+def column_norms(stack: Any, width: Any, out: Any, safe: float) -> bool:
+    """Of few columns. False if some square has left the safe range."""
+    is_safe = True
+    for system in range(len(stack)):
+        squares = registers(width, out)
+        for row in range(stack.shape[1]):
+            for column in range(len(width)):
+                squares[column] += abs2(stack[system, row, column])
+        for column in range(len(width)):
+            out[system, column] = np.sqrt(squares[column])
+            is_safe &= safe < squares[column] < np.inf
+    return is_safe
+
+
+@kernel
 def multiply(stack: Any, width: Any, x: Any, b: Any, out: Any, squares: Any, pull: Any) -> None:
     """out = Ax − b, its squared norm, and Aᴴ times it. An empty x, b or pull is left out."""
     for system in range(len(stack)):
-        square = 0.0
+        square, own_x, sums = 0.0, registers(width, out), registers(width, out)
+        for column in range(len(width) if x.size else 0):
+            own_x[column] = x[system, column]
         for row in range(stack.shape[1]):
             value = -b[system, row] if b.size else out.dtype.type(0)
-            if x.size:
-                for column in range(_columns(stack, width)):
-                    value += stack[system, row, column] * x[system, column]
+            for column in range(len(width)):
+                value += stack[system, row, column] * own_x[column]
+            for column in range(stack.shape[2] if x.size and not len(width) else 0):
+                value += stack[system, row, column] * x[system, column]
+            for column in range(len(width)):
+                sums[column] += np.conj(stack[system, row, column]) * value
+            for column in range(stack.shape[2] if pull.size and not len(width) else 0):
+                pull[system, column] += np.conj(stack[system, row, column]) * value
             out[system, row], square = value, square + abs2(value)
-            if pull.size:
-                for column in range(_columns(stack, width)):
-                    pull[system, column] += np.conj(stack[system, row, column]) * value
         squares[system] = square
+        for column in range(len(width) if pull.size else 0):
+            pull[system, column] = sums[column]
 
 
 @kernel
@@ -83,12 +112,15 @@ def multiply_adjoint(stack: Any, width: Any, y: Any, out: Any) -> None:
 @kernel
 def gram(stack: Any, width: Any, scales: Any, grams: Any) -> None:
     """Of few columns, each times its scale."""
+    n = len(width)
     for system in range(len(stack)):
-        for left in range(len(width)):
-            for right in range(left + 1):
-                total, one, other = grams.dtype.type(0), scales[system, left], scales[system, right]
-                for row in range(stack.shape[1]):
-                    value = scaled(np.conj(stack[system, row, left]), one)
-                    total += value * scaled(stack[system, row, right], other)
-                grams[system, right, left] = np.conj(total)
-                grams[system, left, right] = total
+        sums, entries = registers(width, grams), registers(width, grams)
+        for row in range(stack.shape[1]):
+            for left in range(n):
+                entries[left] = scaled(stack[system, row, left], scales[system, left])
+            for left in range(n):
+                for right in range(n):
+                    sums[left * n + right] += np.conj(entries[left]) * entries[right]
+        for left in range(n):
+            for right in range(n):
+                grams[system, left, right] = sums[left * n + right]
