@@ -11,7 +11,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -61,9 +61,22 @@ def run_all(work: Callable[[T], Any], items: Sequence[T]) -> None:
     finally:
         abandoned.set()
         started = [future for future in futures if not future.cancel()]
-        wait(started)
-    for future in started:
-        future.result()
+        errors = [future.exception() for future in started]  # It waits, more cheaply than `wait`.
+    for error in filter(None, errors):
+        raise error
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
+    """Have it done by the end of the block, on another thread if one is free."""
+    future = _pool().submit(work)
+    try:
+        yield
+    finally:
+        if future.cancel():
+            work()
+        else:
+            future.result()
 
 
 @functools.cache

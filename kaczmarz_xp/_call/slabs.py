@@ -13,13 +13,14 @@ from .gate.options import Options
 from .report import advice_for, merge
 
 _SLAB_ENTRIES = 5 << 19
-"""Of A and its vectors. Smaller slabs spend their time in Python, where threads take turns."""
-_FEWEST_SLABS, _LARGEST_SYSTEM, _VECTORS = 4, 128, 4
+"""Of A, its vectors and the numbers kept for each system. Smaller slabs spend their time in Python,
+where threads take turns, and larger ones on fresh pages of memory."""
+_FEWEST_SLABS, _LARGEST_SYSTEM, _VECTORS, _NUMBERS = 4, 128, 4, 24
 
 
 def _slab_length(shape: tuple[int, ...]) -> int:
     _, m, n = shape
-    return _SLAB_ENTRIES // (m * n + _VECTORS * n + m)
+    return _SLAB_ENTRIES // (m * n + _VECTORS * n + m + _NUMBERS)
 
 
 def suits_slabs(A: GivenMatrix, b: object, options: Options) -> bool:

@@ -95,7 +95,7 @@ class JoinedOperator(Operator):
         self.entries += joined.entries
         self.flaws: list[tuple[str, Pairing]] = []
 
-    def _apply(self, product: Any, vectors: Array, length: int) -> Array:
+    def _apply(self, product: Any, vectors: Array, length: int, copies: bool = True) -> Array:
         return product(self.backend.cast(vectors))
 
     def visit(self, u: Array | None, move: Array | None, weights: Array) -> tuple[Array, Array]:

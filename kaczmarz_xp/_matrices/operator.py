@@ -88,7 +88,7 @@ class Operator(Matrix):
         if backend.norms(turned - self._i * image)[0] > 1e-3 * backend.norms(image)[0]:
             self.linearity = Linearity.OVER_REALS
 
-    def _apply(self, product: Any, vectors: Array, length: int) -> Array:
+    def _apply(self, product: Any, vectors: Array, length: int, copies: bool = True) -> Array:
         # Copies on both sides: an operator may write to its input or reuse its output.
         xp, count = self.backend.xp, vectors.shape[0]
         if self._is_real and vectors.dtype != self.backend.real:
@@ -97,19 +97,25 @@ class Operator(Matrix):
             return real + self._i * imaginary
 
         def image_of(system: int) -> Array:
-            vector = xp.asarray(vectors[system, :], copy=True)
+            vector = xp.asarray(vectors[system, :], copy=copies or None)
             image = self.backend.call_back("an operator", product, vector)
-            if not self.backend.is_complex and xp.isdtype(image.dtype, "complex floating"):
+            is_other = image.dtype != self.backend.dtype and not self.backend.is_complex
+            if is_other and xp.isdtype(image.dtype, "complex floating"):
                 raise TypeError("A declares a real dtype, but its products are complex")
             return xp.reshape(image, (1, length))
 
         if count == 1:
-            return xp.astype(image_of(0), self.backend.dtype, copy=True)
+            return xp.astype(image_of(0), self.backend.dtype, copy=copies)
         return self.backend.join_rows(map(image_of, range(count)), (count, length))
 
     def matvec(self, x: Array) -> Array:
         x = self.backend.xp.real(x) if self.linearity is Linearity.REAL_X else x
         return self._apply(self._operator.matvec, x, self.shape[0])
+
+    def fleeting_matvec(self, x: Array) -> Array:
+        if type(self) is not Operator or self.linearity is Linearity.REAL_X:
+            return self.matvec(x)
+        return self._apply(self._operator.matvec, x, self.shape[0], copies=False)
 
     def rmatvec(self, y: Array) -> Array:
         try:
@@ -172,17 +178,23 @@ class Operator(Matrix):
         """Random vectors of the norm √length, as many at a time as fit a panel."""
         rng, backend = np.random.default_rng(0), self.backend
         for group in panels(_PROBES, backend.panel_bytes // (8 * max(self.shape))):
-            samples: Any = rng.standard_normal(shape := (group.stop - group.start, length))
-            if are_complex:
-                samples = samples + 1j * rng.standard_normal(shape)
-            samples *= np.sqrt(length) / np.linalg.norm(samples, axis=1, keepdims=True)
+            # Normal ones take longer to draw.
+            samples = rng.random((group.stop - group.start, length * (1 + are_complex)))
+            samples -= 0.5
+            samples *= np.sqrt(length / np.einsum("ij,ij->i", samples, samples))[:, None]
+            samples = samples.view(complex) if are_complex else samples
             yield backend.from_host(samples, backend.dtype)
 
     def _sizes(self, images: Iterable[Array]) -> Array:
         """For random v, the root mean square of an entry of Av is about the norm of its row."""
-        backend = self.backend
-        norms = (backend.scaled_norms(backend.transpose(group)) for group in images)
-        return functools.reduce(backend.xp.hypot, norms)[None, :] / _PROBES**0.5
+        backend, xp = self.backend, self.backend.xp
+
+        def norms(group: Array) -> Array:
+            squares = self._squares(backend.transpose(group))
+            is_safe = self._are_safe(squares)
+            return xp.sqrt(squares) if is_safe else backend.scaled_norms(backend.transpose(group))
+
+        return functools.reduce(xp.hypot, map(norms, images))[None, :] / _PROBES**0.5
 
     def _evened(self, norms: Array) -> Array:
         """Heavy and zero rows keep their estimate, and all others get their root mean square."""

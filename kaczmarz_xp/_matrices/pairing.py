@@ -45,8 +45,10 @@ def _images(
 
 
 def _products(backend: Backend, left: Array, right: Array, is_real: bool) -> Host:
+    """`sum` adds in pairs. The rounding of a long dot product would pass for a defect."""
     wide = backend.wide
-    products = wide.to_host(wide.inner(wide.cast(left)[:, None, :], wide.cast(right)[None, ...]))
+    terms = wide.conj(wide.cast(left))[:, None, :] * wide.cast(right)[None, ...]
+    products = wide.to_host(wide.xp.sum(terms, axis=2))
     return products.real.ravel() if is_real else products.ravel()
 
 
@@ -89,13 +91,13 @@ def is_exact_pair(operator: Any, v: Array, images: Array) -> bool:
 
 def is_hermitian(matrix: Any, eps: float) -> bool:
     """By ⟨u, Av⟩ = ⟨Au, v⟩ for random u and v, to the rounding `eps` of a product."""
-    backend, wide, (m, n) = matrix.backend, matrix.backend.wide, matrix.shape
+    backend, (m, n) = matrix.backend, matrix.shape
 
     def probe() -> bool:
         probes = complex_probes(backend, 2, n)
         u, v = probes[:1, :], probes[1:, :]
-        Au, Av = (wide.cast(matrix.matvec(own) * matrix.inverse_frobenius) for own in (u, v))
-        defect = wide.inner(wide.cast(u), Av) - wide.inner(Au, wide.cast(v))
-        return bool(abs(wide.to_host(defect).item()) <= _MARGIN * eps)
+        Au, Av = (matrix.matvec(own) * matrix.inverse_frobenius for own in (u, v))
+        defect = _products(backend, u, Av, False) - _products(backend, Au, v, False)
+        return bool(abs(defect.item()) <= _MARGIN * eps)
 
     return m == n and matrix.stack == 1 and matrix.is_local and matrix.keep("is Hermitian", probe)

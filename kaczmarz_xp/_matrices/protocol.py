@@ -55,6 +55,10 @@ class MatrixProtocol(ABC):
     def matvec(self, x: Array) -> Array:
         """Ax."""
 
+    def fleeting_matvec(self, x: Array) -> Array:
+        """The same, but x may be overwritten, and the image lasts only until the next product."""
+        return self.matvec(x)
+
     @abstractmethod
     def rmatvec(self, y: Array) -> Array:
         """Aᴴy."""

@@ -15,22 +15,30 @@ _MOST_UNCOMPILED = 1e6
 
 
 @Deferred
-def _join(starts: Any, columns: Any, values: Any, roots: Any, diagonal: Any) -> tuple[int, int]:
-    """Find the connected parts, and count the positive and negative entries below the diagonal."""
+def _join(starts: Any, columns: Any, values: Any, roots: Any, sums: Any) -> tuple[int, int]:
+    """Find the connected parts, and count the positive and negative entries below the diagonal.
+
+    `sums` gets the diagonal and the sums of the rows.
+    """
     positive = negative = 0
     for row in range(len(roots)):
         roots[row] = own = row
+        total = 0.0
         for place in range(starts[row], starts[row + 1]):
             other, value = int(columns[place]), values[place]
+            total += np.float64(value)
             if other == row:
-                diagonal[row] = value
+                sums[0, row] = value
             elif other < row and value != 0:
                 positive, negative = positive + int(value > 0), negative + int(value < 0)
+                if roots[other] == own:  # As for nearly all edges of a large part.
+                    continue
                 while roots[other] != other:
                     roots[other] = roots[roots[other]]
                     other = int(roots[other])
                 roots[max(own, other)] = min(own, other)
                 own = min(own, other)
+        sums[1, row] = total
     for row in range(len(roots)):
         roots[row] = roots[roots[row]]
     return positive, negative
@@ -46,23 +54,23 @@ def null_remover(matrix: Matrix) -> Callable[[Shared], Shared] | None:
         return None
     if not ENABLED and matrix.entries > _MOST_UNCOMPILED:
         return None
-    csr, labels, diagonal = matrix.csr, np.empty(n, matrix.csr.indices.dtype), np.zeros(n)
+    csr, labels, sums = matrix.csr, np.empty(n, matrix.csr.indices.dtype), np.zeros((2, n))
     parts = (frozen(part, part.dtype) for part in (csr.indptr, csr.indices, csr.data))
-    positive, negative = _join.for_work(csr.nnz)(*parts, labels, diagonal)
+    positive, negative = _join.for_work(csr.nnz)(*parts, labels, sums)
     if positive and negative:
         return None
-    sign = -1 if positive else 1
-    excess = sign * backend.to_host(matrix.matvec(backend.zeros(1, n) + 1))[0]
+    diagonal, excess = sums[0], -sums[1] if positive else sums[1]
     rounding = _ROUNDINGS * backend.eps * np.sqrt(np.diff(csr.indptr)) * abs(diagonal)
     if (excess < -rounding).any():
         return None
-    is_grounded = np.bincount(labels, excess > rounding) > 0
-    if (is_grounded & (np.bincount(labels, excess - rounding) <= 0)).any():
-        return None  # So lightly that rounding decides the rank.
-    shares = ~is_grounded / np.maximum(np.bincount(labels), 1)
+    if (is_grounded := excess > rounding).any():
+        is_grounded = np.bincount(labels, is_grounded, n) > 0
+        if (is_grounded & (np.bincount(labels, excess - rounding, n) <= 0)).any():
+            return None  # So lightly that rounding decides the rank.
+    shares = ~is_grounded / np.maximum(np.bincount(labels, minlength=n), 1)
 
     def without_null(vectors: Shared) -> Shared:
-        means = np.array([(np.bincount(labels, own) * shares)[labels] for own in vectors])
+        means = np.array([(np.bincount(labels, own, n) * shares)[labels] for own in vectors])
         return vectors - means.astype(vectors.dtype, copy=False)
 
     return without_null

@@ -13,8 +13,9 @@ from ..._arrays import Host, Shared
 from ..._backend import Backend, numpy_backend
 from ..._matrices.dense import Dense
 from ..._matrices.pairing import is_hermitian
+from ..._matrices.panels import panels
 from ..._matrices.scaled import unit_row_scales
-from ..._threads import WORTH_THREADS, single_threaded_blas
+from ..._threads import WORTH_THREADS, run_all, single_threaded_blas
 from ..contract import HostFactor, Quote
 from .band import band_quote
 from .fill import dense_rows, order_columns
@@ -33,6 +34,7 @@ _MOST_ROW_SPREAD = 1e3
 _WEAK_DIAGONAL = 1e-5
 _THRESHOLD = 0.01
 """A pivot stays on the diagonal if it is at least this share of its rivals."""
+_COPIED_ENTRIES = 1 << 20
 _MOST_NULL_VECTORS = 32
 _MOST_SPREAD = 1e8
 """Beyond this ratio of column scales, rounding in a null vector would hide its direction."""
@@ -165,8 +167,14 @@ def _cholesky_quote(host: HostMatrix, dense: Quote) -> Quote | None:
         potrf, potrs = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (array,))
         trsv = scipy.linalg.get_blas_funcs("trsv", (array,))
         work = partial(potrf, lower=True, clean=False, overwrite_a=True)
+        upper: Shared = np.empty(array.shape, array.dtype)
+
+        def copy(rows: slice) -> None:
+            upper[rows, rows.start :] = array[rows, rows.start :]
+
+        run_all(copy, list(panels(n, _COPIED_ENTRIES // n)))
         with single_threaded_blas(needed=n < WORTH_THREADS):
-            lower, fails = backend.cubic(work, array.copy("C").T, n**3 / 40)
+            lower, fails = backend.cubic(work, upper.T, n**3 / 40)
 
         def solve(vectors: Host, adjoint: bool = False) -> Host:
             sides = (roots * vectors).conj()

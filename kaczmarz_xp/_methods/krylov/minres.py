@@ -16,7 +16,7 @@ from ..._problems.base import Measurement
 from ..stepper import Advance, reduction
 from .averaged import MOST_DRIFT, PassStepper
 
-_LONGEST_CHUNK = 64
+_LONGEST_CHUNK = 128
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Minres(PassStepper):
         self.taken = 0
 
     def chunk(self, taken: int) -> int:
-        return max(2 * super().chunk(taken), min(12 + taken // 2, _LONGEST_CHUNK))
+        return max(2 * super().chunk(taken), min(16 + taken, _LONGEST_CHUNK))
 
     def _begin(self, scaled: Array, size: Host) -> Lanczos:
         backend, self.systems, self._size = self.backend, len(size), size

@@ -1,6 +1,8 @@
 """The CSR matrix for kernels, with its transposed copy."""
 
+import bisect
 import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,11 @@ from ...._matrices.sparse import Sparse, malformed
 from ...._memory import PANEL_BYTES
 from ..rows.column_steps import add_cosines, transpose_unit_rows
 from . import lanes, passes
-from .dense import KernelMatrix, add_parts
+from .dense import KernelMatrix, add_parts, split_rows
 from .lane_passes import neighbouring_order, pass_in_groups
+
+_ROW_WORK = 4
+"""Starting a row costs as much as so many entries."""
 
 
 def kernel_triple(csr: Any) -> tuple[Shared, Shared, Shared]:
@@ -59,6 +64,20 @@ class KernelSparse(KernelMatrix, Sparse):
 
         self.each_part(1, work)
         return max(verdicts)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Of equal work, since a graph often has its hubs together."""
+        starts, m = self._triple[0], self.shape[0]
+        if len(even := split_rows(m, self.entries, self.shape[1])) == 1:
+            return even
+
+        def work(row: int) -> int:
+            return int(starts[row]) + _ROW_WORK * row
+
+        shares = (work(m) * part // len(even) for part in range(1, len(even)))
+        cuts = sorted({0, m, *(bisect.bisect(range(m), own, key=work) for own in shares)})
+        return [slice(*ends) for ends in itertools.pairwise(cuts)]
 
     def rows_of(self, system: int) -> Any:
         return self._triple
