@@ -11,6 +11,7 @@ from test_direct import grid
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._factors.host import fill, frontal, minimum_degree
+from kaczmarz_xp._factors.host.product import sparse_product
 from kaczmarz_xp._factors.host.structure import symmetric_graph
 
 SEEDS, SIZES = st.integers(0, 10**6), st.integers(1, 90)
@@ -93,3 +94,11 @@ def test_matrices_on_which_the_diagonal_is_a_poor_guide(kind, engine, rng):
         A = A[rng.permutation(2025)] + 1e-4 * scipy.sparse.eye_array(2025)
     x = rng.standard_normal(A.shape[0])
     assert distance(kx.solve(A, A @ x, rtol=1e-13, engine=engine).x, x) < 1e-6
+
+
+@given(SEEDS, SIZES, st.floats(0.5, 6), st.sampled_from(["float64", "complex128"]))
+def test_the_sparse_product_is_the_dense_one(seed, size, per_row, dtype):
+    left = random_square(seed, size, per_row, dtype)[0][: 1 + size // 2]
+    right = random_square(seed + 1, size, per_row, dtype)[0]
+    product = sparse_product(left, right, left.shape[0] * size)
+    assert np.allclose(product.toarray(), left.toarray() @ right.toarray(), 1e-13, 1e-13)

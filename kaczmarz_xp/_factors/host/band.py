@@ -12,7 +12,7 @@ from ..._threads import single_threaded_blas
 from ..contract import Quote
 from .superlu import BRIEF, SOLVES
 
-_MOST_FILL = 6
+_MOST_FILL, _TOO_NARROW_FOR_THREADS = 6, 16
 _FLOP, _ENTRY, _COLUMN = 1 / 5e9, 4e-9, 50e-9
 
 
@@ -35,7 +35,7 @@ def band_quote(name: str, csr: Any) -> Quote | None:
         def factor() -> Any:
             return gbtrf(band, lower, upper, overwrite_ab=True)
 
-        with single_threaded_blas():
+        with single_threaded_blas(needed=lower > _TOO_NARROW_FOR_THREADS):
             factors, pivots, _ = factor() if seconds < BRIEF else interruptibly(factor)
         diagonal = factors[lower + upper]
         diagonal[diagonal == 0] = np.finfo(float).eps

@@ -183,11 +183,12 @@ def _order_by_degree(graph: Any, is_dense: Host) -> Host:
     size, lengths = graph.shape[0], np.diff(graph.indptr)
     is_leaf = lengths <= _LEAF_ENTRIES + np.count_nonzero(is_dense)
     if size > _WORTH_PEELING and is_leaf.mean() > _MOSTLY:
-        is_leaf &= graph.astype(bool) @ is_leaf.astype(int) == 1
+        graph = type(graph)((np.ones(graph.nnz, bool), graph.indices, graph.indptr), graph.shape)
+        is_leaf &= graph @ is_leaf.astype(np.int32) == 1
         if 1 > is_leaf.mean() > _MOSTLY:
             # As in a fixed-effects model. They go first, and leave a far smaller graph to order.
             rest = np.flatnonzero(~(is_leaf | is_dense))
-            links = (others := graph[rest].astype(bool))[:, is_leaf]
+            links = (others := graph[rest])[:, is_leaf]
             left = others[:, rest] + links @ links.T
             order = _order_by_degree(left, np.zeros(len(rest), bool))
             return np.r_[np.flatnonzero(is_leaf & ~is_dense), rest[order]]

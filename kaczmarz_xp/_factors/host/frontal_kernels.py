@@ -250,6 +250,14 @@ def _forward(front: Any, stored: Any, side: Any, work: Any, transposed: bool) ->
     """A step of the substitution with L, or with Uᵀ."""
     (values, lines), size, pivots, start = stored, front[SIZE], front[PIVOTS], front[VALUES]
     own = front[LINES] + size * transposed
+    if pivots == 1:  # As most are, and they need no copy.
+        value = side[lines[own]] = (
+            side[lines[own]] / values[start] if transposed else side[lines[own]]
+        )
+        origin = start if transposed else start + size - 1
+        for place in range(1, size):
+            side[lines[own + place]] -= value * values[origin + place]
+        return
     for place in range(size):
         work[place] = side[lines[own + place]]
     for row in range(pivots if transposed else size):
@@ -268,6 +276,12 @@ def _backward(front: Any, stored: Any, side: Any, x: Any, work: Any, transposed:
     """A step of the substitution with U, or with Lᵀ."""
     (values, lines), size, pivots, start = stored, front[SIZE], front[PIVOTS], front[VALUES]
     given, found = front[LINES] + size * transposed, front[LINES] + size * (not transposed)
+    if pivots == 1:
+        value, origin = side[lines[given]], start + size - 1 if transposed else start
+        for place in range(1, size):
+            value -= values[origin + place] * x[lines[found + place]]
+        x[lines[found]] = value if transposed else value / values[start]
+        return
     for place in range(size):
         work[place] = side[lines[given + place]] if place < pivots else x[lines[found + place]]
     for row in range((size if transposed else pivots) - 1, -1, -1):

@@ -1,5 +1,7 @@
 """Any matrix on the host, with its weights and further rows, as SciPy takes it."""
 
+import copy
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from ..._matrices.views import Adjoint, RealParts, Stacked, View, Weighted
 
 _COPIES, _MOST_COPIES = 4, 10
 """Scaled, permuted and transposed copies of a sparse A that an analysis holds, and at its peak."""
-_SAMPLE = 16
+_SAMPLE, _KEPT_NORMALS = 16, 1 << 13
 _NARROW = 4
 """A row lies in a band if it spans no more than this many columns for each entry."""
 
@@ -37,13 +39,23 @@ def scale(csr: Any, rows: Host | None, columns: Host | None) -> Any:
         values *= np.repeat(rows, np.diff(csr.indptr))
     if columns is not None:
         values *= columns[csr.indices]
-    scaled = type(csr)((values, csr.indices.copy(), csr.indptr.copy()), shape=csr.shape)
-    scaled.eliminate_zeros()
+    scaled = copy.copy(csr)  # The constructor would check all again.
+    scaled.data, scaled.indices, scaled.indptr = values, csr.indices.copy(), csr.indptr.copy()
+    if not values.all():
+        scaled.eliminate_zeros()
     return scaled
 
 
+@functools.cache
+def _normals() -> Host:
+    """Seeding a generator costs as much as a small solve."""
+    return np.random.default_rng(0).standard_normal(_KEPT_NORMALS)
+
+
 def probes(count: int, length: int, dtype: Any) -> Host:
-    vectors = np.random.default_rng(0).standard_normal((count, length))
+    is_short = count * length <= _KEPT_NORMALS
+    draws = _normals() if is_short else np.random.default_rng(0).standard_normal(count * length)
+    vectors = draws[: count * length].reshape(count, length)
     return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(dtype)
 
 
@@ -96,11 +108,11 @@ class HostMatrix:
         self.entries = matrix.stack * matrix.entries
         self.is_square, self.is_tall = m == n and not damp, m > n or bool(damp)
         self.itemsize = matrix.backend.wide.itemsize
-        copy, is_strict = self.entries * (self.itemsize + 4), bool(matrix.backend.workspace)
+        size, is_strict = self.entries * (self.itemsize + 4), bool(matrix.backend.workspace)
         copies = _MOST_COPIES if is_strict else _COPIES + isinstance(matrix, View)
-        self.has_room = copies * copy <= budget
+        self.has_room = copies * size <= budget
         if self.has_room and matrix.is_sparse and is_strict:
-            self.budget -= _COPIES * copy
+            self.budget -= _COPIES * size
 
     @cached_property
     def normal(self) -> NormalEquations:

@@ -22,6 +22,7 @@ from ..contract import HostFactor, Quote
 from .band import band_quote
 from .frontal import sparse_quote
 from .matrix import HostMatrix, probes, scale
+from .product import sparse_product
 from .superlu import DENSE_FLOP, SOLVES, ordering_seconds
 
 _SHIFT = 1e-13
@@ -41,12 +42,10 @@ Solve = Callable[[Host], Host]
 class ShiftedGram:
     """G = CCᴴ + diag(extra), with a unit diagonal but for zero rows, and how to factor it."""
 
-    def __init__(self, lines: Any, extra: Host) -> None:
-        self.lines, self.extra, self.order = lines, extra, lines.shape[0]
-
-    @cached_property
-    def adjoint(self) -> Any:
-        return self.lines.conj(copy=False).T.tocsr()
+    def __init__(self, scaled: Any, of_columns: bool, extra: Host, compiles: bool) -> None:
+        self._compiles = compiles
+        other, self.extra, self.order = scaled.conj(copy=False).T.tocsr(), extra, len(extra)
+        self.lines, self.adjoint = (other, scaled) if of_columns else (scaled, other)
 
     def times(self, vectors: Host) -> Host:
         return (self.lines @ (self.adjoint @ vectors.T)).T + self.extra * vectors
@@ -56,6 +55,9 @@ class ShiftedGram:
 
     @cached_property
     def _product(self) -> Any:
+        most = min(np.square(np.diff(self.adjoint.indptr), dtype=float).sum(), self.order**2)
+        if self._compiles and max(most, self.lines.nnz) < 2**31:
+            return sparse_product(self.lines, self.adjoint, int(most))
         return self.lines @ self.adjoint
 
     def _augmented(self, shift: Host | float) -> Any:
@@ -276,8 +278,9 @@ def quotes(host: HostMatrix) -> Iterator[Quote]:
         norms, damp = host.along(0, matrix.row_norms) * rows, np.zeros(1)
     scales = np.where(norms > 0, 1 / norms, 0)
     lines = scale(host.csr, rows, scales) if host.is_tall else scale(host.csr, rows * scales, None)
-    lines = lines.conj(copy=False).T.tocsr() if host.is_tall else lines
-    gram = ShiftedGram(lines, np.where(norms > 0, (damp * scales) ** 2, 1))
+    gram = ShiftedGram(
+        lines, host.is_tall, np.where(norms > 0, (damp * scales) ** 2, 1), host.compiles
+    )
     work, has_dense_line = matrix.keep(("Gram work", host.is_tall), lambda: _work(host))
     # The Gram matrix must fit before it can be ordered.
     crowded = min(work, float(gram.order) ** 2) * 4 * host.itemsize > host.budget
