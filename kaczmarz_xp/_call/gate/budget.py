@@ -13,6 +13,7 @@ DEVICE_SHARE = 0.4
 """The share of free device memory that A, and then the budget, may each take."""
 LEAST = 512 << 20
 _COPIES_OF_A = 4
+_TINY = 1024
 _FOR_LIBRARIES = 256 << 20
 """Address space for SciPy's BLAS and the buffers of both BLAS libraries, which hang without it."""
 
@@ -40,6 +41,8 @@ def budget_for(matrix: Matrix, wanted: int | None) -> int:
     if not matrix.backend.on_host:
         free = None if wanted is None else free_device_memory(matrix.backend)
         return budget if free is None else min(budget, free)
+    if matrix.stack * matrix.entries <= _TINY:  # Asking for the limits is a share of such a call.
+        return budget
     return int(min(budget, max(0, free_address_space() - _FOR_LIBRARIES)))
 
 

@@ -162,11 +162,13 @@ class CholeskyInverse(GramInverse):
     def _solve_by_kernel(self, vectors: Shared) -> tuple[Shared, Host]:
         factors, squares = self._factors, np.empty(len(vectors))
         solutions = vectors.astype(factors.dtype, order="C")
-        is_many = len(factors) == len(solutions) and factors.size > 2 * _SLAB_ENTRIES
-        slabs = list(panels(len(factors), len(factors) // 8)) if is_many else [slice(None)]
-        run_all(
-            lambda own: _solve_small(factors[own], self._width, solutions[own], squares[own]), slabs
-        )
+        if len(factors) == len(solutions) and factors.size > 2 * _SLAB_ENTRIES:
+            run_all(
+                lambda own: _solve_small(factors[own], self._width, solutions[own], squares[own]),
+                list(panels(len(factors), len(factors) // 8)),
+            )
+        else:
+            _solve_small(factors, self._width, solutions, squares)
         return solutions, squares
 
     def newton_step(self, wide: Backend, gradient: Shared) -> tuple[Shared, Host]:
