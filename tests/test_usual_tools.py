@@ -13,6 +13,7 @@ from scipy.sparse.linalg import aslinearoperator, minres
 from support import DTYPES, assert_solves, distance, is_single, nearest_solution, normal, quietly
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._factors import active_set
 
 ENGINES = pytest.mark.parametrize("engine", ["numba", "portable"])
 
@@ -179,6 +180,22 @@ def test_decaying_exponentials_against_scipy(engine, upper, rng):
     result = kx.lstsq(A, B, bounds=(0, upper), engine=engine)
     theirs = [scipy.optimize.lsq_linear(A, b, (0, upper), "bvls", tol=1e-14).cost for b in B.T]
     assert result.converged.all() and (result.objective <= 2 * np.array(theirs) * (1 + 1e-8)).all()
+
+
+@pytest.mark.parametrize("upper", [np.inf, 0.2])
+def test_array_code_factors_ill_conditioned_columns_only_to_confirm(
+    target, upper, monkeypatch, rng
+):
+    made, factor = [], active_set.ByRoot.factor
+    monkeypatch.setattr(
+        active_set.ByRoot, "factor", lambda *given: made.append(1) or factor(*given)
+    )
+    A = np.exp(-np.linspace(0.01, 0.32, 32)[:, None] / np.geomspace(0.01, 2, 60))
+    B = A @ (rng.random((60, 4)) * (rng.random((60, 4)) < 0.05)) + 0.005 * normal(rng, (32, 4))
+    _, x = target.run(kx.lstsq, A, B, bounds=(0, upper))
+    theirs = [scipy.optimize.lsq_linear(A, b, (0, upper), "bvls", tol=1e-14).cost for b in B.T]
+    assert (np.sum((A @ x - B) ** 2, axis=0) <= 2 * np.array(theirs) * (1 + 1e-8)).all()
+    assert x.min() >= 0 and x.max() <= upper and len(made) <= 12
 
 
 def test_bounds_that_do_not_bind_leave_the_shortest_minimiser(rng):

@@ -12,7 +12,7 @@ from .._algebra.gram_inverse import GramInverse
 from .._algebra.normal_equations import NormalEquations
 from .._algebra.orthogonal import Orthogonal
 from .._algebra.pseudoinverse import factor_blocks
-from .._algebra.row_space import rounding_noise
+from .._algebra.row_space import MARGIN, rounding_noise
 from .._arrays import Array, Host
 from .._backend import Backend
 from .._matrices.panels import panels
@@ -20,11 +20,13 @@ from .._problems.base import Measurement, Problem
 from .._problems.box import Box
 from .contract import Estimate, Factor
 from .dense import GramFactor, factor_triangle
+from .updated_basis import search_by_updates
 
 TRIALS = (1.0, 0.5, 0.25, 0.125)
 """Shares of a step that are tried, clipped, in the hope of meeting many bounds at once."""
 NOISE = 4
 """In roundings of a unit residual: a gradient that frees no entry, and a move that is none."""
+_MOSTLY_HELD = 0.25
 
 
 def most_changes(n: int) -> int:
@@ -37,6 +39,11 @@ class Quadratic(ABC):
 
     def __init__(self, backend: Backend, matrix: Array, vectors: Array) -> None:
         self.backend, self.matrix, self.vectors = backend, matrix, vectors
+
+    def start(self, box: Box) -> tuple[Array, Array]:
+        """The first d, and the entries that are free at it."""
+        d = self.backend.zeros(*box.lower.shape)
+        return d, box.inside(d) | box.pulls(d, self.gradient(d), NOISE * self.backend.eps)
 
     @abstractmethod
     def gradient(self, d: Array) -> Array: ...
@@ -76,6 +83,20 @@ class ByRoot(Quadratic):
     """d = scales·(a change in the user's units), in which steps are to be shortest."""
     noise: float
 
+    @property
+    def least_pivot(self) -> float:
+        return MARGIN * self.noise * self.matrix.shape[2] ** 0.5
+
+    def start(self, box: Box) -> tuple[Array, Array]:
+        """Each Newton step is a new factorization, so where many lie ahead updates go first."""
+        backend, (d, free) = self.backend, super().start(box)
+        count = backend.to_host(backend.xp.count_nonzero(box.inside(d), axis=1)).max()
+        if count > _MOSTLY_HELD * d.shape[1]:
+            return d, free
+        settings = NOISE * backend.eps, self.least_pivot, most_changes(d.shape[1])
+        d = search_by_updates(backend, self.matrix, self.vectors, box, settings)
+        return d, box.inside(d)
+
     def _residual(self, d: Array) -> Array:
         return self.vectors + self.backend.times(self.matrix, d)
 
@@ -101,7 +122,7 @@ class ByRoot(Quadratic):
 def minimise_in_box(
     backend: Backend, quadratic_for: Callable[[Host], Quadratic], box: Box, count: int
 ) -> tuple[Array, Host]:
-    """The minimiser d for each system, from d = 0, and whether it was reached.
+    """The minimiser d for each system, and whether it was reached.
 
     Entries that meet a bound are held there until the others are optimal. Then all are freed
     that the gradient pulls inward. The objective never rises, so the changes are finite.
@@ -109,9 +130,8 @@ def minimise_in_box(
     xp, noise = backend.xp, NOISE * backend.eps
     systems, finished = np.arange(count), np.zeros(count, bool)
     quadratic = quadratic_for(systems)
-    d = answers = anchor = backend.zeros(*box.lower.shape)
-    free = box.inside(d) | box.pulls(d, quadratic.gradient(d), noise)
-    has_anchor = np.zeros(count, bool)
+    d, free = quadratic.start(box)
+    answers, anchor, has_anchor = d, d, np.zeros(count, bool)
     for _ in range(most_changes(d.shape[1])):
         step, gradient = quadratic.newton(free, d)
         step = xp.where(free, step, 0.0)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..._algebra.row_space import MARGIN
 from ..._arrays import Host, Shared, cached_property
 from ..._factors.active_set import NOISE, TRIALS, ActiveSet, ByRoot, most_changes
 from ..._factors.contract import Estimate
@@ -177,9 +176,6 @@ class KernelActiveSet(ActiveSet):
     def _columns(self) -> Shared:
         return frozen(self.backend.transpose(self._root), float)
 
-    def _least_pivot(self, quadratic: Any) -> float:
-        return MARGIN * quadratic.noise * self._root.shape[2] ** 0.5
-
     def _for_each_slab(self, count: int, work: Callable[[slice, Any, Any], None]) -> None:
         _, rank, n = self._root.shape
 
@@ -192,11 +188,11 @@ class KernelActiveSet(ActiveSet):
 
     def _minimise_by_updates(self, vectors: Shared, box: Box) -> tuple[Shared, Host]:
         """What that leaves goes to the portable method, whose steps serve at any rank."""
-        (count, n), first = box.lower.shape, np.zeros(1, int)
+        count, n = box.lower.shape
         changes, finished = np.zeros((count, n)), np.zeros(count, bool)
         vectors, lower, upper = (np.ascontiguousarray(part) for part in (vectors, *box))
-        least = self._least_pivot(self._quadratic(vectors, first))
-        settings = NOISE * 2.0**-52, least, most_changes(n)
+        first: Any = self._quadratic(vectors, np.zeros(1, int))
+        settings = NOISE * 2.0**-52, first.least_pivot, most_changes(n)
 
         def work(own: slice, columns: Shared, scratch: Any) -> None:
             sides, found = (lower[own], upper[own]), (changes[own], finished[own])
@@ -216,6 +212,6 @@ class KernelActiveSet(ActiveSet):
 
         if self._suits_updates:
             self._for_each_slab(len(free), work)
-        if (conditions * self._least_pivot(quadratic) < 1).all():
+        if (conditions * quadratic.least_pivot < 1).all():
             return self.eps * conditions
         return super().sensitivity_on(quadratic, free)

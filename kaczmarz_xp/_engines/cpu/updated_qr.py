@@ -1,7 +1,6 @@
-"""`minimise_in_box` on ill-conditioned columns, whose QR is updated at each change.
+"""`search_by_updates` with a QR factorization that rotations update, which needs no later proof.
 
-See Stark and Parker, "Bounded-variable least-squares", Comput. Stat. 10 (1995). `factors` holds Q
-with a row for each free column, R, and the numbers of those columns.
+`factors` holds Q with a row for each free column, R, and the numbers of those columns.
 """
 
 from typing import Any
