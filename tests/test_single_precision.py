@@ -122,5 +122,6 @@ def test_total_variation_bridges_a_gap_as_fast_on_an_offset(rng):
         kx.lstsq(A, y + offset, weights=weights, penalty=kx.TV(3, 600), gram_budget=0)
         for offset in (0, 1e6)
     )
-    assert lifted.iterations < 1.5 * plain.iterations
+    # Rounding moves this ratio between 1 and 2. Without interpolation it is some 200.
+    assert lifted.iterations < 4 * plain.iterations
     assert_allclose(lifted.objective, plain.objective, rtol=2e-4)
