@@ -287,6 +287,19 @@ def test_feasible(target, method, rng):
     assert (A @ x - b).max() <= 1e-8 * np.linalg.norm(b)
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_many_inequalities_of_which_few_are_violated(dtype, unit, rng):
+    A = rng.standard_normal((14_000, 40)).astype(dtype)
+    b = (unit * (A @ rng.standard_normal(40) + rng.random(14_000))).astype(dtype)
+    result, portable = (kx.feasible(A, b, engine=engine) for engine in ("numba", "portable"))
+    assert result.converged
+    assert result.iterations < 2 * portable.iterations
+    rtol = 1e-8 if dtype == "float64" else 1e-4
+    rounding = 100 * np.finfo(dtype).eps * (abs(A) @ abs(result.x))
+    assert (A.astype(float) @ result.x - b <= rtol * abs(b) + rounding).all()
+
+
 @pytest.mark.parametrize("method", ["gmirk", "mirk"])
 def test_a_step_is_the_nearest_point_of_one_or_two_half_spaces(target, method, rng):
     A = rng.standard_normal((12, 3))

@@ -58,7 +58,12 @@ class Inequalities(Problem):
         norm, excess = np.hypot(misfit, self.unreachable), misfit / self.tolerance
         if self.allowances is not None:
             excess = np.fmax(excess, self._excess(violations, self.allowances))
-            if ((excess > 1) & (misfit <= self.tolerance)).any():
+            is_near = (excess > 1) & (misfit <= self.tolerance)
+            if is_near.any() and matrix.has_rows:  # A bound spares the passes of `_rounding`.
+                most = backend.column(backend.norms(x)) * matrix.row_norms
+                allowed = self.allowances + _ROUNDINGS**2 * backend.eps * most
+                is_near &= ~(self._excess(violations, allowed) > 1)
+            if is_near.any():
                 allowed = self.allowances + self._rounding(x)
                 excess = np.fmax(misfit / self.tolerance, self._excess(violations, allowed))
         solved = (excess <= 1) | (misfit <= self.atol)

@@ -21,6 +21,7 @@ THREADED_ENTRIES = 1 << 19
 """Below this a pass is over before a second thread has woken."""
 _MOST_PARTS = 64
 _CACHED_ENTRIES = 1 << 16
+_LONG_ROW, _FEW_ROWS = 32, 0.125
 
 
 def split_rows(count: int, entries: int, part_overhead: int) -> list[slice]:
@@ -218,6 +219,15 @@ class KernelDense(KernelMatrix, Dense):
     def __init__(self, backend: Backend, array: Shared) -> None:
         super().__init__(backend, array)
         self.reads_rows_fast = self.array.flags.c_contiguous
+
+    def rmatvec(self, y: Shared) -> Shared:
+        """Of inequalities only a few violated rows pull, and the others need not be read."""
+        is_large = self.entries >= THREADED_ENTRIES and self.shape[1] >= _LONG_ROW
+        if not (is_large and self.fuses(len(y)) and np.count_nonzero(y) <= _FEW_ROWS * y.size):
+            return super().rmatvec(y)
+        out = self.backend.zeros(1, self.shape[1])
+        passes.multiply_adjoint(self.rows_of(0), np.ascontiguousarray(y[0]), out[0], 0, y.size)
+        return out
 
     def residual_and_gradient(
         self, x: Shared | None, b: Shared
