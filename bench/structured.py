@@ -112,7 +112,8 @@ def grids() -> None:
         times = common.times_of(lambda: kx.solve(A, b), without)
         return [f"{side}³, drift {drift}", *map(show_time, times)]
 
-    table("structured-grids", ["grid", "auto", "without sweeps"], (row(40, d) for d in (0, 0.3)))
+    rows = (row(*grid) for grid in ((40, 0.3), (50, 0.05)))
+    table("structured-grids", ["grid", "auto", "without sweeps"], rows)
 
 
 if __name__ == "__main__":
