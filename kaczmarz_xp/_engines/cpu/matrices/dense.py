@@ -21,6 +21,8 @@ THREADED_ENTRIES = 1 << 19
 """Below this a pass is over before a second thread has woken."""
 _MOST_PARTS = 64
 _CACHED_ENTRIES = 1 << 16
+_BRIEF_PRODUCTS = range(1 << 17, 1 << 22)
+"""BLAS would wake its threads for so many, and they would spin on through our kernels."""
 _LONG_ROW, _FEW_ROWS = 32, 0.125
 
 
@@ -234,7 +236,9 @@ class KernelDense(KernelMatrix, Dense):
     ) -> tuple[Shared, Host, Shared | None]:
         """Many right-hand sides of a small A go a few at a time, while they are in cache."""
         if self.stack > 1 or self.entries > _CACHED_ENTRIES or b.size < THREADED_ENTRIES:
-            return super().residual_and_gradient(x, b)
+            is_brief = len(b) > self.stack and len(b) * self.entries in _BRIEF_PRODUCTS
+            with single_threaded_blas(needed=is_brief):
+                return super().residual_and_gradient(x, b)
         residual, norm = np.empty_like(b), np.empty(len(b))
         product = self.backend.zeros(len(b), self.shape[1])
 
