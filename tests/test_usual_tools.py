@@ -70,6 +70,21 @@ def test_what_is_out_of_reach_does_not_get_into_x(engine, rng):
     assert_solves(result, result.x, np.linalg.pinv(A, rtol=1e-10) @ b)
 
 
+@ENGINES
+@pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
+def test_noise_within_the_tolerance_moves_x_no_more_than_that_allows(condition, engine, rng):
+    values = np.r_[np.zeros(3), np.geomspace(1, 1 / condition, 20)]
+    A, basis = hermitian(rng, values, "float64")
+    x, noise = basis @ normal(rng, 20), normal(rng, 23)
+    noise -= basis @ (basis.T @ noise)
+    b = A @ x + 3e-9 * np.linalg.norm(A @ x) * noise / np.linalg.norm(noise)
+    loose, tight = (kx.lstsq(A, b, gram_budget=0, engine=engine, rtol=t) for t in (1e-8, 1e-10))
+    assert stages(loose) == ["MINRES"] and loose.converged
+    assert np.linalg.norm(loose.x - x) <= 2 * condition * 1e-8 * np.linalg.norm(x)
+    assert stages(tight)[-1] == "CGLS" and tight.converged
+    assert np.linalg.norm(tight.x - x) <= 1e-15 * condition**2 * np.linalg.norm(x) + 1e-10
+
+
 def test_a_nearly_hermitian_matrix_is_not_taken_for_one(rng):
     A = hermitian(rng, SPECTRA["definite"], "float64")[0]
     A[3, 5] += 1e-9

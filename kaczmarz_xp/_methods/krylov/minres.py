@@ -1,7 +1,7 @@
 """MINRES, for a Hermitian A (Paige and Saunders, SIAM J. Numer. Anal. 12, 1975).
 
 A step takes one product, and their number grows with the root of the condition number if A is
-definite. Every move lies in the range of A, so x stays the solution nearest x₀.
+definite. For b in the range of A every move lies there too, so x stays the solution nearest x₀.
 """
 
 from collections.abc import Callable, Iterator
