@@ -89,10 +89,10 @@ class ByRoot(Quadratic):
 
     def start(self, box: Box) -> tuple[Array, Array]:
         """Each Newton step is a new factorization, so where many lie ahead updates go first."""
-        backend, (d, free) = self.backend, super().start(box)
+        backend, d = self.backend, self.backend.zeros(*box.lower.shape)
         count = backend.to_host(backend.xp.count_nonzero(box.inside(d), axis=1)).max()
         if count > _MOSTLY_HELD * d.shape[1]:
-            return d, free
+            return super().start(box)
         settings = NOISE * backend.eps, self.least_pivot, most_changes(d.shape[1])
         d = search_by_updates(backend, self.matrix, self.vectors, box, settings)
         return d, box.inside(d)
