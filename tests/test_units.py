@@ -251,6 +251,11 @@ def test_an_iteration_on_uneven_columns_is_right_or_says_that_it_is_not(seed):
     assert verdict != "wrong", detail
 
 
+def test_faint_noise_in_a_singular_hermitian_system():
+    verdict, detail = quietly(judge.outcome, 701218, make=problems.make_hermitian)
+    assert verdict == "right", detail
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [8424, 10164, 10874, 12824, 15139])
 def test_a_way_out_along_a_faint_column_is_not_called_infeasible(seed):

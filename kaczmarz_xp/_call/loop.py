@@ -165,6 +165,8 @@ class _Loop:
                 limit = np.minimum(limit, (ceiling - run.taken)[own])
             run.advance = advance = stepper.advance(before, limit, bool(run.history))
             run.at = at = self._checked(part.measure(advance.x))
+            if advance.adrift is not None:
+                at.hold_back(advance.adrift & (at.gap > 0))
             run.taken[own] += advance.steps
             steps = greatest(advance.steps)
             done, run.engine = done + steps, stepper.engine or run.engine

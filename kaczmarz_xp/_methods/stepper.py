@@ -42,6 +42,8 @@ class Advance(NamedTuple):
     """The rank of each matrix where a factorization found it, and otherwise −1."""
     best: Array | None = None
     """An x within the chunk whose residual was clearly smaller, for the systems that had one."""
+    adrift: Host | None = None
+    """Systems whose x may lie too far from the row space of A to count as a solution yet."""
 
 
 class Stepper(ABC):

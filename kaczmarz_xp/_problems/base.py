@@ -46,6 +46,12 @@ class Measurement:
     """Row weights, where they depend on x."""
     trusted: Array | None = None
 
+    def hold_back(self, systems: Host) -> None:
+        """Let these count as neither solved nor acceptable."""
+        self.solved = self.solved & ~systems
+        if self.acceptable is not None:
+            self.acceptable = self.acceptable & ~systems
+
 
 class Objective(NamedTuple):
     """‖W(Ax − b)‖² + (damp·‖x‖/‖A‖_F)² within a box, counting only rᵢ > 0 if one-sided."""

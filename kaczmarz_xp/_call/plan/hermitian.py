@@ -9,6 +9,7 @@ from ..._deadline import NoTimeError, expired
 from ..._factors import costs
 from ..._matrices.pairing import is_hermitian
 from ..._matrices.scaled import UNEVEN, spread
+from ..._methods.krylov.null_drift import NullDrift
 from ..._methods.stepper import Stepper
 from . import on_host
 from .attempt import Attempt, Situation
@@ -46,8 +47,9 @@ def _null_remover(now: Situation) -> Callable[[Array], Array] | None:
 
 
 def _minres(now: Situation) -> Stepper:
-    remover = _null_remover(now)
-    return now.engine.minres(now.matrix, remover is not None, remover)
+    if remover := _null_remover(now):
+        return now.engine.minres(now.matrix, True, remover)
+    return now.engine.minres(now.matrix, drift=NullDrift(now.problem))
 
 
 def _needs_probe(now: Situation) -> bool:

@@ -16,7 +16,7 @@ from ..._arrays import Host
 from ..._deadline import expired
 from ..._jit import frozen, kernel
 from ..._matrices.operator import Operator
-from ..._methods.krylov.minres import Lanczos, Minres
+from ..._methods.krylov.minres import REST, Lanczos, Minres
 from ..._threads import meanwhile, run_all, thread_count
 from .matrices.dense import split_rows
 from .matrices.sparse import KernelSparse
@@ -90,7 +90,7 @@ class KernelMinres(Minres):
                     for system in going
                     if system in self._moves
                     and steps[system] < limit[system]
-                    and own["numbers"][system, -1] > enough[system]
+                    and own["numbers"][system, REST] > enough[system]
                 ]
             self._make_moves()
         self.settle(state, steps)
@@ -111,7 +111,7 @@ class KernelMinres(Minres):
         order, real, unit = -1 if parity else 1, self.backend.real, self._units[system]
         basis, new = (state[name][system] for name in ("basis", "basis_before")[::order])
         moves = [state[name][system] for name in ("move", "move_before")[::order]]
-        beta, cosine, sine, near, far, rest = state["numbers"][system].tolist()
+        beta, cosine, sine, near, far, rest, *at_zero = state["numbers"][system].tolist()
         last_move = self._moves.pop(system, None)
 
         def scales(own: slice) -> Any:
@@ -138,5 +138,7 @@ class KernelMinres(Minres):
         vectors, self._units[system] = (basis, new, *moves, state["change"][system]), unit
         numbers = tuple(map(real, (above, far, inverse, rest * turned[0], unit)))
         self._moves[system] = lambda own: _move(tuple(part[own] for part in vectors), numbers)
-        state["numbers"][system] = beta, *turned, rest * turned[1]
+        move_at_zero = (-cosine / rest - above * at_zero[0] - far * at_zero[1]) * inverse
+        at_zero = move_at_zero, at_zero[0], at_zero[2] + rest * turned[0] * move_at_zero
+        state["numbers"][system] = beta, *turned, rest * turned[1], *at_zero
         return True

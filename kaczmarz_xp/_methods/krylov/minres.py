@@ -1,7 +1,7 @@
 """MINRES, for a Hermitian A (Paige and Saunders, SIAM J. Numer. Anal. 12, 1975).
 
 A step takes one product, and their number grows with the root of the condition number if A is
-definite. For b in the range of A every move lies there too, so x stays the solution nearest x₀.
+definite. Its moves lie in the range of A but for what `NullDrift` bounds, so x stays nearest x₀.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,6 +15,7 @@ from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
 from ..stepper import Advance, reduction
 from .averaged import MOST_DRIFT, PassStepper
+from .null_drift import NullDrift
 
 _LONGEST_CHUNK = 128
 
@@ -29,8 +30,12 @@ class Lanczos:
     move_before: Array
     change: Array
     numbers: Array
-    """(systems, 6): the last off-diagonal entry, the cosine and sine of the last rotation, the two
-    entries that it has left in the next column, and the norm of the residual."""
+    """(systems, 9): the last off-diagonal entry, the cosine and sine of the last rotation, the two
+    entries that it has left in the next column, and the norm of the residual. Then the values
+    at zero of the polynomials in A that give `move`, `move_before` and `change`."""
+
+
+REST = 5
 
 
 class Minres(PassStepper):
@@ -38,6 +43,7 @@ class Minres(PassStepper):
     Args:
         on_even_rows: Step on SAS, with S² the inverse row norms. That leaves the range of A, so A
             must be regular, or `without_null` must take its null space out of a change of x.
+        drift: What keeps x out of the null space on plain rows.
     """
 
     def __init__(
@@ -45,8 +51,10 @@ class Minres(PassStepper):
         matrix: Matrix,
         on_even_rows: bool = False,
         without_null: Callable[[Array], Array] | None = None,
+        drift: NullDrift | None = None,
     ) -> None:
         super().__init__(matrix)
+        self._drift = drift
         self.name, self._without_null = "MINRES" + " on even rows" * on_even_rows, without_null
         typical = matrix.inverse_frobenius * matrix.shape[0] ** 0.5
         self.scales = self.backend.xp.sqrt(matrix.inverse_norms if on_even_rows else typical)
@@ -61,35 +69,48 @@ class Minres(PassStepper):
     def _begin(self, scaled: Array, size: Host) -> Lanczos:
         backend, self.systems, self._size = self.backend, len(size), size
         self._remaining = np.ones(len(size))
-        numbers = backend.from_host(np.tile([0.0, -1, 0, 0, 0, 1], (len(size), 1)), backend.real)
+        first = np.tile([0.0, -1, 0, 0, 0, 1, 0, 0, 0], (len(size), 1))
+        numbers = backend.from_host(first, backend.real)
         basis = backend.divide(scaled, backend.column(size))
         before, move, move_before, change = (backend.zeros(*basis.shape) for _ in range(4))
         return Lanczos(basis, before, move, move_before, change, numbers)
 
-    def _change(self, state: Lanczos) -> Array:
-        change = self.scales * state.change * self.backend.column(self._size)
-        return self._without_null(change) if self._without_null else change
+    def _take_move(self, state: Lanczos) -> Array:
+        """That of x since the last call. Summed apart, a late and short one keeps its digits."""
+        backend = self.backend
+        move = self.scales * state.change * backend.column(-self._size)
+        state.change, kept = backend.zeros(*move.shape), state.numbers[:, :-1]
+        state.numbers = backend.xp.concat([kept, 0 * kept[:, :1]], axis=1)
+        return self._without_null(move) if self._without_null else move
 
     def _run(self, state: Lanczos, limit: Host, remaining: Host) -> tuple[Host, Host]:
-        steps, is_flat = self.iterate(state, limit, np.maximum(remaining, self.flat))
+        steps, is_flat = self.iterate(state, limit, remaining)
         self.taken += greatest(steps)
-        self._remaining = self.backend.to_host(state.numbers)[:, -1].astype(float)
+        numbers = self.backend.to_host(state.numbers).astype(float)
+        self._remaining, self._at_zero = numbers[:, REST], numbers[:, -1]
         return steps, is_flat
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        backend, is_stale = self.backend, np.zeros(len(limit), bool)
+        backend, drift, is_stale = self.backend, self._drift, np.zeros(len(limit), bool)
         size = backend.norms(scaled := self.scales * at.residual)
+        brief, fall = drift.plan(at, limit, self.taken) if drift else (limit, 0)
+        holds = drift.holds if drift else is_stale
         if self.state is not None:
             has_drifted = size > MOST_DRIFT * self._size * self._remaining
-            is_stale = (has_drifted | (self._remaining <= self.flat)) & (limit > 0)
+            is_stale = (has_drifted | (self._remaining <= self.flat)) & (limit > 0) & ~holds
             if some(is_stale) and (size < self._size / 2)[is_stale].all():
                 self.state, is_stale = None, 0 * is_stale > 0
         if self.state is None:
-            self.state, self._origin = self._begin(scaled, size), at.x
-        wanted = self._remaining * reduction(at, backend)
-        steps, is_flat = self._run(self.state, limit * ~is_stale, wanted)
-        x = backend.where(steps > 0, self._origin - self._change(self.state), at.x)
-        return Advance(x, steps, exhausted=is_flat | is_stale)
+            self.state = self._begin(scaled, size)
+        wanted = np.maximum(self._remaining * reduction(at, backend), self.flat)
+        wanted = np.where(holds, self._remaining * fall, wanted)
+        steps, is_flat = self._run(self.state, np.where(holds, brief, limit * ~is_stale), wanted)
+        x = backend.where(steps > 0, at.x + (move := self._take_move(self.state)), at.x)
+        if drift:
+            rest = self._remaining * self._size * backend.norms(self.scales)
+            x = drift.cancel(x, move, self._at_zero, rest, steps > 0)
+        adrift = drift.adrift if drift else None
+        return Advance(x, steps, exhausted=is_flat | is_stale, adrift=adrift)
 
     def errors_in_recovering(self) -> Iterator[Host]:
         """A random vector from its image, after ever longer runs of steps."""
@@ -99,7 +120,7 @@ class Minres(PassStepper):
         state, steps, length = self._begin(image, backend.norms(image)), 0, 0
         while steps == length:
             length = min(max(32, self.taken), 4096)
-            steps = int(self._run(state, np.array([length]), np.zeros(1))[0][0])
+            steps = int(self._run(state, np.array([length]), np.array([self.flat]))[0][0])
             yield backend.norms(z - state.change * backend.column(self._size))
 
     def iterate(self, state: Lanczos, limit: Host, enough: Host) -> tuple[Host, Host]:
@@ -112,7 +133,9 @@ class Minres(PassStepper):
             StopCheck(backend, int(limit.max()), self.taken),
         )
         for done in range(1, stop_check.most + 1):
-            beta, cosine, sine, near, far, rest = (state.numbers[:, k : k + 1] for k in range(6))
+            beta, cosine, sine, near, far, rest, *at_zero = (
+                state.numbers[:, k : k + 1] for k in range(9)
+            )
             image = scales * self.matrix.matvec(scales * state.basis)
             alpha = backend.real_inner(state.basis, image)
             image = image - alpha * state.basis - beta * state.basis_before
@@ -123,13 +146,16 @@ class Minres(PassStepper):
             inverse = backend.divide(1.0, xp.hypot(corner, beta))
             move = (state.basis - above * state.move - far * state.move_before) * inverse
             turned = corner * inverse, beta * inverse, -cosine * beta, sine * beta
+            basis_at_zero, length = backend.divide(-cosine, rest), rest * turned[0]
+            move_at_zero = (basis_at_zero - above * at_zero[0] - far * at_zero[1]) * inverse
+            at_zero = [move_at_zero, at_zero[0], at_zero[2] + length * move_at_zero]
             new = {
                 "basis": image * backend.divide(1.0, beta),
                 "basis_before": state.basis,
                 "move": move,
                 "move_before": state.move,
-                "change": state.change + (rest * turned[0]) * move,
-                "numbers": xp.concat([beta, *turned, rest * turned[1]], axis=1),
+                "change": state.change + length * move,
+                "numbers": xp.concat([beta, *turned, rest * turned[1], *at_zero], axis=1),
             }
             moves_all = backend.on_host and backend.to_host(active).all()
             for name, value in new.items():
@@ -137,7 +163,7 @@ class Minres(PassStepper):
                     state, name, value if moves_all else xp.where(active, value, vars(state)[name])
                 )
             steps = steps + xp.astype(active, backend.index)
-            active = active & (steps < allowed) & (state.numbers[:, 5:] > target)
+            active = active & (steps < allowed) & (state.numbers[:, REST : REST + 1] > target)
             if stop_check.should_stop(done, active):
                 break
         outcome = backend.to_host(xp.concat([steps, xp.astype(is_flat, backend.index)], axis=1))

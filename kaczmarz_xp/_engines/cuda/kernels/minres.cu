@@ -3,7 +3,10 @@
 // which. No kernel writes a number that its own blocks read: move leaves them in `next_numbers`.
 #include "vectors.cuh"
 
-enum Number { ACTIVE, STEPS, LIMIT, ENOUGH, FLAT, BETA, COSINE, SINE, NEAR, FAR, REST, NUMBERS };
+enum Number {
+    ACTIVE, STEPS, LIMIT, ENOUGH, FLAT, BETA, COSINE, SINE, NEAR, FAR, REST,
+    MOVE_AT_ZERO, BEFORE_AT_ZERO, CHANGE_AT_ZERO, NUMBERS
+};
 
 __device__ inline bool is_odd(const Real* own) { return Long(own[STEPS]) % 2; }
 
@@ -82,6 +85,10 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) minres_move(
         later[NEAR] = -own[COSINE] * beta;
         later[FAR] = own[SINE] * beta;
         later[REST] = own[REST] * later[SINE];
+        const Real earlier = above * own[MOVE_AT_ZERO] + own[FAR] * own[BEFORE_AT_ZERO];
+        later[MOVE_AT_ZERO] = (divide(-own[COSINE], own[REST]) - earlier) * inverse;
+        later[BEFORE_AT_ZERO] = own[MOVE_AT_ZERO];
+        later[CHANGE_AT_ZERO] += own[REST] * later[COSINE] * later[MOVE_AT_ZERO];
         later[STEPS] = own[STEPS] + 1;
         later[ACTIVE] = later[STEPS] < own[LIMIT] && later[REST] > own[ENOUGH];
     }
