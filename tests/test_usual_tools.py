@@ -1,5 +1,6 @@
 """The stages for Hermitian systems, square stacks, sparsity, bounds, and a few dense rows."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -13,7 +14,9 @@ from scipy.sparse.linalg import aslinearoperator, minres
 from support import DTYPES, assert_solves, distance, is_single, nearest_solution, normal, quietly
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._deadline import NoTimeError
 from kaczmarz_xp._factors import active_set
+from kaczmarz_xp._methods.krylov.minres import Minres
 
 ENGINES = pytest.mark.parametrize("engine", ["numba", "portable"])
 
@@ -70,19 +73,69 @@ def test_what_is_out_of_reach_does_not_get_into_x(engine, rng):
     assert_solves(result, result.x, np.linalg.pinv(A, rtol=1e-10) @ b)
 
 
+def slightly_out_of_reach(rng, condition, noise):
+    """A singular A, b with that share of it in the null space, the solution, and the range."""
+    A, basis = hermitian(rng, np.r_[np.zeros(3), np.geomspace(1, 1 / condition, 20)], "float64")
+    x, stray = basis @ normal(rng, 20), normal(rng, 23)
+    stray -= basis @ (basis.T @ stray)
+    return A, A @ x + noise * np.linalg.norm(A @ x) * stray / np.linalg.norm(stray), x, basis
+
+
+def drift(x, basis):
+    return np.linalg.norm(x - basis @ (basis.T @ x), axis=0) / np.linalg.norm(x, axis=0)
+
+
+@pytest.mark.parametrize("noise", [3e-10, 3e-9, 9e-9])
+@pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
+def test_noise_within_the_tolerance_stays_out_of_x(target, condition, noise, rng):
+    A, b, x, basis = slightly_out_of_reach(rng, condition, noise)
+    sides = np.c_[b, A @ x, 0 * b, 1e9 * b]
+    for call in (kx.solve, kx.lstsq):
+        result, found = target.run(call, A, sides, gram_budget=0)
+        assert stages(result) == ["MINRES"] and np.all(result.converged)
+        assert np.linalg.norm(A @ found[:, 0] - b) <= 1e-8 * np.linalg.norm(b)
+        assert drift(found[:, [0, 1, 3]], basis).max() <= 1e-4 and not found[:, 2].any()
+
+
 @ENGINES
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
-def test_noise_within_the_tolerance_moves_x_no_more_than_that_allows(condition, engine, rng):
-    values = np.r_[np.zeros(3), np.geomspace(1, 1 / condition, 20)]
-    A, basis = hermitian(rng, values, "float64")
-    x, noise = basis @ normal(rng, 20), normal(rng, 23)
-    noise -= basis @ (basis.T @ noise)
-    b = A @ x + 3e-9 * np.linalg.norm(A @ x) * noise / np.linalg.norm(noise)
-    loose, tight = (kx.lstsq(A, b, gram_budget=0, engine=engine, rtol=t) for t in (1e-8, 1e-10))
-    assert stages(loose) == ["MINRES"] and loose.converged
-    assert np.linalg.norm(loose.x - x) <= 2 * condition * 1e-8 * np.linalg.norm(x)
-    assert stages(tight)[-1] == "CGLS" and tight.converged
-    assert np.linalg.norm(tight.x - x) <= 1e-15 * condition**2 * np.linalg.norm(x) + 1e-10
+def test_noise_above_the_tolerance_is_left_to_least_squares(condition, engine, rng):
+    A, b, x, _ = slightly_out_of_reach(rng, condition, 3e-9)
+    result = kx.lstsq(A, b, gram_budget=0, engine=engine, rtol=1e-10)
+    assert stages(result)[-1] == "CGLS" and result.converged
+    assert np.linalg.norm(result.x - x) <= 1e-15 * condition**2 * np.linalg.norm(x) + 1e-10
+
+
+def test_no_limit_on_the_steps_lets_a_drifted_x_count(rng):
+    A, b, _, basis = slightly_out_of_reach(rng, 1e6, 9e-9)
+    steps = kx.solve(A, b, gram_budget=0).iterations
+    results = [quietly(kx.solve, A, b, gram_budget=0, maxiter=k) for k in range(1, steps + 20, 2)]
+    assert all(drift(result.x, basis) <= 1e-4 for result in results if result.converged)
+    assert results[-1].converged
+
+
+@pytest.mark.parametrize("keywords", [{}, {"atol": 1e-7}, {"atol": 1e-7, "rtol": 0}], ids=str)
+@pytest.mark.parametrize("spectrum", ["definite", "singular"])
+def test_minres_finds_a_solution_of_zero(spectrum, keywords, rng):
+    (A, basis), x0 = hermitian(rng, SPECTRA[spectrum], "float64"), normal(rng, 40)
+    result = kx.solve(A, np.zeros(40), x0=x0, gram_budget=0, **keywords)
+    assert stages(result) == ["MINRES"] and result.converged and result.iterations < 100
+    assert_allclose(result.x, x0 - basis @ (basis.T @ x0), atol=1e-5)
+
+
+def test_minres_that_is_cut_short_leaves_no_drift_behind(rng, monkeypatch):
+    A, b, _, _ = slightly_out_of_reach(rng, 1e2, 0.5)
+    advance, calls = Minres.advance, itertools.count()
+
+    def fail_once(*given):
+        if next(calls) == 1:
+            raise NoTimeError
+        return advance(*given)
+
+    monkeypatch.setattr(Minres, "advance", fail_once)
+    result = kx.lstsq(A, b, gram_budget=0)
+    assert next(calls) > 1
+    assert_solves(result, result.x, np.linalg.pinv(A, rtol=1e-10) @ b)
 
 
 def test_a_nearly_hermitian_matrix_is_not_taken_for_one(rng):

@@ -35,6 +35,8 @@ class _Loop:
     _set_aside: tuple[Array, ...] = ()
     _best: Best | None = None
     """That of the attempt under way."""
+    _way_back: Array | None = None
+    """Its first x, if it stands aside."""
     _swept: Host | None = None
     """The most steps for each system, where the user counts sweeps."""
 
@@ -157,6 +159,8 @@ class _Loop:
         if attempt.afresh:
             run.at = part.measure(self.backend.select(self._origin, part.systems))
         opening, active = run.at, run.codes[own] == RUNNING
+        self._way_back = first.x if attempt.aside else None
+        run.is_aside = attempt.aside or (run.is_aside and some(_IS_CUT_OFF[run.codes]))
         most = (attempt.steps and attempt.steps(situation, 0, np.inf)) or stepper.most_steps
         while some(active):
             length, before = self._chunk_length(stepper, done), run.at
@@ -198,28 +202,34 @@ class _Loop:
                 run.stop(Status.PRECISION)
             active &= run.codes[own] == RUNNING
         if monitor:
-            self._leave(attempt, best, first, ~monitor.is_at_best)
+            self._leave(best, ~monitor.is_at_best)
         elif first.acceptable is not None:
             self._accepted[own] |= first.acceptable
         self._count(stepper, 0)
-        self._best = None
+        self._best = self._way_back = None
 
     def _fall_back(self) -> None:
         """End an attempt that a lack of time or memory has cut short on its best x."""
         if best := self._best:
             self._best, self._check, self._accepted[self._own] = None, by_residual, best.accepted
             self._return_to(best.x, self.run.codes[self._own] != CONVERGED)
+            self._stand_aside()
 
-    def _leave(self, attempt: Attempt, best: Best, first: Measurement, is_worse: Host) -> None:
+    def _leave(self, best: Best, is_worse: Host) -> None:
         """A method that the user has fixed ends on its last x, unless that has run away."""
         run, codes = self.run, self.run.codes[self._own]
         self._accepted[self._own], is_cut_off = best.accepted, _IS_CUT_OFF[codes]
         if run.system.method or self.options.sweeps is not None:
             is_cut_off &= best.runaway(run.at.x) > 1
         self._return_to(best.x, is_worse & (is_cut_off | (best.accepted & (codes != CONVERGED))))
-        if attempt.aside and some(undone := (codes == RUNNING) & ~best.accepted):
+        self._stand_aside()
+
+    def _stand_aside(self) -> None:
+        run, own = self.run, self._own
+        undone = (run.codes[own] == RUNNING) & ~self._accepted[own]
+        if self._way_back is not None and some(undone):
             self._set_aside += (run.x,)
-            self._return_to(first.x, undone)
+            self._return_to(self._way_back, undone)
 
     def _weigh_what_was_set_aside(self) -> None:
         run, unsolved = self.run, ~np.isin(self.run.codes, (CONVERGED, CODES[Status.CALLBACK]))
@@ -228,7 +238,8 @@ class _Loop:
             run.turn_to(self.part.systems, self.part.measure(run.x))
             best = Best(self.part, replace(run.at, gap=0 * run.at.gap), ~unsolved)
             kept = [best.offer(self.part.measure(x)) for x in self._set_aside]
-            self._return_to(best.x, unsolved & np.any(kept, axis=0))
+            self._return_to(best.x, taken := unsolved & np.any(kept, axis=0))
+            run.is_aside |= some(taken)
 
     def _needs_double(self, active: Host, monitor: Monitor) -> bool:
         """Whether further steps in single precision would be wasted, and double can be had."""

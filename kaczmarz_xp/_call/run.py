@@ -29,6 +29,8 @@ class Run:
     values: Host | None = None
     """The objective of each system, where other runs than this one have found it."""
     advance: Advance | None = None
+    is_aside = False
+    """Whether x may come from an attempt that stands aside, and so have left the row space of A."""
     clock = 0.0
     """When the time of the current stage was last counted."""
 
