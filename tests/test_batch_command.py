@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import command, system
 
 from kaczmarz_xp._command import main
-from kaczmarz_xp._command.jobs import store
+from kaczmarz_xp._command.jobs import store, worker
 from kaczmarz_xp._command.jobs.manifest import read_manifest
 
 MANIFEST = """
@@ -183,6 +183,25 @@ def test_a_job_resumes_from_its_checkpoint(folder):
     store.save(folder / "out/.A1.checkpoint.npz", np.full(4, 2.0), record)
     assert main(words(folder)) == 0
     assert summary(folder)["A1"]["steps"] == "1234"
+
+
+@pytest.mark.parametrize("is_consistent", [False, True])
+def test_a_job_that_stopped_within_minres_ends_on_the_shortest_x(folder, is_consistent, rng):
+    basis = np.linalg.qr(rng.standard_normal((40, 30)))[0]
+    A, b = (basis * np.geomspace(1, 9, 30)) @ basis.T, rng.standard_normal(40)
+    np.save(folder / "A.npy", A := A + A.T)
+    np.save(folder / "b.npy", b := A @ b if is_consistent else b)
+    job = 'id = "A"\nmatrix = "A.npy"\nrhs = "b.npy"\ntask = "lstsq"\ngram_budget = 0'
+    (folder / "jobs.toml").write_text(f"version = 1\n[[jobs]]\n{job}")
+    with pytest.MonkeyPatch.context() as patch:
+        is_interrupted = contextlib.nullcontext(lambda: True)
+        patch.setattr(worker, "deferred_interrupt", lambda: is_interrupted)
+        main(words(folder))
+    assert (folder / "out/.A.checkpoint.npz").exists()
+    assert main(words(folder)) == 0
+    with np.load(folder / "out/A.result.npz") as stored:
+        assert_allclose(stored["x"], np.linalg.pinv(A, rtol=1e-10) @ b, atol=1e-6)
+    assert runs(folder) == ["resumed" if is_consistent else "solved"]
 
 
 def test_a_result_from_a_later_format_is_left_alone(folder):
