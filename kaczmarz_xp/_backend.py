@@ -347,6 +347,13 @@ class Backend:
         flat = xp.take(xp.reshape(vectors, (-1,)), xp.reshape(positions, (-1,)), axis=0)
         return xp.reshape(flat, positions.shape)
 
+    def scatter(self, values: Array, positions: Host, length: int) -> Array:
+        """One vector with `values` at these positions, and zeros elsewhere."""
+        sources = np.full((1, length), len(positions))
+        sources[0, positions] = np.arange(len(positions))
+        padded = self.xp.concat([values, self.zeros(1, 1)], axis=1)
+        return self.pick(padded, self.from_host(sources, self.index))
+
     def select(self, batch: Array, systems: Host) -> Array:
         """The given systems of a batch; an array shared by all of them stays as it is."""
         if batch.shape[0] == 1:

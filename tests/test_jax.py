@@ -13,6 +13,7 @@ from support import METHODS, assert_solves, nearest_solution, normal, system
 import kaczmarz_xp as kx
 from kaczmarz_xp._bridges import nodes
 from kaczmarz_xp._call import call
+from kaczmarz_xp._call.plan import auto
 
 jax = pytest.importorskip("jax", reason="JAX is not installed")
 sparse = pytest.importorskip("jax.experimental.sparse")
@@ -43,6 +44,16 @@ def check(result, expected):
 def as_operator(matrix):
     products = {"matvec": matrix.__matmul__, "rmatvec": matrix.T.__matmul__}
     return types.SimpleNamespace(shape=matrix.shape, dtype=matrix.dtype, **products)
+
+
+def test_a_working_set_takes_the_steps_that_it_takes_in_numpy(double, monkeypatch, rng):
+    monkeypatch.setattr(auto, "_WORTH_SELECTING", 0)
+    A = normal(rng, (30, 300)) + 3 * normal(rng, (30, 1))
+    b, keywords = A[:, :4] @ normal(rng, 4), {"penalty": kx.L1(2.0), "engine": "portable"}
+    result, expected = kx.lstsq(put(A), put(b), **keywords), kx.lstsq(A, b, **keywords)
+    assert result.converged and result.stages[-1].name == "working sets of columns"
+    assert result.iterations == expected.iterations
+    assert_allclose(result.x, expected.x, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "sirt", kx.SART(3), "quantile"], ids=str)

@@ -14,9 +14,12 @@ from scipy.sparse.linalg import aslinearoperator, minres
 from support import DTYPES, assert_solves, distance, is_single, nearest_solution, normal, quietly
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._call.plan import auto
 from kaczmarz_xp._deadline import NoTimeError
+from kaczmarz_xp._engines.cpu.coordinates import KernelCoordinateDescent
 from kaczmarz_xp._factors import active_set
 from kaczmarz_xp._methods.krylov.minres import Minres
+from kaczmarz_xp._methods.penalised.restricted import CoordinateDescent
 
 ENGINES = pytest.mark.parametrize("engine", ["numba", "portable"])
 
@@ -230,7 +233,41 @@ def test_working_sets_meet_the_conditions_for_a_minimum(engine, form, keywords, 
     point = x - 2 * (A.conj().T @ (w * w * (A @ x - b)) + keywords.get("damp", 0) ** 2 * x) / 200
     shrunk = np.sign(point) * np.maximum(abs(point) - weight / 200, 0)
     shrunk = shrunk if form == "complex" else shrunk.clip(lower, upper)
-    assert abs(shrunk - x).max() < (1e-2 if form == "single" or engine == "portable" else 1e-4)
+    assert abs(shrunk - x).max() < (1e-2 if form == "single" else 1e-4)
+
+
+def correlated_lasso(rng, shape=(60, 1200)):
+    A = normal(rng, shape) + 3 * normal(rng, (shape[0], 1))
+    return A, A[:, :8] @ normal(rng, 8) + 0.1 * normal(rng, shape[0])
+
+
+@pytest.mark.parametrize("upper", [np.inf, 0.3])
+def test_newton_steps_finish_a_working_set_in_any_library(target, upper, monkeypatch, rng):
+    monkeypatch.setattr(auto, "_WORTH_SELECTING", 0)
+    A, b = correlated_lasso(rng)
+    result, x = target.run(kx.lstsq, A, b, penalty=kx.L1(2.0), bounds=(None, upper))
+    assert result.converged and stages(result) == ["working sets of columns"]
+    assert result.iterations <= 15
+    pull, is_free = 2 * A.T @ (b - A @ x), (x != 0) & (x < upper)
+    assert_allclose(pull[is_free], 2 * np.sign(x[is_free]), rtol=1e-6)
+    assert (abs(pull[x == 0]) < 2.0001).all() and (pull[x == upper] > 1.9999).all()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("keywords", [{}, {"bounds": (-0.1, 0.3)}, {"damp": 2}], ids=str)
+def test_the_kernel_sweeps_coordinates_as_the_array_code_does(form, keywords, monkeypatch, rng):
+    descend, compared = KernelCoordinateDescent.descend, []
+
+    def both(kernel, steps, enough):
+        twin = CoordinateDescent(kernel.composite, kernel.y, kernel.gradient)
+        twin.descend(min(steps, 12), enough)
+        descend(kernel, min(steps, 12), enough)
+        compared.append([distance(kernel.y, twin.y), distance(kernel.gradient, twin.gradient)])
+
+    monkeypatch.setattr(KernelCoordinateDescent, "descend", both)
+    A, b = correlated_lasso(rng)
+    quietly(kx.lstsq, form(A), b, penalty=kx.L1(2.0), engine="numba", maxiter=3, **keywords)
+    assert len(compared) >= 3 and np.max(compared) < 1e-9
 
 
 def test_a_support_that_outgrows_the_sets_is_handed_on(rng):

@@ -18,7 +18,7 @@ from .._methods.krylov.averaged import Averaged
 from .._methods.krylov.cgls import Cgls
 from .._methods.krylov.minres import Minres
 from .._methods.penalised.proximal import ProximalGradient
-from .._methods.penalised.working_set import WorkingSet
+from .._methods.penalised.restricted import CoordinateDescent
 from .._methods.rows.depth import DeepStepper, HeldRows
 from .._methods.rows.sart import Sart
 from .._methods.rows.square import SquareStack
@@ -45,7 +45,7 @@ class Engine:
     sart = Sart
     projected = ProjectedDescent
     square_stack = SquareStack
-    working_set = WorkingSet
+    coordinate_descent = CoordinateDescent
     proximal = ProximalGradient
     has_host_kernels = False
     needs_workspace = True

@@ -17,6 +17,7 @@ from ..._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from ..._methods.bounded.quasi_newton import ProjectedQuasiNewton
 from ..._methods.penalised import working_set
 from ..._methods.penalised.interior_point import InteriorPoint
+from ..._methods.penalised.restricted import ProximalSteps
 from ..._methods.refinement import AcceleratedRefinement, Refinement
 from ..._methods.rows.exact import ExactBlock
 from ..._methods.stepper import Stepper
@@ -322,8 +323,11 @@ def _suits_working_set(now: Situation) -> bool:
 
 
 def _working_set(now: Situation) -> Stepper:
-    assert isinstance(now.problem, Penalised)
-    return now.engine.working_set(now.problem, now.budget, now.engine.proximal)
+    problem, engine = now.problem, now.engine
+    assert isinstance(problem, Penalised)
+    has_sweeps = engine.has_host_kernels and not now.matrix.backend.is_complex
+    minimiser = engine.coordinate_descent if has_sweeps else ProximalSteps
+    return working_set.WorkingSet(problem, now.budget, minimiser, engine.gram_inverse)
 
 
 PENALTIES: Plan = (

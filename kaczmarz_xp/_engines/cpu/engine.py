@@ -12,7 +12,7 @@ from ..._settings import Rule
 from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
-from .coordinates import KernelWorkingSet
+from .coordinates import KernelCoordinateDescent
 from .matrices.dense import KernelMatrix
 from .matrices.sparse import KernelSparse
 from .matrices.stack import dense_for_kernels
@@ -35,7 +35,7 @@ class CpuEngine(Engine):
     minres = KernelMinres
     sart = KernelSart
     square_stack = KernelSquareStack
-    working_set = KernelWorkingSet
+    coordinate_descent = KernelCoordinateDescent
     proximal = KernelProximalGradient
     has_host_kernels = True
     needs_workspace = False

@@ -44,10 +44,11 @@ def _stretch(taken: int) -> int:
 class ProximalGradient(CompositeStepper):
     name, patience = "accelerated proximal gradient", 400
 
-    def __init__(self, problem: Penalised) -> None:
-        super().__init__(problem.matrix)
-        backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
-        self.composite = composite = Composite(problem, backend)
+    def __init__(self, problem: Penalised, composite: Composite | None = None) -> None:
+        self.composite = composite = composite or Composite(problem, problem.matrix.backend)
+        super().__init__(composite.matrix)
+        self.backend = backend = composite.backend
+        xp, n = backend.xp, self.matrix.shape[1]
         self.one_by_one, self._taken = problem.early_stop, 0
         self.most_steps, self._systems = 20_000 + 10 * min(self.matrix.shape), len(problem.scale)
         self._earlier: list[tuple[int, Array]] = []

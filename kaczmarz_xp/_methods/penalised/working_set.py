@@ -3,24 +3,19 @@
 See Massias, Gramfort and Salmon, "Celer", ICML 2018.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-
-import numpy as np
-
+from ..._algebra.gram_inverse import GramInverse
 from ..._arrays import Array, Host
 from ..._matrices.base import Matrix
-from ..._matrices.views import Adjoint
 from ..._problems.base import Measurement
-from ..._problems.box import Box
 from ..._problems.penalised import Penalised
-from ..stepper import Advance, Stepper
+from ..stepper import Advance
 from .composite import Composite, CompositeStepper, DualPoint
+from .restricted import Restricted, SetMinimiser
 
 FEWEST = 64
 PASSES = 16
 """The work on one set, in passes over all of A."""
-_COPIES = 4
+_MOST_STEPS, _COPIES = 2000, 4
 
 
 def most_columns(matrix: Matrix, budget: int) -> int:
@@ -39,10 +34,15 @@ class WorkingSet(CompositeStepper):
     name, patience, most_steps, steps_per_pass = "working sets of columns", 8, 200, 1 / PASSES
 
     def __init__(
-        self, problem: Penalised, budget: int, proximal: Callable[[Penalised], Stepper]
+        self,
+        problem: Penalised,
+        budget: int,
+        minimiser: type[SetMinimiser],
+        invert: type[GramInverse],
     ) -> None:
         super().__init__(problem.matrix)
-        self.composite, self._proximal = Composite(problem, self.backend), proximal
+        self.composite = Composite(problem, self.backend)
+        self._minimiser, self._invert = minimiser, invert
         self._most = most_columns(self.matrix, budget)
 
     def dual_point(self, at: Measurement) -> DualPoint:
@@ -61,20 +61,14 @@ class WorkingSet(CompositeStepper):
             pulls = xp.where(box.free(at.x, gradient), pulls, -xp.inf)
         return self.matrix.largest(xp.where(is_used, xp.inf, pulls), size)
 
-    def minimise(self, at: Measurement, chosen: Array, box: Box | None) -> Array:
-        """The chosen entries of a better x. This is the part that kernels replace."""
-        columns = Adjoint(self.matrix.some_columns(chosen))
-        part = replace(self.composite.problem, matrix=columns, box=box, roughness=())
-        steps = min(2000, PASSES * self.matrix.shape[1] // chosen.shape[1])
-        start = part.measure(self.backend.pick(at.x, chosen))
-        return self._proximal(part).advance(start, np.array([steps]), False).x
-
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        backend, xp, box = self.backend, self.backend.xp, self.composite.problem.box
         if (chosen := self._choose(at)) is None:
             return Advance(at.x, 0 * limit)
-        box = box and Box(*(backend.pick(side + 0 * at.x, chosen) for side in box))
-        own = xp.concat([self.minimise(at, chosen, box), backend.zeros(1, 1)], axis=1)
-        places = np.full(at.x.shape, chosen.shape[1])
-        places[0, backend.to_host(chosen)[0]] = np.arange(chosen.shape[1])
-        return Advance(backend.pick(own, backend.from_host(places, backend.index)), limit)
+        backend, whole = self.backend, self.composite
+        with self.matrix.making_passes(1):
+            part = Restricted(whole, chosen)
+            y, gradient = map(part.pick, (whole.to_y(at.x), whole.gradient(at)))
+            steps = PASSES * self.matrix.entries // (part.matrix.entries + chosen.shape[1])
+            y = self._minimiser(part, y, gradient).minimise(min(steps, _MOST_STEPS), self._invert)
+        y = backend.scatter(backend.cast(y), backend.to_host(chosen)[0], at.x.shape[1])
+        return Advance(whole.to_x(y), limit)
