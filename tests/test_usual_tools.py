@@ -14,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator, minres
 from support import DTYPES, assert_solves, distance, is_single, nearest_solution, normal, quietly
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._algebra.gram_inverse import GramInverse
 from kaczmarz_xp._call.plan import auto
 from kaczmarz_xp._deadline import NoTimeError
 from kaczmarz_xp._engines.cpu.coordinates import KernelCoordinateDescent
@@ -268,6 +269,20 @@ def test_the_kernel_sweeps_coordinates_as_the_array_code_does(form, keywords, mo
     A, b = correlated_lasso(rng)
     quietly(kx.lstsq, form(A), b, penalty=kx.L1(2.0), engine="numba", maxiter=3, **keywords)
     assert len(compared) >= 3 and np.max(compared) < 1e-9
+
+
+def test_no_newton_step_is_tried_on_more_columns_than_rows(monkeypatch, rng):
+    orders, invert = [], GramInverse.__init__
+
+    def note(inverse, backend, grams):
+        orders.append(grams.shape[1])
+        invert(inverse, backend, grams)
+
+    monkeypatch.setattr(GramInverse, "__init__", note)
+    A, b = np.tile(normal(rng, (40, 200)), 10), normal(rng, 40)
+    result = kx.lstsq(A, b, penalty=kx.L1(5.0), engine="portable")
+    assert result.converged and np.count_nonzero(result.x) > 40
+    assert stages(result)[0] == "working sets of columns" and max(orders, default=0) <= 40
 
 
 def test_a_support_that_outgrows_the_sets_is_handed_on(rng):

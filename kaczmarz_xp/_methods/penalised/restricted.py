@@ -76,13 +76,14 @@ class SetMinimiser(ABC):
         return float(self.backend.to_host(xp.max(forces, axis=1))[0])
 
     def minimise(self, steps: int, invert: type[GramInverse]) -> Array:
-        """`steps` is the limit where no Newton steps can be had."""
+        """`steps` limits a set that takes no Newton steps: a sparse or complex one."""
         composite = self.composite
         assert composite.sparsity is not None
         least = composite.numbers(composite.sparsity)[0] * composite.problem.rtol / 8
         enough = max(_GAIN * self.force(self.best_moves()), least)
         if composite.held_gram is None or self.backend.is_complex:
-            self.descend(steps, enough)
+            least_steps = 0 if composite.held_gram is None else _ROUNDS * _STEPS_A_ROUND
+            self.descend(max(steps, least_steps), enough)
             return self.y
         for _ in range(_ROUNDS):
             self.descend(_STEPS_A_ROUND, enough)
@@ -116,7 +117,9 @@ class SetMinimiser(ABC):
         self, is_used: Array, gram: Array, slope: Array, invert: type[GramInverse]
     ) -> Array:
         backend, xp, n = self.backend, self.backend.xp, slope.shape[1]
-        if not len(used := np.flatnonzero(backend.to_host(is_used))):
+        used, m = np.flatnonzero(backend.to_host(is_used)), self.composite.matrix.shape[0]
+        # More columns than rows have no minimiser at fixed signs, unless they are damped.
+        if not len(used) or (len(used) > m and not self.composite.problem.damp):
             return 0 * slope
         shift = 8 * len(used) * self.composite.eps
         if is_jax_array(slope):  # It would compile anew for each number of entries in use.

@@ -214,7 +214,7 @@ class KernelMatrix(Matrix):
 
 
 class KernelDense(KernelMatrix, Dense):
-    """Plain products with one matrix stay with BLAS."""
+    """Plain products with one matrix stay with BLAS, unless few rows take part."""
 
     array: Shared
 
