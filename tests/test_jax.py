@@ -46,14 +46,16 @@ def as_operator(matrix):
     return types.SimpleNamespace(shape=matrix.shape, dtype=matrix.dtype, **products)
 
 
-def test_a_working_set_takes_the_steps_that_it_takes_in_numpy(double, monkeypatch, rng):
+def test_newton_steps_finish_a_working_set(double, monkeypatch, rng):
     monkeypatch.setattr(auto, "_WORTH_SELECTING", 0)
     A = normal(rng, (30, 300)) + 3 * normal(rng, (30, 1))
     b, keywords = A[:, :4] @ normal(rng, 4), {"penalty": kx.L1(2.0), "engine": "portable"}
-    result, expected = kx.lstsq(put(A), put(b), **keywords), kx.lstsq(A, b, **keywords)
+    result = kx.lstsq(put(A), put(b), **keywords)
     assert result.converged and result.stages[-1].name == "working sets of columns"
-    assert result.iterations == expected.iterations
-    assert_allclose(result.x, expected.x, atol=1e-9)
+    x = np.asarray(result.x)
+    pull = 2 * A.T @ (b - A @ x)
+    assert_allclose(pull[x != 0], 2 * np.sign(x[x != 0]), rtol=1e-8)
+    assert abs(pull).max() < 2.0001
 
 
 @pytest.mark.parametrize("method", [*METHODS, "sirt", kx.SART(3), "quantile"], ids=str)
