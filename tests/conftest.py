@@ -1,4 +1,5 @@
 import collections
+import gc
 import os
 import sys
 from pathlib import Path
@@ -38,6 +39,13 @@ def pytest_collection_modifyitems(items):
         if seen[item.function] % 6 == 0 and not is_slow:
             item.add_marker("quick")
         seen[item.function] += 1
+
+
+@pytest.fixture(autouse=True, scope="module")
+def brief_garbage_collections():
+    """Else each would search the millions of objects that Numba, PyTorch and JAX hold."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=TARGETS)
