@@ -56,6 +56,7 @@ def test_newton_steps_finish_a_working_set(double, monkeypatch, rng):
     pull = 2 * A.T @ (b - A @ x)
     assert_allclose(pull[x != 0], 2 * np.sign(x[x != 0]), rtol=1e-8)
     assert abs(pull).max() < 2.0001
+    assert_allclose(x, kx.lstsq(A, b, **keywords).x, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "sirt", kx.SART(3), "quantile"], ids=str)
