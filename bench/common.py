@@ -21,7 +21,18 @@ import kaczmarz_xp as kx
 OUT = Path(__file__).parent / "out"
 RATIOS, SKIPPED = OUT / "ratios.json", OUT / "skipped.txt"
 ROUNDS = 3
-PAPER = ("bibd_16_8", "crew1", "WorldCities", "nemsafm", "model1", "ash958", "Franz1", "mk10-b2")
+PUBLISHED_STEPS = {
+    "bibd_16_8": (2168.9, 5941.7, 1226.8),
+    "crew1": (6100.0, 28178.4, 2475.4),
+    "WorldCities": (15063.8, 58830.9, 6653.5),
+    "nemsafm": (2604.1, 31668.3, 2423.4),
+    "model1": (11583.8, 117828.8, 10194.5),
+    "ash958": (1615.0, 12371.5, 1562.7),
+    "Franz1": (15654.2, 71668.6, 14635.5),
+    "mk10-b2": (2338.9, 16803.4, 2342.1),
+}
+"""The paper's mean counts for GRK, MIRK and GMIRK."""
+PAPER = tuple(PUBLISHED_STEPS)
 
 
 class MissingDataError(FileNotFoundError):

@@ -11,19 +11,9 @@ from matplotlib.figure import Figure
 
 import kaczmarz_xp as kx
 
-from .common import OUT, PAPER, consistent_side, load, run_parts, show_time, table
+from .common import OUT, PAPER, PUBLISHED_STEPS, consistent_side, load, run_parts, show_time, table
 
 METHODS = "grk", "mirk", "gmirk"
-PUBLISHED = {
-    "bibd_16_8": (2168.9, 5941.7, 1226.8),
-    "crew1": (6100.0, 28178.4, 2475.4),
-    "WorldCities": (15063.8, 58830.9, 6653.5),
-    "nemsafm": (2604.1, 31668.3, 2423.4),
-    "model1": (11583.8, 117828.8, 10194.5),
-    "ash958": (1615.0, 12371.5, 1562.7),
-    "Franz1": (15654.2, 71668.6, 14635.5),
-    "mk10-b2": (2338.9, 16803.4, 2342.1),
-}
 SQUARED_ERROR = 1e-12
 TRIALS = 20
 FIGURE_TRIALS = 3
@@ -98,7 +88,7 @@ def counts() -> None:
         for name in PAPER:
             A = load(f"paper/{name}.mat")
             inverse, row = np.linalg.pinv(A.toarray(), rtol=1e-10), [name]
-            for method, published in zip(METHODS, PUBLISHED[name], strict=True):
+            for method, published in zip(METHODS, PUBLISHED_STEPS[name], strict=True):
                 steps, seconds = measure(A, inverse, method, TRIALS, exact_count)
                 row += [f"{steps:.0f} ({steps / published - 1:+.0%})", show_time(seconds)]
             yield row

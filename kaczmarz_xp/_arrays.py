@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -41,6 +42,8 @@ class Lender(Protocol):
     def borrow(self, value: Any) -> Any: ...
     def borrow_output(self, name: str, value: Any) -> Any: ...
     def give(self, array: Any) -> Any: ...
+    def idle_bytes(self) -> int: ...
+    def sharing_the_card(self) -> AbstractContextManager[Any]: ...
 
 
 Shared: TypeAlias = Any

@@ -17,7 +17,7 @@ from ._arrays import Array, Host, Lender, Shared, every, some
 from ._bridges.precision import exact_in_jax, exact_in_torch
 from ._cupy import BATCHED_SVD, batched_qr, begin_upload, suits_batched_qr, whole_device_namespace
 from ._deadline import interruptibly
-from ._memory import PANEL_BYTES, Workspace
+from ._memory import PANEL_BYTES, Workspace, is_out_of_memory
 from ._optional import UnavailableError
 
 REAL_PART = {
@@ -134,6 +134,11 @@ class Backend:
 
     def identity(self, order: int) -> Array:
         return self.xp.eye(order, dtype=self.dtype, device=self.device)
+
+    def free_idle_memory(self) -> None:
+        """CUDA's libraries allocate beside CuPy's pool, and cannot use its idle blocks."""
+        if self.is_cupy:
+            sys.modules["cupy"].get_default_memory_pool().free_all_blocks()
 
     def scope(self) -> AbstractContextManager[None]:
         """Around all work. Within a scope for the same backend it costs next to nothing."""
@@ -382,33 +387,32 @@ _NESTED = nullcontext()
 class _Scope:
     """The device is current, products are exact, and NumPy is silent on what `where` discards."""
 
-    _exact: AbstractContextManager[None] | None = None
-
     def __init__(self, backend: Backend) -> None:
-        self._backend, self._quiet = backend, np.errstate(all="ignore")
+        self._backend = backend
+        self._contexts: list[AbstractContextManager[Any]] = [np.errstate(all="ignore")]
+        if backend.is_cupy:
+            self._contexts.append(backend.device)
+            if backend.lender:
+                self._contexts.append(backend.lender.sharing_the_card())
+        elif backend.is_torch:
+            self._contexts.append(exact_in_torch(backend.device))
+        elif backend.xp.__name__ == "jax.numpy":
+            self._contexts.append(exact_in_jax())
 
     def __enter__(self) -> None:
-        if self._backend.is_cupy:
-            self._backend.device.__enter__()
-        if self._backend.is_torch:
-            self._exact = exact_in_torch(self._backend.device)
-        elif self._backend.xp.__name__ == "jax.numpy":
-            self._exact = exact_in_jax()
-        if self._exact:
-            self._exact.__enter__()
-        self._quiet.__enter__()
+        for context in self._contexts:
+            context.__enter__()
         self._outer = _current.set(self._backend)
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         backend = self._backend
+        is_short = error is not None and (
+            is_out_of_memory(error) if backend.is_cupy else isinstance(error, MemoryError)
+        )
         _current.reset(self._outer)
-        self._quiet.__exit__(None, None, None)
-        if self._exact:
-            self._exact.__exit__(None, None, None)
-        if backend.is_cupy:
-            backend.device.__exit__(None, None, None)
-        # CuPy's OutOfMemoryError is one too.
-        if isinstance(error, MemoryError) and "gram_budget" not in str(error):
+        for context in reversed(self._contexts):
+            context.__exit__(None, None, None)
+        if is_short and "gram_budget" not in str(error):
             place = "memory" if backend.on_host else f"memory on {backend.device}"
             raise MemoryError(
                 f"out of {place} ({error}): lower gram_budget (--gram-budget), "
@@ -469,6 +473,7 @@ def free_device_memory(backend: Backend) -> int | None:
 
         pool = cupy.get_default_memory_pool()
         free = backend.device.mem_info[0] + pool.free_bytes()
+        free += backend.lender.idle_bytes() if backend.lender else 0
         limit = pool.get_limit()
         return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
     if getattr(backend.device, "type", None) == "cuda" and "torch" in sys.modules:

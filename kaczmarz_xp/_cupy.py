@@ -12,10 +12,12 @@ from ._arrays import Host, Shared
 STAGING_BYTES = 8 << 20
 """The size of each of the two pinned buffers through which a large array goes to the device."""
 
-_REPEATABLE = "sum", "max", "min", "any", "all"
+_REPEATABLE = "sum", "max", "min"
 """Reductions that can be applied to their own results."""
-_REDUCTIONS = (*_REPEATABLE, "mean", "argmax", "argmin", "count_nonzero")
+_REDUCTIONS = (*_REPEATABLE, "mean", "argmax", "argmin")
 _SCANS = "sort", "argsort", "cumulative_sum"
+_COMPILED_FROM = 128
+"""From this length CuPy compiles a reduction that it does not ship against CUB, for seconds."""
 _FEW, _VERY_FEW, _LONG, _PIECES = 64, 8, 2048, 512
 BATCHED_SVD = 32
 """cuSOLVER takes a whole stack at once only up to this order."""
@@ -31,7 +33,7 @@ def _in_two_stages(xp: Any, function: Callable[..., Shared], vectors: Shared) ->
 
 
 def _on_whole_device(xp: Any, name: str) -> Callable[..., Shared]:
-    function = getattr(xp, name)
+    function = _along_inner_axis(xp, name) if name in ("argmax", "argmin") else getattr(xp, name)
 
     def call(array: Shared, **keywords: Any) -> Shared:
         axis = keywords.get("axis")
@@ -54,6 +56,36 @@ def _on_whole_device(xp: Any, name: str) -> Callable[..., Shared]:
     return call
 
 
+def _by_shipped_reduction(
+    xp: Any, name: str, shipped: Callable[..., Shared], dtype: str
+) -> Callable[..., Shared]:
+    """`any`, `all` or `count_nonzero` as the max, min or sum of zeros and ones."""
+    function = getattr(xp, name)
+
+    def call(array: Shared, *, axis: int | None = None, keepdims: bool = False) -> Shared:
+        length = array.size if axis is None or not array.size else array.shape[axis]
+        if length < _COMPILED_FROM:
+            return function(array, axis=axis, keepdims=keepdims)
+        flags = array if array.dtype == xp.bool else array != 0
+        reduced = shipped(xp.astype(flags, dtype), axis=axis, keepdims=keepdims)
+        return reduced if name == "count_nonzero" else reduced.view(xp.bool)
+
+    return call
+
+
+def _along_inner_axis(xp: Any, name: str) -> Callable[..., Shared]:
+    """`argmax` or `argmin`. CuPy uses CUB only along the first axis or the last."""
+    function = getattr(xp, name)
+
+    def call(array: Shared, *, axis: int | None = None, keepdims: bool = False) -> Shared:
+        if axis is None or array.ndim < 2:
+            return function(array, axis=axis, keepdims=keepdims)
+        inner = axis % array.ndim + 1
+        return function(array[None, ..., None], axis=inner, keepdims=keepdims)[0, ..., 0]
+
+    return call
+
+
 @functools.cache
 def whole_device_namespace(xp: Any) -> ModuleType:
     """CuPy gives each row of an array one thread block, and only a flat array the whole device.
@@ -63,8 +95,11 @@ def whole_device_namespace(xp: Any) -> ModuleType:
     if hasattr(xp, "flattens_single_vectors"):
         return xp
     namespace = ModuleType(xp.__name__)
-    flattening = {name: _on_whole_device(xp, name) for name in _REDUCTIONS + _SCANS}
-    vars(namespace).update(vars(xp), **flattening, flattens_single_vectors=True)
+    members = {name: _on_whole_device(xp, name) for name in _REDUCTIONS + _SCANS}
+    members["any"] = _by_shipped_reduction(xp, "any", members["max"], "uint8")
+    members["all"] = _by_shipped_reduction(xp, "all", members["min"], "uint8")
+    members["count_nonzero"] = _by_shipped_reduction(xp, "count_nonzero", members["sum"], "int64")
+    vars(namespace).update(vars(xp), **members, flattens_single_vectors=True)
     return namespace
 
 

@@ -21,6 +21,9 @@ LEAST_WORKSPACE = 1 << 20
 _MOST_PIECES = 2048
 """However small the budget, a pass over A is cut into no more panels."""
 _SIGNS_OF_SHORTAGE = "out of memory", "alloc_failed", "resource_exhausted"
+_SIGNS_ON_A_FULL_CARD = "_status_not_initialized", "_status_internal_error"
+"""CUDA's libraries say so when they cannot allocate their handles, but for other faults too."""
+_FULL_CARD = 512 << 20
 
 
 class Workspace:
@@ -44,9 +47,20 @@ class Workspace:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """PyTorch, JAX and CUDA's libraries report it as a `RuntimeError`."""
-    if isinstance(error, RuntimeError):
-        return any(sign in str(error).lower() for sign in _SIGNS_OF_SHORTAGE)
-    return isinstance(error, MemoryError)
+    if not isinstance(error, RuntimeError):
+        return isinstance(error, MemoryError)
+    text = str(error).lower()
+    if any(sign in text for sign in _SIGNS_OF_SHORTAGE):
+        return True
+    return any(sign in text for sign in _SIGNS_ON_A_FULL_CARD) and _card_is_full()
+
+
+def _card_is_full() -> bool:
+    cupy = sys.modules.get("cupy")
+    try:
+        return cupy is not None and cupy.cuda.Device().mem_info[0] < _FULL_CARD
+    except RuntimeError:  # Some other fault has left the device unusable.
+        return False
 
 
 def read_number(path: str, label: str = "") -> int:

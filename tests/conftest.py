@@ -1,5 +1,6 @@
 import collections
 import gc
+import importlib
 import os
 import sys
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import threadpoolctl
+from card import Card
+from cuda_host import builds_folder
 from hypothesis import HealthCheck, settings
 from support import TARGETS, has_gpu, make_target
 
@@ -23,8 +26,32 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     threadpoolctl.threadpool_limits(1)
 
-if not has_gpu():
-    sys.path.insert(0, str(Path(__file__).parent / "stand_in"))
+# Else the first worker to use JAX would take three quarters of the card.
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+os.environ["JAX_DEFAULT_DEVICE"] = "cpu"  # Tests that want JAX on the GPU ask for it.
+if "KACZMARZ_XP_EMULATE" in os.environ:
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-gpu", action="store_true", help="fail if there is no GPU")
+
+
+def pytest_configure(config):
+    if not has_gpu():
+        if config.getoption("--require-gpu"):
+            raise pytest.UsageError("--require-gpu: CuPy finds no GPU")
+        sys.path.insert(0, str(Path(__file__).parent / "stand_in"))
+        builds_folder()  # Before the workers start, so that each kernel is built once.
+
+
+def uses_a_gpu(item):
+    """If there is one. Without one, those that take the stand-in as a target count instead."""
+    targets = ("cupy", "cupy-portable") if has_gpu() else ("stand-in",)
+    values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    is_on_target = any(isinstance(value, str) and value in targets for value in values)
+    has_card = "card" in item.fixturenames and not (has_gpu() and "stand_in" in item.fixturenames)
+    return is_on_target or has_card
 
 
 SLOW_FILES = "test_cuda_kernels.py", "test_jax.py", "test_without_kernels.py"
@@ -39,6 +66,8 @@ def pytest_collection_modifyitems(items):
         if seen[item.function] % 6 == 0 and not is_slow:
             item.add_marker("quick")
         seen[item.function] += 1
+        if uses_a_gpu(item):
+            item.add_marker("gpu")
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -46,6 +75,16 @@ def brief_garbage_collections():
     """Else each would search the millions of objects that Numba, PyTorch and JAX hold."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def room_for_other_workers():
+    """No test leaves much on a card that they all share."""
+    yield
+    if has_gpu() and (cupy := sys.modules.get("cupy")):
+        pool = cupy.get_default_memory_pool()
+        if pool.free_bytes() > 1 << 28:
+            pool.free_all_blocks()
 
 
 @pytest.fixture(params=TARGETS)
@@ -77,6 +116,13 @@ def stand_in():
     reset()  # Tests that take it as a target leave their kernels behind.
     yield cupy
     reset()
+
+
+@pytest.fixture
+def card(request, monkeypatch):
+    """The GPU if there is one, and otherwise the stand-in."""
+    cupy = importlib.import_module("cupy") if has_gpu() else request.getfixturevalue("stand_in")
+    return Card(cupy, monkeypatch)
 
 
 @pytest.fixture

@@ -26,13 +26,47 @@ METHODS = [*GREEDY, *SCHEDULED, "block", "auto"]
 COMMAND = [sys.executable, "-m", "kaczmarz_xp"]
 
 
-@functools.cache
-def has_gpu():
-    """Asked in another process, so that this one stays free to import the stand-in."""
+_PROBE = """if True:
+    import cupy
+
+    NO_DEVICE = 100
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        if error.status != NO_DEVICE and cupy.cuda.runtime.driverGetVersion():
+            raise
+        count = 0
+    print(count and int(cupy.ones(1).get()[0]))
+"""
+
+
+def probe_for_gpu():
+    """In another process, so that this one stays free to import the stand-in."""
     if importlib.util.find_spec("cupy") is None:
         return False
-    probe = "import cupy; cupy.zeros(1)"
-    return subprocess.run([sys.executable, "-c", probe], capture_output=True).returncode == 0
+    probe = subprocess.run([sys.executable, "-c", _PROBE], capture_output=True, text=True)
+    if probe.returncode:  # The stand-in must not pass in the place of a card that is out of order.
+        raise pytest.UsageError(
+            f"CuPy is installed, but fails ({probe.stderr.strip().splitlines()[-1:]}). "
+            "To test without the GPU, set CUDA_VISIBLE_DEVICES to an empty string"
+        )
+    return probe.stdout.strip() == "1"
+
+
+@functools.cache
+def has_gpu():
+    return "KACZMARZ_XP_EMULATE" not in os.environ and probe_for_gpu()
+
+
+def on_device(cupy, A):
+    import cupyx.scipy.sparse
+
+    return cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A)
+
+
+def optional(name):
+    """A module that some machines lack. Without it the test, or the file that asks, is skipped."""
+    return pytest.importorskip(name, reason=f"{name} is not installed")
 
 
 @dataclass
@@ -77,8 +111,7 @@ def make_target(name):
     if name in ("numba", "numpy"):
         return Target(name, "auto" if name == "numba" else "portable", read_only, np.asarray)
     if name == "strict":
-        import array_api_strict as xp
-
+        xp = optional("array_api_strict")
         xp.set_array_api_strict_flags(boolean_indexing=False, data_dependent_shapes=False)
         away, home = xp.Device("device1"), xp.Device("CPU_DEVICE")
         put = functools.partial(xp.asarray, device=away)

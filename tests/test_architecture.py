@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+from support import optional
 
 import kaczmarz_xp as kx
 
@@ -46,7 +46,7 @@ def test_nothing_imports_upward():
 
 
 def test_mypy_catches_a_host_array_passed_for_a_device_array_and_the_reverse(tmp_path):
-    pytest.importorskip("mypy")
+    optional("mypy")
     code = """from kaczmarz_xp._arrays import Array, Host
 def both(device: Array, host: Host) -> None:
     both(device * 2, host * 2)

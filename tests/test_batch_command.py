@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import command, system
+from support import command, optional, system
 
 from kaczmarz_xp._command import main
 from kaczmarz_xp._command.jobs import store, worker
@@ -242,7 +242,7 @@ def test_a_full_or_unwritable_folder(folder, capsys):
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_the_same_jobs_on_a_dask_cluster(folder):
-    from distributed import LocalCluster
+    LocalCluster = optional("distributed").LocalCluster
 
     (folder / "jobs.toml").write_text(MANIFEST + '[[jobs]]\nmatrix = "data/noise.txt"')
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

@@ -6,14 +6,15 @@ import pickle
 import shutil
 import tracemalloc
 
-import h5py
 import numpy as np
 import pytest
 import scipy.sparse
-from support import assert_solves, nearest_solution, sparse_system
+from support import assert_solves, nearest_solution, optional, sparse_system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
+
+h5py = optional("h5py")
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 

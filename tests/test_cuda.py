@@ -1,13 +1,14 @@
 """Devices, budgets and the commands, on the stand-in for CuPy. None of this runs on a GPU."""
 
 import json
+import os
 import re
-from pathlib import Path
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import scipy.sparse
-from cuda_host import kernel_names
 from numpy.testing import assert_allclose
 from support import (
     METHODS,
@@ -15,6 +16,8 @@ from support import (
     command,
     has_gpu,
     nearest_solution,
+    optional,
+    on_device,
     quietly,
     sparse_system,
     system,
@@ -25,6 +28,7 @@ from kaczmarz_xp._call.gate.budget import budget_for
 from kaczmarz_xp._call.gate.matrix import GivenMatrix
 from kaczmarz_xp._command import main, selftest
 from kaczmarz_xp._engines.cuda import launcher
+from kaczmarz_xp._matrices import sparse as sparse_matrix
 
 
 @pytest.mark.parametrize(
@@ -83,6 +87,18 @@ def test_a_cupyx_matrix_with_duplicates_is_left_alone(stand_in):
     assert host.nnz == 3
 
 
+def test_the_order_of_columns_is_judged_as_scipy_judges_it(card, monkeypatch, rng):
+    monkeypatch.setattr(sparse_matrix, "_SHORT_PANEL", 2)
+    verdicts = []
+    for _ in range(60):
+        starts = np.r_[0, np.cumsum(rng.integers(3, size=5))]
+        columns = rng.integers(6, size=starts[-1])
+        host = scipy.sparse.csr_matrix((np.ones(len(columns)), columns, starts), (5, 6))
+        verdicts.append(sparse_matrix._columns_ascend(on_device(card.cupy, host)))
+        assert verdicts[-1] == host.has_canonical_format
+    assert len(set(verdicts)) == 2
+
+
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("method", [METHODS[0], "auto", kx.Block(averaged=True)], ids=str)
 @pytest.mark.parametrize("free_memory", [1 << 30, 12_000], ids=["moved", "streamed"])
@@ -125,7 +141,9 @@ def test_selftest_goes_on_after_a_failure_and_reports_briefly(
 def test_selftest_covers_every_kernel_and_a_full_card(stand_in, short_selftest, capsys):
     assert short_selftest() == 0, capsys.readouterr().out
     assert stand_in.meter.pool.peak > 0.8 * stand_in.meter.pool.card
-    shipped = {name for file in launcher.FILES for name in kernel_names(launcher.source(file))}
+    shipped = {
+        name for file in launcher.FILES for name in launcher.kernel_names(launcher.source(file))
+    }
     assert {name for name, *_ in stand_in.meter.raw_launches} == shipped
 
 
@@ -145,7 +163,7 @@ def test_info_names_a_missing_library(stand_in, monkeypatch, capsys):
 
 
 def test_a_pytorch_gpu_gets_the_budget_of_its_device(monkeypatch):
-    torch = pytest.importorskip("torch")
+    torch = optional("torch")
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (9000, 10**6))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 1500)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
@@ -163,10 +181,20 @@ def test_asking_for_a_missing_gpu_gives_one_line(words):
     assert "device cuda needs" in run.stderr
 
 
-def test_the_paths_of_the_gpu_benchmark_converge_on_the_kernels(stand_in, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[1])
-    from bench.gpu import paths
+def run_pytest(*words, **variables):
+    command = [sys.executable, "-m", "pytest", "-q", "--collect-only", __file__, *words]
+    return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
 
-    for name, call in paths(stand_in, 12):
-        result = call(engine="auto")
-        assert np.all(result.converged) and result.engine == "cuda", name
+
+def test_a_gpu_can_be_required():
+    run = run_pytest("--require-gpu", CUDA_VISIBLE_DEVICES="")
+    assert run.returncode == pytest.ExitCode.USAGE_ERROR
+    assert "finds no GPU" in run.stderr
+
+
+def test_the_stand_in_does_not_pass_for_a_card_that_is_out_of_order(tmp_path, monkeypatch):
+    (tmp_path / "cupy.py").write_text("raise MemoryError('the card is full')")
+    monkeypatch.delenv("KACZMARZ_XP_EMULATE", raising=False)
+    run = run_pytest(PYTHONPATH=os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
+    assert run.returncode == pytest.ExitCode.USAGE_ERROR
+    assert "the card is full" in run.stderr

@@ -9,17 +9,19 @@ import pytest
 import scipy.sparse
 from cuda_host import HostKernel
 from numpy.testing import assert_allclose, assert_array_equal
-from support import assert_solves, nearest_solution, normal, quietly, sparse_system, system
+from support import (
+    assert_solves,
+    nearest_solution,
+    normal,
+    on_device,
+    quietly,
+    sparse_system,
+    system,
+)
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._backend import make_backend, open_device
 from kaczmarz_xp._engines.cuda import model
-
-
-def on_device(cupy, A):
-    import cupyx.scipy.sparse
-
-    return cupyx.scipy.sparse.csr_matrix(A) if scipy.sparse.issparse(A) else cupy.asarray(A)
 
 
 def chain(n, dtype="float64"):
@@ -288,14 +290,14 @@ def test_a_few_long_vectors_get_the_whole_device(stand_in, call, count, rng):
 @pytest.mark.parametrize(
     "name", ["sum", "max", "min", "any", "all", "mean", "argmax", "argmin", "count_nonzero"]
 )
-def test_reductions_on_the_whole_device_are_those_of_numpy(stand_in, name, shape, rng):
+def test_reductions_on_the_whole_device_are_those_of_numpy(card, name, shape, rng):
     own = getattr(make_backend(*open_device("cuda"), "float64").xp, name)
     last_alone = np.zeros(shape)
     last_alone.flat[-1] = 2
     for values in rng.standard_normal(shape), last_alone, last_alone == 0:
         for axis, keepdims in (-1, True), (0, False), (1, False):
             expected = getattr(np, name)(values, axis=axis, keepdims=keepdims)
-            found = own(stand_in.asarray(values), axis=axis, keepdims=keepdims).get()
+            found = own(card.cupy.asarray(values), axis=axis, keepdims=keepdims).get()
             assert_allclose(found, expected, atol=1e-11, strict=True)
 
 
@@ -338,6 +340,32 @@ def test_a_single_precision_stack_needs_no_factorization_per_system(stand_in, rn
     result = kx.solve(stand_in.asarray(A), stand_in.asarray(A.sum(axis=2)))
     assert result.converged.all()
     assert stand_in.meter.slow["factorization per system"] == 0
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("count", [1, 12])
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+@pytest.mark.parametrize(
+    ("call", "method"),
+    [(kx.solve, "gmirk"), (kx.solve, "auto"), (kx.lstsq, "auto"), (kx.feasible, "auto")],
+)
+def test_no_call_compiles_for_seconds(stand_in, call, method, engine, count, form, rng):
+    A = sparse_system(300, 130)[0].toarray()
+    A[:9] *= 100
+    b = stand_in.asarray(A @ rng.standard_normal((130, count)))
+    quietly(call, on_device(stand_in, form(A)), b, method=method, engine=engine, maxiter=9)
+    assert stand_in.meter.slow["compiled for seconds"] == 0
+    stand_in.any(b[:, 0] > 0)
+    assert stand_in.meter.slow["compiled for seconds"] == 1
+
+
+def test_singular_input_raises_nothing(card):
+    stack = card.cupy.asarray([[[1.0, 2], [2, 4]], [[2, 0], [0, 1]]])
+    for inverses in (
+        card.cupy.linalg.inv(stack),
+        card.cupy.linalg.solve(stack, stack[1:] + 0 * stack),
+    ):
+        assert np.isfinite(inverses.get()).all(axis=(1, 2)).tolist() == [False, True]
 
 
 def test_the_stand_in_notes_what_is_slow(stand_in):

@@ -1,7 +1,8 @@
-"""The shipped kernel text, run on the host through the launcher. None of this runs on a GPU."""
+"""The kernels against the portable code, step for step: on a GPU, or else emulated on the host."""
 
 import importlib.metadata
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.sparse
-from cuda_host import HostKernel, kernel_names
+from cuda_host import HostKernel
 from numpy.testing import assert_allclose, assert_array_equal
 from support import DTYPES, GREEDY, SCHEDULED, is_single, normal, quietly, sparse_system, system
 
@@ -36,14 +37,16 @@ def moved(cupy, value):
     return cupy.asarray(value) if isinstance(value, np.ndarray) else value
 
 
-def assert_matches(cupy, kernel, A, b, method="gmirk", steps=12, call=kx.solve, **keywords):
+def assert_matches(card, kernel, A, b, method="gmirk", steps=12, call=kx.solve, **keywords):
     """The same steps as the portable engine, taken by the given kernel."""
     keywords = {"method": method, "rng": 3, "maxiter": steps, **keywords}
-    cupy.meter.raw_launches.clear()
-    on_device = quietly(call, *moved(cupy, [A, b]), engine="cuda", **moved(cupy, keywords))
+    card.launches.clear()
+    on_device = quietly(
+        call, *moved(card.cupy, [A, b]), engine="cuda", **moved(card.cupy, keywords)
+    )
     portable = quietly(call, A, b, engine="portable", **keywords)
     assert on_device.engine == "cuda"
-    assert kernel in {name for name, *_ in cupy.meter.raw_launches}
+    assert kernel in card.kernels
     assert_array_equal(on_device.iterations, portable.iterations)
     tolerance = 1e-4 if is_single(A.dtype) else 1e-11
     if keywords.get("history"):
@@ -53,13 +56,13 @@ def assert_matches(cupy, kernel, A, b, method="gmirk", steps=12, call=kx.solve, 
     assert_allclose(on_device.x.get(), portable.x, atol=10 * tolerance * abs(portable.x).max())
 
 
-def by_table(cupy, A, b, method="gmirk", steps=12):
-    assert_matches(cupy, "row_steps", A, b, method, steps, history=True)
+def by_table(card, A, b, method="gmirk", steps=12):
+    assert_matches(card, "row_steps", A, b, method, steps, history=True)
 
 
-def by_columns(cupy, A, b, *arguments, **keywords):
+def by_columns(card, A, b, *arguments, **keywords):
     budget = A.shape[0] ** 2 * A.dtype.itemsize - 1
-    assert_matches(cupy, "column_steps", A, b, *arguments, gram_budget=budget, **keywords)
+    assert_matches(card, "column_steps", A, b, *arguments, gram_budget=budget, **keywords)
 
 
 def spread_out(patch):
@@ -68,10 +71,10 @@ def spread_out(patch):
 
 
 @pytest.fixture(params=["one block", "several blocks"])
-def blocks(request, monkeypatch, stand_in):
+def blocks(request, monkeypatch, card):
     if request.param == "several blocks":
         spread_out(monkeypatch)
-        stand_in.meter.processors = 6
+        card.processors = 6
     return request.param
 
 
@@ -81,8 +84,8 @@ def sides(A, count, rng):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("m", [1, 31, 33, 1000])
-def test_steps_through_the_table(stand_in, m, dtype):
-    by_table(stand_in, *system(m, 20, dtype))
+def test_steps_through_the_table(card, m, dtype):
+    by_table(card, *system(m, 20, dtype))
 
 
 @pytest.mark.parametrize(
@@ -90,12 +93,12 @@ def test_steps_through_the_table(stand_in, m, dtype):
     [*GREEDY, *SCHEDULED, SHUFFLED, kx.GMIRK(theta=0, sampling="uniform"), kx.GRK(relaxation=1.4)],
     ids=str,
 )
-def test_every_method_through_the_table(stand_in, method):
-    by_table(stand_in, *system(150, 20, "complex128"), method, steps=40)
+def test_every_method_through_the_table(card, method):
+    by_table(card, *system(150, 20, "complex128"), method, steps=40)
 
 
 @pytest.mark.parametrize("form", ["table", "columns"])
-def test_the_kernels_follow_algorithm_1(stand_in, form):
+def test_the_kernels_follow_algorithm_1(card, form):
     A, b = sparse_system(140, 20, per_row=6)
     given = A if form == "columns" else A.toarray()
     keywords = {"maxiter": 8, "device": "cuda", "gram_budget": 10**5 if form == "columns" else None}
@@ -104,68 +107,66 @@ def test_the_kernels_follow_algorithm_1(stand_in, form):
     for step, (row, x) in zip(steps, expected, strict=True):
         assert step.rows == (row,)
         assert_allclose(step.x, x, atol=1e-12)
-    assert (
-        stand_in.meter.raw_launches[0][0] == {"table": "row_steps", "columns": "column_steps"}[form]
-    )
+    assert card.launches[0][0] == {"table": "row_steps", "columns": "column_steps"}[form]
 
 
-def test_shared_memory_above_48_kib_is_asked_for(stand_in):
-    by_table(stand_in, *system(3100, 4, "complex128"), steps=2)
-    assert stand_in.meter.raw_launches == [("row_steps", 1, 512, 512 + 3100 * 16)]
+def test_shared_memory_above_48_kib_is_asked_for(card):
+    by_table(card, *system(3100, 4, "complex128"), steps=2)
+    assert card.launches == [("row_steps", 1, 512, 512 + 3100 * 16)]
 
 
-def test_ties_zero_rows_and_parallel_rows(stand_in):
+def test_ties_zero_rows_and_parallel_rows(card):
     for method in ("gmirk", "motzkin"):
-        by_table(stand_in, np.eye(140), np.ones(140), method)
-        by_columns(stand_in, scipy.sparse.eye_array(140, format="csr"), np.ones(140), method)
+        by_table(card, np.eye(140), np.ones(140), method)
+        by_columns(card, scipy.sparse.eye_array(140, format="csr"), np.ones(140), method)
     A, b = system(40, 20)
     A[:20], b[:20] = np.outer(np.arange(20), A[30]), np.arange(20) * b[30]
     for method in (kx.GMIRK(theta=0), "mirk"):
-        by_table(stand_in, A, b, method)
+        by_table(card, A, b, method)
     for method in (*SCHEDULED, SHUFFLED):
-        assert_matches(stand_in, "sweep_steps", scipy.sparse.csr_array(A), b, method, 90)
+        assert_matches(card, "sweep_steps", scipy.sparse.csr_array(A), b, method, 90)
 
 
-def test_finished_systems_stop_by_themselves(stand_in, rng):
+def test_finished_systems_stop_by_themselves(card, rng):
     A = system(12, 3)[0]
-    by_table(stand_in, A, A @ np.c_[rng.standard_normal(3), np.zeros(3), A[0]], steps=500)
-    assert [blocks for _, blocks, *_ in stand_in.meter.raw_launches] == [2]
+    by_table(card, A, A @ np.c_[rng.standard_normal(3), np.zeros(3), A[0]], steps=500)
+    assert [blocks for _, blocks, *_ in card.launches] == [2]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_steps_through_columns(stand_in, blocks, dtype, rng):
+def test_steps_through_columns(card, blocks, dtype, rng):
     A = sparse_system(700, 60, dtype, per_row=9)[0]
-    by_columns(stand_in, A, sides(A, 2, rng), history=True)
-    assert stand_in.meter.raw_launches[0][1] == (2 if blocks == "one block" else 6)
+    by_columns(card, A, sides(A, 2, rng), history=True)
+    assert card.launches[0][1] == (2 if blocks == "one block" else 6)
 
 
 @pytest.mark.parametrize("method", [*GREEDY, kx.GMIRK(theta=0, sampling="uniform")], ids=str)
-def test_greedy_methods_through_columns_with_constraints(stand_in, blocks, method):
+def test_greedy_methods_through_columns_with_constraints(card, blocks, method):
     A, b = sparse_system(200, 40, per_row=7)
-    by_columns(stand_in, A, b, method, 30)
-    by_columns(stand_in, A, b, method, 30, bounds=(-0.3, 0.8))
-    by_columns(stand_in, A, b + 0.1, method, 30, kx.feasible)
+    by_columns(card, A, b, method, 30)
+    by_columns(card, A, b, method, 30, bounds=(-0.3, 0.8))
+    by_columns(card, A, b + 0.1, method, 30, kx.feasible)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("form", ["by rows", "short rows", "by columns", "stack"])
-def test_greedy_steps_on_a_dense_matrix_with_constraints(stand_in, blocks, form, dtype, rng):
+def test_greedy_steps_on_a_dense_matrix_with_constraints(card, blocks, form, dtype, rng):
     A = normal(rng, {"short rows": (150, 9), "stack": (2, 70, 33)}.get(form, (90, 45)), dtype)
     A = np.asfortranarray(A) if form == "by columns" else A
     A[..., 7, :] = 0
     b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
-    assert_matches(stand_in, "column_steps", A, b, "gmirk", 20, bounds=(-0.3, 1.1))
-    assert len(stand_in.meter.raw_launches) == (1 if blocks == "one block" else 80)
-    assert_matches(stand_in, "column_steps", A, -abs(b), "grk", 10, kx.feasible)
+    assert_matches(card, "column_steps", A, b, "gmirk", 20, bounds=(-0.3, 1.1))
+    assert len(card.launches) == (1 if blocks == "one block" else 80)
+    assert_matches(card, "column_steps", A, -abs(b), "grk", 10, kx.feasible)
 
 
-def test_steps_through_columns_stop_at_the_tolerance(stand_in, blocks):
-    by_columns(stand_in, *sparse_system(200, 6), "gmirk", 5000)
+def test_steps_through_columns_stop_at_the_tolerance(card, blocks):
+    by_columns(card, *sparse_system(200, 6), "gmirk", 5000)
 
 
 @pytest.mark.parametrize("method", [*SCHEDULED, SHUFFLED, kx.RK(sampling="uniform")], ids=str)
 @pytest.mark.parametrize("form", ["dense", "sparse", "stack"])
-def test_sweeps(stand_in, method, form, rng):
+def test_sweeps(card, method, form, rng):
     A = sparse_system(30, 200, per_row=150)[0]
     A = {"sparse": A, "dense": np.asfortranarray(A.toarray()), "stack": normal(rng, (3, 30, 9))}[
         form
@@ -175,7 +176,7 @@ def test_sweeps(stand_in, method, form, rng):
     b = A @ np.ones(A.shape[-1])
     for call, keywords in ((kx.solve, {}), (kx.solve, {"bounds": (0, 1.1)}), (kx.feasible, {})):
         assert_matches(
-            stand_in,
+            card,
             "sweep_steps",
             A,
             -b if call is kx.feasible else b,
@@ -187,7 +188,7 @@ def test_sweeps(stand_in, method, form, rng):
 
 
 @pytest.mark.parametrize("method", SCHEDULED)
-def test_drawn_rows_are_those_of_the_host_however_the_run_is_cut(stand_in, method):
+def test_drawn_rows_are_those_of_the_host_however_the_run_is_cut(card, method):
     A, b = system(9, 7, "complex128")
     keywords = {"method": method, "rng": 1, "maxiter": 6}
     ways = {"engine": "portable"}, {"device": "cuda"}
@@ -198,41 +199,41 @@ def test_drawn_rows_are_those_of_the_host_however_the_run_is_cut(stand_in, metho
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("count", [1, 3, 32, 45])
 @pytest.mark.parametrize("method", [SHUFFLED, kx.SART(5, relaxation=0.8)], ids=["cyclic", "SART"])
-def test_right_hand_sides_are_interleaved(stand_in, method, count, dtype, rng):
+def test_right_hand_sides_are_interleaved(card, method, count, dtype, rng):
     A = sparse_system(40, 30, dtype, per_row=12)[0]
     keywords = {} if "complex" in dtype else {"bounds": (0, None)}
     kernel = "sweep_steps" if method is SHUFFLED else "sart_gather"
-    assert_matches(stand_in, kernel, A, sides(A, count, rng), method, None, sweeps=2, **keywords)
+    assert_matches(card, kernel, A, sides(A, count, rng), method, None, sweeps=2, **keywords)
     groups = count if count < 4 else -(-count // 32)
     # A block for each group; in SART, a warp for each of its 8 rows.
-    assert stand_in.meter.raw_launches[0][1] == groups * (1 if method is SHUFFLED else 2)
+    assert card.launches[0][1] == groups * (1 if method is SHUFFLED else 2)
 
 
-def test_sart_on_a_stack_on_listed_blocks_and_in_several_launches(stand_in, monkeypatch, rng):
+def test_sart_on_a_stack_on_listed_blocks_and_in_several_launches(card, monkeypatch, rng):
     monkeypatch.setattr(model, "DEVICE_RATE", 40_000)
     A = normal(rng, (3, 20, 37))
     A[:, 3], A[:, :, 5] = 0, 0
     method = kx.SART([[0, 3, 7], [19], np.arange(4, 18)])
-    assert_matches(stand_in, "sart_gather", A, A.sum(axis=2), method, 7, bounds=(0, 0.9))
-    assert len(stand_in.meter.raw_launches) > 2 * 7
-    assert_matches(stand_in, "sart_gather", A[0], sides(A[0], 5, rng), "sirt", 3)
+    assert_matches(card, "sart_gather", A, A.sum(axis=2), method, 7, bounds=(0, 0.9))
+    assert len(card.launches) > 2 * 7
+    assert_matches(card, "sart_gather", A[0], sides(A[0], 5, rng), "sirt", 3)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(3, 40, 25), (4500, 30), (30, 4500)], ids=str)
-def test_the_fused_recurrences(stand_in, shape, dtype, rng):
+def test_the_fused_recurrences(card, shape, dtype, rng):
     A = normal(rng, shape, dtype) * rng.uniform(1, 3, shape[:-1])[..., None].astype(dtype)
     b = A.sum(axis=-1) if len(shape) == 3 else sides(A, 2, rng)
     keywords = {"gram_budget": 0, "rtol": 0}
-    assert_matches(stand_in, "craig_move", A, b, kx.Block(averaged=True), 3, **keywords)
-    assert stand_in.meter.raw_launches[0][1] == (3 if len(shape) == 3 else 2 * 3)
-    assert_matches(stand_in, "craig_move", A, b, "auto", None, sweeps=3)
-    assert_matches(stand_in, "descent_move", A, b + 1, "auto", 3, kx.lstsq, damp=4, **keywords)
+    assert_matches(card, "craig_move", A, b, kx.Block(averaged=True), 3, **keywords)
+    assert card.launches[0][1] == (3 if len(shape) == 3 else 2 * 3)
+    assert_matches(card, "craig_move", A, b, "auto", None, sweeps=3)
+    assert_matches(card, "descent_move", A, b + 1, "auto", 3, kx.lstsq, damp=4, **keywords)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("view", ["weights", "Tikhonov", "all", "preconditioner", "all with one"])
-def test_conjugate_gradients_on_views(stand_in, view, dtype, rng):
+def test_conjugate_gradients_on_views(card, view, dtype, rng):
     A, L = normal(rng, (2100, 30), dtype), normal(rng, (40, 30), dtype)
     weights, N = (
         rng.uniform(1, 3, (2100, 2)).astype(A.real.dtype),
@@ -249,53 +250,53 @@ def test_conjugate_gradients_on_views(stand_in, view, dtype, rng):
     }[view]
     b = normal(rng, (2100, 2), dtype)
     assert_matches(
-        stand_in, "descent_move", A, b, "auto", 3, kx.lstsq, gram_budget=0, rtol=0, **keywords
+        card, "descent_move", A, b, "auto", 3, kx.lstsq, gram_budget=0, rtol=0, **keywords
     )
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("form", ["long", "stack", "with everything"])
-def test_proximal_steps_for_sparsity(stand_in, form, dtype, rng):
+def test_proximal_steps_for_sparsity(card, form, dtype, rng):
     A = normal(rng, {"long": (30, 4500), "stack": (3, 20, 40)}.get(form, (30, 50)), dtype)
     b, keywords = A[..., 0] if form == "stack" else A[:, :2] * 3, {"penalty": kx.L1(9)}
     if form == "with everything":
         keywords = {"penalty": [kx.L1(9), kx.Tikhonov(1, A[:4])], "damp": 2, "weights": abs(b)}
         keywords |= {} if "complex" in dtype else {"bounds": (0, np.linspace(0.1, 1, 50))}
     keywords |= {"gram_budget": 0, "check_every": 8}  # The kernels' own checks come later.
-    assert_matches(stand_in, "proximal_step", A, b, "auto", 20, kx.lstsq, **keywords)
+    assert_matches(card, "proximal_step", A, b, "auto", 20, kx.lstsq, **keywords)
 
 
-def denoises_alike(cupy, shape, dtype, steps, rng, sides=2, **keywords):
+def denoises_alike(card, shape, dtype, steps, rng, sides=2, **keywords):
     n = np.prod(shape)
     A = scipy.sparse.diags_array([rng.uniform(1, 2, n), np.ones(n - 1)], offsets=[0, 1])
     A, penalty = A.tocsr().astype(dtype), [kx.TV(2, shape), *keywords.pop("more", [])]
     keywords |= {"gram_budget": 0, "penalty": penalty}
     b = normal(rng, (n, sides), dtype)
-    assert_matches(cupy, "proximal_denoise", A, b, "auto", steps, kx.lstsq, **keywords)
-    return [blocks for name, blocks, *_ in cupy.meter.raw_launches if name == "proximal_denoise"]
+    assert_matches(card, "proximal_denoise", A, b, "auto", steps, kx.lstsq, **keywords)
+    return [blocks for name, blocks, *_ in card.launches if name == "proximal_denoise"]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(2500,), (45, 37), (3, 400), (13, 11, 12)], ids=str)
-def test_total_variation_by_tiles(stand_in, shape, dtype, rng):
-    stand_in.meter.shared_limit = 3000 * np.dtype(dtype).itemsize
+def test_total_variation_by_tiles(card, shape, dtype, rng):
+    card.shared_limit = 3000 * np.dtype(dtype).itemsize
     keywords = {"more": [kx.L1(0.5)]} if "complex" in dtype else {"bounds": (-0.2, None)}
-    assert min(denoises_alike(stand_in, shape, dtype, 10, rng, check_every=8, **keywords)) > 2
+    assert min(denoises_alike(card, shape, dtype, 10, rng, check_every=8, **keywords)) > 2
 
 
-def test_idle_processors_take_wider_halos(stand_in, rng):
-    stand_in.meter.shared_limit, stand_in.meter.processors = 7 * 8 * 8**3 + 99, 80
-    launches = denoises_alike(stand_in, (9, 8, 9), "float64", 4, rng, sides=1, check_every=8)
+def test_idle_processors_take_wider_halos(card, rng):
+    card.shared_limit, card.processors = 7 * 8 * 8**3 + 99, 80
+    launches = denoises_alike(card, (9, 8, 9), "float64", 4, rng, sides=1, check_every=8)
     assert min(launches) > 8 and len(launches) <= 4 * 3
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("shape", [(120,), (9, 14), (5, 4, 6)], ids=str)
-def test_a_small_grid_is_denoised_in_one_launch_as_its_rounds_adapt(stand_in, shape, dtype, rng):
-    assert denoises_alike(stand_in, shape, dtype, 40, rng, rtol=1e-14) == [2] * 40
+def test_a_small_grid_is_denoised_in_one_launch_as_its_rounds_adapt(card, shape, dtype, rng):
+    assert denoises_alike(card, shape, dtype, 40, rng, rtol=1e-14) == [2] * 40
 
 
-def test_two_variations_take_the_portable_steps(stand_in, rng):
+def test_two_variations_take_the_portable_steps(card, rng):
     A, keywords = np.eye(36), {"penalty": [kx.TV(1, (6, 6)), kx.TV(1, 36)], "gram_budget": 0}
     b = rng.standard_normal(36)
     x = quietly(kx.lstsq, A, b, device="cuda", maxiter=8, **keywords).x
@@ -304,54 +305,54 @@ def test_two_variations_take_the_portable_steps(stand_in, rng):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("form", ["sparse", "long", "stack"])
-def test_projected_descent_is_fused_too(stand_in, monkeypatch, form, dtype, rng):
+def test_projected_descent_is_fused_too(card, monkeypatch, form, dtype, rng):
     # The host would begin with quasi-Newton steps.
     monkeypatch.setattr(auto, "BOUNDED_LEAST_SQUARES", auto.BOUNDED_LEAST_SQUARES[1:])
     A = normal(rng, (4500, 20) if form == "long" else (3, 60, 20), dtype)
     A = sparse_system(60, 20, dtype)[0] if form == "sparse" else A
     b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
     keywords = {"gram_budget": 0, "bounds": (0, 0.8), "damp": 0.5, "rtol": 0}
-    assert_matches(stand_in, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
-    assert_matches(stand_in, "search_rise", A, b, "auto", 2, kx.feasible)
+    assert_matches(card, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
+    assert_matches(card, "search_rise", A, b, "auto", 2, kx.feasible)
 
 
-def test_the_search_is_fused_for_complex_outliers(stand_in):
+def test_the_search_is_fused_for_complex_outliers(card):
     A, b = system(200, 12, "complex128")
     b[::20] = 50
-    assert_matches(stand_in, "search_rise", A, b, "quantile", 3)
+    assert_matches(card, "search_rise", A, b, "quantile", 3)
 
 
-def test_a_fused_recurrence_breaks_down_as_the_portable_one(stand_in, rng):
-    A = stand_in.asarray(system(30, 4)[0])
-    result = quietly(kx.solve, A, stand_in.asarray(rng.standard_normal(30)), gram_budget=0)
+def test_a_fused_recurrence_breaks_down_as_the_portable_one(card, rng):
+    A = card.cupy.asarray(system(30, 4)[0])
+    result = quietly(kx.solve, A, card.cupy.asarray(rng.standard_normal(30)), gram_budget=0)
     assert (result.engine, result.status) == ("cuda", "inconsistent")
 
 
-def test_64_bit_indices(stand_in, monkeypatch):
+def test_64_bit_indices(card, stand_in, monkeypatch):
     import cupyx.scipy.sparse
 
     wide = property(lambda self: stand_in.wrap(self._host.indices.astype("i8")))
     monkeypatch.setattr(cupyx.scipy.sparse.csr_matrix, "indices", wide)
-    by_columns(stand_in, *sparse_system(200, 40, per_row=7))
+    by_columns(card, *sparse_system(200, 40, per_row=7))
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("depth", [2, "all"])
 @pytest.mark.parametrize("form", ["tall", "wide", "sparse", "stack"])
-def test_steps_at_depth(stand_in, form, depth, dtype, rng):
+def test_steps_at_depth(card, form, depth, dtype, rng):
     A = normal(
         rng, {"tall": (150, 14), "wide": (14, 150), "stack": (3, 20, 15)}.get(form, 1), dtype
     )
     A = sparse_system(40, 20, dtype, 5)[0] if form == "sparse" else A
     b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
-    assert_matches(stand_in, "deep_steps", A, b, kx.GMIRK(depth=depth), 10, history=True)
+    assert_matches(card, "deep_steps", A, b, kx.GMIRK(depth=depth), 10, history=True)
 
 
-def test_steps_at_depth_grow_their_table_and_refuse_a_dependent_row(stand_in, rng):
-    assert_matches(stand_in, "deep_steps", *system(70, 67), kx.GMIRK(depth="all"), 99)
+def test_steps_at_depth_grow_their_table_and_refuse_a_dependent_row(card, rng):
+    assert_matches(card, "deep_steps", *system(70, 67), kx.GMIRK(depth="all"), 99)
     A, b = system(30, 9, rank=5)
     noisy = b + 1e-3 * rng.standard_normal(30)
-    assert_matches(stand_in, "deep_steps", A, noisy, kx.GMIRK(depth="all", sampling="max"), 9)
+    assert_matches(card, "deep_steps", A, noisy, kx.GMIRK(depth="all", sampling="max"), 9)
 
 
 @pytest.mark.parametrize(
@@ -363,54 +364,54 @@ def test_steps_at_depth_grow_their_table_and_refuse_a_dependent_row(stand_in, rn
     ],
 )
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_rounds_of_candidates(stand_in, method, kernel, form):
+def test_rounds_of_candidates(card, method, kernel, form):
     A, b = system(60, 16)
     assert_matches(
-        stand_in, kernel, form(A), b, method, 15 if kernel == "deep_steps" else 60, rtol=0.05
+        card, kernel, form(A), b, method, 15 if kernel == "deep_steps" else 60, rtol=0.05
     )
 
 
-def run_table(cupy, rng):
+def run_table(card, rng):
     A = normal(rng, (2, 161, 9), "complex128")
-    for cupy.meter.shared_limit, method in ((96 << 10, "gmirk"), (1024, "gmirk"), (1024, "mirk")):
-        by_table(cupy, A, A.sum(axis=2), method, steps=3)
+    for card.shared_limit, method in ((64 << 10, "gmirk"), (1024, "gmirk"), (1024, "mirk")):
+        by_table(card, A, A.sum(axis=2), method, steps=3)
 
 
-def run_columns(cupy, rng):
+def run_columns(card, rng):
     A, b = sparse_system(161, 40, per_row=9)
-    by_columns(cupy, A, b, "gmirk", 3, bounds=(0, 1))
-    assert cupy.meter.raw_launches[0][2] > 32
+    by_columns(card, A, b, "gmirk", 3, bounds=(0, 1))
+    assert card.launches[0][2] > 32
     for width in (9, 40):
         assert_matches(
-            cupy, "column_steps", A.toarray()[:70, :width], b[:70], steps=2, bounds=(0, 1)
+            card, "column_steps", A.toarray()[:70, :width], b[:70], steps=2, bounds=(0, 1)
         )
     with pytest.MonkeyPatch.context() as patch:
         spread_out(patch)
-        by_columns(cupy, A, b, "gmirk", 2, history=True)
-    assert cupy.meter.raw_launches[0][1] > 1
+        by_columns(card, A, b, "gmirk", 2, history=True)
+    assert card.launches[0][1] > 1
 
 
-def run_sweeps(cupy, rng):
+def run_sweeps(card, rng):
     A = sparse_system(6, 300, per_row=200)[0]
-    assert_matches(cupy, "sweep_steps", A, sides(A, 2, rng), "mirk", 4, bounds=(0, 1))
-    assert_matches(cupy, "sweep_steps", A[:, :20], sides(A, 35, rng), "cyclic", 4, bounds=(0, 1))
+    assert_matches(card, "sweep_steps", A, sides(A, 2, rng), "mirk", 4, bounds=(0, 1))
+    assert_matches(card, "sweep_steps", A[:, :20], sides(A, 35, rng), "cyclic", 4, bounds=(0, 1))
 
 
-def run_sart(cupy, rng):
+def run_sart(card, rng):
     A = sparse_system(6, 7)[0]
     for count in (2, 33):
-        assert_matches(cupy, "sart_gather", A, sides(A, count, rng), kx.SART(2), 2, bounds=(0, 1))
+        assert_matches(card, "sart_gather", A, sides(A, count, rng), kx.SART(2), 2, bounds=(0, 1))
 
 
-def run_craig(cupy, rng):
-    assert_matches(cupy, "craig_move", *system(2100, 5, "complex128"), "auto", None, sweeps=2)
+def run_craig(card, rng):
+    assert_matches(card, "craig_move", *system(2100, 5, "complex128"), "auto", None, sweeps=2)
 
 
-def run_descent(cupy, rng):
+def run_descent(card, rng):
     A, b = system(5, 2100, "complex128")
-    assert_matches(cupy, "descent_move", A, b, "auto", None, kx.lstsq, sweeps=2, rtol=0)
+    assert_matches(card, "descent_move", A, b, "auto", None, kx.lstsq, sweeps=2, rtol=0)
     keywords = {"penalty": kx.Tikhonov(1, A[:3]), "damp": 1, "gram_budget": 0}
-    assert_matches(cupy, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
+    assert_matches(card, "descent_move", A, b, "auto", 2, kx.lstsq, **keywords)
 
 
 def indefinite(n, dtype):
@@ -421,35 +422,35 @@ def indefinite(n, dtype):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("steps", [5, 20])
-def test_minres_is_fused(stand_in, dtype, steps, rng):
+def test_minres_is_fused(card, dtype, steps, rng):
     A = indefinite(2500, dtype)
     b = np.c_[sides(A, 2, rng), np.zeros(2500, dtype)]
-    assert_matches(stand_in, "minres_move", A, b, "auto", steps, gram_budget=0)
-    assert len(stand_in.meter.raw_launches) == 3 * steps
+    assert_matches(card, "minres_move", A, b, "auto", steps, gram_budget=0)
+    assert len(card.launches) == 3 * steps
 
 
-def run_minres(cupy, rng):
+def run_minres(card, rng):
     A = indefinite(2100, "complex128")
-    assert_matches(cupy, "minres_move", A, sides(A, 2, rng), "auto", 3, gram_budget=0)
+    assert_matches(card, "minres_move", A, sides(A, 2, rng), "auto", 3, gram_budget=0)
 
 
-def run_depth(cupy, rng):
+def run_depth(card, rng):
     A = normal(rng, (2, 9, 140), "complex128")
-    assert_matches(cupy, "deep_steps", A, A.sum(axis=2), kx.GMIRK(depth=2), 5)
-    assert_matches(cupy, "deep_steps", *sparse_system(9, 7), kx.GMIRK(depth=2, sampling="max"), 5)
+    assert_matches(card, "deep_steps", A, A.sum(axis=2), kx.GMIRK(depth=2), 5)
+    assert_matches(card, "deep_steps", *sparse_system(9, 7), kx.GMIRK(depth=2, sampling="max"), 5)
 
 
-def run_proximal(cupy, rng):
+def run_proximal(card, rng):
     A, b = system(5, 2100, "complex128")
     keywords = {"penalty": kx.L1(1), "gram_budget": 0}
-    assert_matches(cupy, "proximal_step", A, b, "auto", 2, kx.lstsq, **keywords)
-    cupy.meter.shared_limit = 6000
-    assert min(denoises_alike(cupy, (14, 13), "float64", 1, rng, 1, bounds=(0, 1))) > 1
+    assert_matches(card, "proximal_step", A, b, "auto", 2, kx.lstsq, **keywords)
+    card.shared_limit = 6000
+    assert min(denoises_alike(card, (14, 13), "float64", 1, rng, 1, bounds=(0, 1))) > 1
 
 
-def run_search(cupy, rng):
+def run_search(card, rng):
     A, b = system(2100, 5)
-    assert_matches(cupy, "search_rise", A, b, "auto", 1, kx.feasible, bounds=(0, 1), gram_budget=0)
+    assert_matches(card, "search_rise", A, b, "auto", 1, kx.feasible, bounds=(0, 1), gram_budget=0)
 
 
 RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_minres
@@ -460,12 +461,20 @@ RUNS += run_depth, run_proximal, run_search
 @pytest.mark.parametrize(
     ("file", "run"), [*zip(launcher.FILES, RUNS, strict=True)], ids=launcher.FILES
 )
-def test_clean_on_host_threads_under_the_sanitizers(stand_in, sanitizer, file, run, rng):
+def test_clean_on_host_threads_under_the_sanitizers(card, stand_in, sanitizer, file, run, rng):
     stand_in.meter.sanitizer = sanitizer
-    run(stand_in, rng)
-    assert {name for name, *_ in stand_in.meter.raw_launches} >= {
-        *kernel_names(launcher.source(file))
-    }
+    run(card, rng)
+    assert card.kernels >= {*launcher.kernel_names(launcher.source(file))}
+
+
+@pytest.mark.parametrize(
+    ("file", "run"), [*zip(launcher.FILES, RUNS, strict=True)], ids=launcher.FILES
+)
+def test_one_small_case(card, file, run, rng):
+    """For compute-sanitizer, from which the pool would hide where an array ends."""
+    with card.cupy.cuda.using_allocator(None):
+        run(card, rng)
+    assert card.kernels >= {*launcher.kernel_names(launcher.source(file))}
 
 
 @pytest.mark.parametrize(
@@ -478,7 +487,7 @@ def test_clean_on_host_threads_under_the_sanitizers(stand_in, sanitizer, file, r
         *((run_proximal, k) for k in (2, 3)),
     ],
 )
-def test_a_missing_barrier_is_found(stand_in, monkeypatch, run, barrier, rng):
+def test_a_missing_barrier_is_found(card, stand_in, monkeypatch, run, barrier, rng):
     def without_it(file, source=launcher.source):
         if barrier + 1 >= len(pieces := source(file).split("__syncthreads();")):
             return source(file)
@@ -488,17 +497,24 @@ def test_a_missing_barrier_is_found(stand_in, monkeypatch, run, barrier, rng):
     monkeypatch.setattr(launcher, "source", without_it)
     stand_in.meter.sanitizer = "thread"
     with pytest.raises(RuntimeError, match="ThreadSanitizer"):
-        run(stand_in, rng)
+        run(card, rng)
 
 
 def test_the_signature_check_can_fail(stand_in):
-    code = "kernel(const Real* __restrict__ a, Real* __restrict__ b, int m)"
+    code = "kernel(const Real* __restrict__ a, Real* b, int m)"
     kernel = HostKernel(code, launcher.compile_options("float32"), "kernel", stand_in.meter)
     a, b, m = stand_in.zeros(4, dtype="f4"), stand_in.zeros(4, dtype="f4"), np.int32(4)
     kernel.check((a, b, m))
     for wrong in ((a, b, 4), (stand_in.zeros(4), b, m), (a[::2], b, m), (a, b), (a, a[1:], m)):
         with pytest.raises(AssertionError):
             kernel.check(wrong)
+
+
+@pytest.mark.parametrize("file", launcher.FILES)
+def test_no_pointer_that_is_written_is_restricted(file):
+    """nvcc would move its loads and stores across a barrier, and no emulation would show that."""
+    restricted = re.findall(r"(const )?\w+\* __restrict__", launcher.source(file))
+    assert restricted and all(restricted)
 
 
 def test_nvrtc_compiles_without_spills():
@@ -508,5 +524,7 @@ def test_nvrtc_compiles_without_spills():
     run = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     builds = json.loads(run.stdout)
-    assert len(builds) == 4 * sum(len(kernel_names(launcher.source(f))) for f in launcher.FILES)
+    assert len(builds) == 4 * sum(
+        len(launcher.kernel_names(launcher.source(f))) for f in launcher.FILES
+    )
     assert not [build for build in builds if build["spills"] or not build["read_only_loads"]]

@@ -4,17 +4,26 @@ import os
 import signal
 import time
 
-import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, futures_of, wait
-from distributed.sizeof import sizeof
 from numpy.testing import assert_allclose
-from support import assert_solves, nearest_solution, normal, quietly, sparse_system, system
+from support import (
+    assert_solves,
+    nearest_solution,
+    normal,
+    optional,
+    quietly,
+    sparse_system,
+    system,
+)
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._matrices import chunks
+
+dask, distributed = optional("dask"), optional("distributed")
+optional("dask.array")
+sizeof = optional("distributed.sizeof").sizeof
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
@@ -175,10 +184,10 @@ def test_what_a_worker_sends_does_not_grow_with_its_rows(monkeypatch, call):
 
 def test_a_worker_killed_in_mid_solve(tmp_path):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, local_directory=tmp_path, **settings) as client:
+    with distributed.Client(n_workers=2, local_directory=tmp_path, **settings) as client:
         source = dask.array.random.default_rng(0)
         A = source.standard_normal((4000, 20), chunks=(1000, 20)).persist()
-        wait(A)
+        distributed.wait(A)
         holder = next(address for address, keys in client.has_what().items() if keys)
         victims = [client.run(os.getpid)[holder]]
 
@@ -188,7 +197,7 @@ def test_a_worker_killed_in_mid_solve(tmp_path):
 
         x = np.arange(20.0)
         assert_solves(result := kx.solve(A, (A @ x).compute()), result.x, x)
-        assert sum(map(len, client.who_has(futures_of(A)).values())) == 4
+        assert sum(map(len, client.who_has(distributed.futures_of(A)).values())) == 4
         result = kx.solve(A, A @ x, method=kx.Block(averaged=True), callback=kill)
     assert not victims
     assert result.iterations > 2
@@ -199,13 +208,13 @@ def test_a_worker_killed_in_mid_solve(tmp_path):
 def test_the_other_paths_on_worker_processes_of_which_one_is_killed(tmp_path, rng):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     (A, b), stack = sparse_system(2000, 40), normal(rng, (8, 9, 3))
-    with Client(n_workers=2, local_directory=tmp_path, **settings) as client:
+    with distributed.Client(n_workers=2, local_directory=tmp_path, **settings) as client:
         chunked, victims = on_dask(A.toarray(), "csr_array", 500, 40).persist(), []
-        wait(chunked)
+        distributed.wait(chunked)
 
         def kill(step):
             if not victims:
-                holder = next(iter(client.who_has(futures_of(chunked)).values()))[0]
+                holder = next(iter(client.who_has(distributed.futures_of(chunked)).values()))[0]
                 victims.append(client.run(os.getpid)[holder])
                 os.kill(victims[0], signal.SIGKILL)
 
@@ -224,7 +233,7 @@ def test_the_other_paths_on_worker_processes_of_which_one_is_killed(tmp_path, rn
 def test_a_cluster_without_workers_keeps_the_timeout():
     A, b = system(40, 4)
     settings = {"processes": False, "dashboard_address": None, "protocol": "inproc"}
-    with Client(n_workers=1, threads_per_worker=1, **settings) as client:
+    with distributed.Client(n_workers=1, threads_per_worker=1, **settings) as client:
 
         def lose_workers(_):
             client.cluster.scale(0)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
-from support import DTYPES, METHODS, assert_solves, has_gpu, make_target, normal, system
+from support import DTYPES, METHODS, assert_solves, has_gpu, make_target, normal, optional, system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._call import capabilities
@@ -29,15 +29,15 @@ def blocks(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     if page.name == "tomography.md":
-        pytest.importorskip("astra", reason="astra-toolbox is not installed")
+        optional("astra")
         (tmp_path / "tooth.h5").symlink_to(
             request.getfixturevalue("matrices") / "measured/tooth.h5"
         )
     if page.name == "factorizations.md":
-        pytest.importorskip("pyamg", reason="PyAMG is not installed")
+        optional("pyamg")
     if page.name == "pytorch-and-jax.md":
-        pytest.importorskip("torch", reason="PyTorch is not installed")
-        pytest.importorskip("jax", reason="JAX is not installed")
+        optional("torch")
+        optional("jax")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -48,7 +48,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
             Path("jobs.toml").write_text(text)
         elif language == "sh":
             for line in re.findall(r"(?:^|&& )kaczmarz-xp (.*)", text, re.M):
-                if "--device" not in line or has_gpu():
+                # On a GPU `selftest` would fill the card under the other workers.
+                if "--device" not in line or (has_gpu() and "selftest" not in line):
                     assert main(shlex.split(line, comments=True)) == 0, line
 
 
@@ -108,7 +109,9 @@ def documented_engines(method, kind, engine):
     return next(cell for name, cell in zip(kinds, table[work], strict=True) if kind in name)
 
 
-@pytest.mark.parametrize("engine", ["portable", "numba", "cuda"])
+@pytest.mark.parametrize(
+    "engine", ["portable", "numba", pytest.param("cuda", marks=pytest.mark.gpu)]
+)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", [*METHODS, "quantile"])
 def test_every_combination_solves_or_refuses_as_documented(method, kind, engine, rng):

@@ -6,7 +6,6 @@ import io
 import tarfile
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -15,10 +14,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_allclose, assert_array_equal
-from support import dense
+from support import dense, optional
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._files import matrix_market
+
+h5py = optional("h5py")
 
 A = np.array([[1.5, 0, -2.25], [0, 4.0, 0.5], [300.0, 0, 0], [0, -1.0, 7.0]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"

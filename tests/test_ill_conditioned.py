@@ -1,13 +1,12 @@
 """Least squares where a small gradient proves nothing: factors, sketches and honest verdicts."""
 
-import dask.array
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
-from support import distance, normal, quietly, sparse_system
+from support import distance, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
 from bench import nist
@@ -66,11 +65,11 @@ def test_the_sketch_serves_every_kind_of_matrix(place, damp, tmp_path, monkeypat
     A, b, _ = with_spectrum(6000, np.geomspace(1, 1e-9, 36))
     np.save(tmp_path / "A.npy", A)
     given = {
-        "disk": kx.load(tmp_path / "A.npy", lazy=True),
-        "Dask": dask.array.from_array(A, chunks=((2900, 3090, 10), 36)),
-        "sparse": scipy.sparse.csr_array(A),
-        "Fortran order": np.asfortranarray(A),
-    }[place]
+        "disk": lambda: kx.load(tmp_path / "A.npy", lazy=True),
+        "Dask": lambda: optional("dask.array").from_array(A, chunks=((2900, 3090, 10), 36)),
+        "sparse": lambda: scipy.sparse.csr_array(A),
+        "Fortran order": lambda: np.asfortranarray(A),
+    }[place]()
     expected = np.linalg.lstsq(np.vstack([A, damp * np.eye(36)]), np.r_[b, np.zeros(36)])[0]
     assert distance(kx.lstsq(given, b, damp=damp, gram_budget=100_000).x, expected) < 1e-5
 

@@ -4,12 +4,10 @@ import dataclasses
 import tracemalloc
 
 import numpy as np
-import pandas
 import pytest
 import scipy.sparse
-import sparse as pydata
 from numpy.testing import assert_allclose, assert_array_equal
-from support import assert_solves, make_target, nearest_solution, quietly, system
+from support import assert_solves, make_target, nearest_solution, optional, quietly, system
 
 import kaczmarz_xp as kx
 
@@ -199,7 +197,7 @@ def test_settings_are_checked_when_made_and_frozen(kind, settings):
 
 
 def test_two_libraries_or_devices():
-    import array_api_strict as xp
+    xp = optional("array_api_strict")
 
     strict = make_target("strict")
     with pytest.raises(TypeError, match=r"A and b must come from one library.*numpy"):
@@ -227,6 +225,7 @@ def test_a_large_wide_system_factors_on_threads():
 
 
 def test_frames_with_dummies_and_nullable_columns():
+    pandas = optional("pandas")
     frame = pandas.DataFrame({"size": [1.5, 2, 4, 3], "kind": list("abab"), "count": [3, 1, 2, 7]})
     dummies = pandas.get_dummies(frame)
     expected = np.array([1.0, -2, 3, 0.5])
@@ -263,6 +262,7 @@ def test_arrays_without_axes_serve_as_numbers():
 
 
 def test_pydata_sparse_arrays():
+    pydata = optional("sparse")
     A, b = system(9, 3)
     for form in (pydata.COO, pydata.GCXS, pydata.DOK):
         assert_solves(result := kx.solve(form(A), pydata.COO(b)), result.x, nearest_solution(A, b))

@@ -8,16 +8,16 @@ import types
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import METHODS, assert_solves, nearest_solution, normal, system
+from support import METHODS, assert_solves, nearest_solution, normal, optional, system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._bridges import nodes
 from kaczmarz_xp._call import call
 from kaczmarz_xp._call.plan import auto
 
-jax = pytest.importorskip("jax", reason="JAX is not installed")
-sparse = pytest.importorskip("jax.experimental.sparse")
-check_grads = pytest.importorskip("jax.test_util").check_grads
+jax = optional("jax")
+sparse = optional("jax.experimental.sparse")
+check_grads = optional("jax.test_util").check_grads
 put = jax.numpy.asarray
 A, b = system(12, 3, "float32")
 
@@ -249,5 +249,5 @@ def test_a_sharded_array_is_refused_by_name():
         second = jax.device_put(A, jax.devices()[1])
         assert kx.solve(second, second[0]).x.device == jax.devices()[1]
     """
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | flags, check=True)

@@ -10,8 +10,15 @@ import pytest
 import scipy.sparse
 from cuda_host import HostKernel
 from numpy.testing import assert_allclose
-from support import assert_solves, nearest_solution, normal, quietly, sparse_system, system
-from test_cuda_counts import on_device
+from support import (
+    assert_solves,
+    nearest_solution,
+    normal,
+    on_device,
+    quietly,
+    sparse_system,
+    system,
+)
 
 import kaczmarz_xp as kx
 
@@ -156,6 +163,24 @@ def test_a_fault_of_the_device_is_not_read_as_singular(stand_in, monkeypatch, ro
     monkeypatch.setattr(f"array_api_compat.cupy.linalg.{routine}", fail)
     with pytest.raises(RuntimeError, match="EXECUTION_FAILED"):
         kx.lstsq(stand_in.asarray(A), stand_in.asarray(b))
+
+
+@pytest.mark.parametrize(
+    "sign", ["CUBLAS_STATUS_NOT_INITIALIZED", "CUSOLVER_STATUS_INTERNAL_ERROR"]
+)
+def test_a_library_that_cannot_start_is_short_of_memory_only_on_a_full_card(
+    stand_in, monkeypatch, sign
+):
+    def fail(*_):
+        raise RuntimeError(sign)
+
+    A, b = map(stand_in.asarray, system(60, 20))
+    monkeypatch.setattr(stand_in.ndarray, "__matmul__", fail)
+    with pytest.raises(RuntimeError, match=sign):
+        kx.lstsq(A, b)
+    stand_in.meter.free_memory = 1 << 20
+    with pytest.raises(MemoryError, match=sign):
+        kx.lstsq(A, b)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "complex64"])

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from objectives import Objective
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import DTYPES, distance, nearest_solution, normal, quietly, system
+from support import DTYPES, distance, nearest_solution, normal, optional, quietly, system
 
 import kaczmarz_xp as kx
 
@@ -99,7 +99,7 @@ def test_an_operator_from_real_x(keywords, budget, rng):
 
 
 def test_the_real_fft_of_pylops(rng):
-    pylops = pytest.importorskip("pylops", reason="PyLops is not installed")
+    pylops = optional("pylops")
     A = pylops.Diagonal(np.exp(-np.arange(33) / 9)) @ pylops.signalprocessing.FFT(64, real=True)
     x = rng.standard_normal(64)
     for call in (kx.solve, kx.lstsq):

@@ -6,7 +6,6 @@ import time
 import types
 import weakref
 
-import dask.array
 import numpy as np
 import pytest
 import scipy.optimize
@@ -22,6 +21,7 @@ from support import (
     astra_operator,
     nearest_solution,
     normal,
+    optional,
     quietly,
     system,
 )
@@ -39,7 +39,7 @@ FORMS = {
     "function": lambda rows: rows.copy,
     "sparse function": lambda rows: lambda: scipy.sparse.csc_array(rows),
     "nested": lambda rows: kx.vstack([rows[:1], rows[1:].copy]),
-    "dask": lambda rows: dask.array.from_array(rows, 7),
+    "dask": lambda rows: optional("dask.array").from_array(rows, 7),
     "operator": aslinearoperator,
     "operator function": lambda rows: lambda: aslinearoperator(rows),
 }
@@ -189,7 +189,7 @@ def test_parts_in_any_array_library(target):
 
 
 def test_a_gradient_in_b_passes_through_tensor_parts(rng):
-    torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+    torch = optional("torch")
     A, b = torch.tensor(normal(rng, (9, 3))), torch.tensor(normal(rng, 9), requires_grad=True)
     kx.lstsq(kx.vstack([A[:4], lambda: A[4:]]), b).x.sum().backward()
     assert_allclose(b.grad, torch.linalg.pinv(A).sum(0), atol=1e-9)
@@ -211,7 +211,7 @@ def test_sart_takes_the_parts_as_its_blocks(mix, budget, signs, rng):
 
 
 def test_sart_on_a_projector_for_each_view():
-    astra = pytest.importorskip("astra", reason="astra-toolbox is not installed")
+    astra = optional("astra")
     volume, angles = astra.create_vol_geom(32, 32), np.linspace(0, np.pi, 12, endpoint=False)
 
     def projector(angles):

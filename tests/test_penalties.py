@@ -3,7 +3,6 @@
 import functools
 import tracemalloc
 
-import dask.array
 import numpy as np
 import pytest
 import scipy.optimize
@@ -13,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from objectives import Objective, differences
 from scipy.sparse.linalg import aslinearoperator
-from support import distance, make_target, normal, quietly
+from support import distance, make_target, normal, optional, quietly
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._factors import costs
@@ -322,7 +321,7 @@ def test_other_refusals():
         with pytest.raises(ValueError, match="must"):
             make()
     with pytest.raises(ValueError, match="Dask"):
-        kx.lstsq(dask.array.from_array(A * 1j), b, real=True)
+        kx.lstsq(optional("dask.array").from_array(A * 1j), b, real=True)
     with pytest.raises(TypeError, match="real=True"):
         kx.lstsq(A * 1j, b, bounds=(0, None))
     assert kx.solve(A, A[:, 0]).objective is None

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
-from support import distance, quietly, system
+from support import distance, optional, quietly, system
 
 import kaczmarz_xp as kx
 
@@ -72,7 +72,7 @@ def with_gaps(form):
     b = np.where(WEIGHTS > 0, A @ X, np.nan)
     if form == "masked":
         return np.ma.masked_array(np.nan_to_num(b, nan=99), np.isnan(b))
-    return b if form == "NaN" else pytest.importorskip("pandas").Series(b, dtype=form)
+    return b if form == "NaN" else optional("pandas").Series(b, dtype=form)
 
 
 @pytest.mark.parametrize("form", ["NaN", "masked", "float64", "Float64"])
@@ -108,7 +108,7 @@ def test_and_so_is_one_in_a_sparse_matrix():
 
 @pytest.mark.parametrize("shuffled", ["b", "weights", "x0"])
 def test_labels_in_another_order_are_warned_of(shuffled):
-    pandas = pytest.importorskip("pandas")
+    pandas = optional("pandas")
     frame = pandas.DataFrame(A, index=[*"abcdefgh"], columns=[*"xyz"])
     given = {"b": frame @ X, "weights": frame["x"] ** 2, "x0": frame.iloc[0]}
     assert kx.lstsq(frame, **given).converged

@@ -9,19 +9,20 @@ import shlex
 import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
-import openpyxl
 import pytest
 import scipy.io
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from support import optional
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
 from kaczmarz_xp._files import sources
+
+h5py = optional("h5py")
 
 ROWS = "1,5,17\n2,3,13\n4,7,29\n6,1,15\n"
 """y = 2a + 3b."""
@@ -224,7 +225,7 @@ def test_packed_hdf5_numbers_are_unpacked():
 
 
 def workbook(rows, **cells):
-    book = openpyxl.Workbook()
+    book = optional("openpyxl").Workbook()
     for row in rows:
         book.active.append(row)
     for place, value in cells.items():

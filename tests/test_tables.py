@@ -15,12 +15,11 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 from objectives import Objective
-from support import command, dense
+from support import command, dense, optional
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
@@ -196,7 +195,7 @@ def test_zip_archives(solve):
 
 
 def test_workbooks(solve):
-    book = openpyxl.Workbook()
+    book = optional("openpyxl").Workbook()
     book.active.append(["Only notes"])
     sheet = book.create_sheet("Data")
     for row in [["Results 2024"], [], ["f1", "f2", "y"], *np.c_[M, M @ [1, 2]].tolist()]:

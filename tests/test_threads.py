@@ -8,12 +8,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pickle import dumps, loads
 
-import h5py
 import pytest
 import scipy.sparse
-from support import distance
+from support import distance, optional
 
 import kaczmarz_xp as kx
+
+h5py = optional("h5py")
 
 
 def test_blas_is_left_as_it_was_found():

@@ -15,6 +15,7 @@ from support import (
     distance,
     is_single,
     normal,
+    optional,
     sparse_system,
     system,
 )
@@ -38,7 +39,7 @@ def sart_by_formula(A, b, blocks, relaxation=1.0, bounds=None):
 @pytest.fixture
 def scan():
     """ASTRA's projector, its matrix and a sinogram, for a small geometry."""
-    astra = pytest.importorskip("astra", reason="astra-toolbox is not installed")
+    astra = optional("astra")
     angles = np.linspace(0, np.pi, VIEWS, endpoint=False)
     geometry = astra.create_proj_geom("parallel", 1.0, DETECTORS, angles)
     projector = astra.create_projector("line", geometry, astra.create_vol_geom(SIZE, SIZE))
@@ -86,7 +87,7 @@ def test_astra_s_operator_gives_what_its_matrix_gives(scan):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_pylops_operator(dtype, rng):
-    pylops = pytest.importorskip("pylops", reason="PyLops is not installed")
+    pylops = optional("pylops")
     blur = pylops.signalprocessing.Convolve1D(50, np.array([1, 4, 1], dtype), 1, dtype=dtype)
     x = rng.uniform(1, 2, 50).astype(dtype)
     for method in ("auto", "sirt"):

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import distance, nearest_solution, normal, quietly, sparse_system
+from support import distance, nearest_solution, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._bridges import nodes
 from kaczmarz_xp._call import call
 
-torch = pytest.importorskip("torch", reason="PyTorch is not installed")
+torch = optional("torch")
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Sparse .*:UserWarning", "ignore:.*torch.jit.script.*:DeprecationWarning"
 )

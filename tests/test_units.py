@@ -1,6 +1,5 @@
 """A converged answer is right, whatever the units of the rows and columns."""
 
-import dask.array
 import numpy as np
 import pytest
 import scipy.optimize
@@ -9,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
-from support import METHODS, distance, make_target, normal, quietly, sparse_system
+from support import METHODS, distance, make_target, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
 from bench.trust import judge, problems
@@ -234,7 +233,7 @@ def test_rounding_in_an_operator_is_not_taken_for_a_faint_column(rng):
 def test_scaled_columns_and_heavy_rows_on_dask(function, rng):
     A, units = rng.standard_normal((200, 6)), 10.0 ** np.r_[-9, -3, 0, 0, 4, 9]
     A[[5, 150]] *= 1e9
-    chunked = dask.array.from_array(A * units, chunks=(70, 6))
+    chunked = optional("dask.array").from_array(A * units, chunks=(70, 6))
     assert_allclose(function(chunked, A @ np.ones(6)).x * units, 1, rtol=1e-5)
 
 

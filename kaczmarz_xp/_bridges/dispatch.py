@@ -12,7 +12,7 @@ from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._call.slabs import solve_by_slabs, suits_slabs
 from .._result import Result, warn_caller, warn_unless_converged
-from .loans import has_tangent, is_traced, library_of
+from .loans import hand_back_memory, has_tangent, is_traced, library_of
 from .sparse import is_sparse_in_jax
 from .traced import given_values
 
@@ -21,15 +21,21 @@ T = TypeVar("T")
 
 
 def opaque(function: Callable[P, T]) -> Callable[P, T]:
-    """`torch.compile` ends its graph at such a call, and runs it as it is."""
+    """A public call. `torch.compile` ends its graph there, and runs it as it is."""
     hidden: list[Callable[P, T]] = []
+
+    def tidily(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            hand_back_memory()
 
     @functools.wraps(function)
     def call_it(*arguments: P.args, **keywords: P.kwargs) -> T:
         if "torch._dynamo" not in sys.modules:
-            return function(*arguments, **keywords)
+            return tidily(*arguments, **keywords)
         if not hidden:
-            hidden.append(sys.modules["torch"].compiler.disable(function))
+            hidden.append(sys.modules["torch"].compiler.disable(tidily))
         return hidden[0](*arguments, **keywords)
 
     return call_it

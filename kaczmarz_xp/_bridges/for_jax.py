@@ -11,6 +11,7 @@ from jax.interpreters import ad, batching, mlir
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._result import Result
+from .loans import hand_back_memory
 from .nodes import LinearNode, Node
 from .precision import exact_in_jax
 from .results import flatten, traced_result, unflatten
@@ -37,7 +38,9 @@ _JAX = _Jax()
 
 
 def _evaluate(*values: Any, node: Node) -> list[Any]:
-    return node.evaluate(node.named(map(jnp.asarray, values)))
+    outputs = node.evaluate(node.named(map(jnp.asarray, values)))
+    hand_back_memory()
+    return outputs
 
 
 def _describe(*values: Any, node: Node) -> list[Any]:
@@ -45,20 +48,33 @@ def _describe(*values: Any, node: Node) -> list[Any]:
     return [jax.core.ShapedArray(shape, np.dtype(dtype)) for shape, dtype in outputs]
 
 
+def _device_of_callback(call: TracedCall, context: Any) -> Any:
+    """Where the operands go, which arrive on the host. None where NumPy arrays will do."""
+    for constant in call.constants.values():
+        if constant.operand.home:
+            return constant.operand.home[1]
+    sampling = getattr(call.options.method, "sampling", None)
+    if call.constants or callable(sampling):  # These may hold arrays where the computation runs.
+        module = context.module_context
+        return (module.axis_context.device_assignment or jax.devices(module.platforms[0]))[0]
+    return jax.local_devices(backend="cpu")[0] if call.options.callback else None
+
+
 def _lower(context: Any, *values: Any, node: Node) -> Any:
     """To a call of the host, which gets XLA's own buffers. `pure_callback` would copy them."""
     if getattr(context.module_context.axis_context, "num_devices", 0) != 1:
         raise ValueError("a solve runs on one device, and this computation is sharded over several")
-    has_double, call = jax.config.jax_enable_x64, node.call
-    options, sampling = call.options, getattr(call.options.method, "sampling", None)
-    needs_jax = call.constants or options.callback or callable(sampling)
+    has_double, device = jax.config.jax_enable_x64, _device_of_callback(node.call, context)
+
+    def evaluate(buffers: tuple[Any, ...]) -> list[Any]:
+        if device is None:
+            return node.evaluate(node.named(buffers))
+        with jax.default_device(device):
+            return _evaluate(*jax.device_put(buffers, device), node=node)
 
     def run(*buffers: Any) -> tuple[Any, ...]:
         with jax.enable_x64(has_double):  # XLA's threads do not see the caller's context.
-            outputs = (
-                _evaluate(*buffers, node=node) if needs_jax else node.evaluate(node.named(buffers))
-            )
-            return tuple(np.ascontiguousarray(own).view(np.uint32) for own in outputs)
+            return tuple(np.ascontiguousarray(own).view(np.uint32) for own in evaluate(buffers))
 
     def from_words(*words: Any) -> list[Any]:
         return [own.view(aval.dtype) for own, aval in zip(words, context.avals_out, strict=True)]

@@ -15,7 +15,7 @@ from .._call.gate import System
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._result import Result, warn_caller
-from .loans import has_tangent
+from .loans import hand_back_memory, has_tangent
 from .nodes import Node
 from .precision import exact_in_torch
 from .results import flatten, solve_in_graph, traced_result, unflatten
@@ -77,7 +77,9 @@ def _derivative(node: Node, saved: Any) -> Derivative:
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(node: Node, *tensors: Any) -> Any:
-        return tuple(own.clone() for own in node.evaluate(node.named(tensors)))
+        outputs = tuple(own.clone() for own in node.evaluate(node.named(tensors)))
+        hand_back_memory()
+        return outputs
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
@@ -133,6 +135,11 @@ def run_transformed(A: GivenMatrix, b: Any, options: Options, keep: bool, device
         return traced_result(call, _TORCH)
 
 
+def _let_go(held: list[GivenMatrix]) -> None:
+    held.pop().release()
+    hand_back_memory()
+
+
 def run_tracked(
     A: GivenMatrix,
     b: Any,
@@ -161,7 +168,7 @@ def run_tracked(
     call = TracedCall(A, b, options, xp, result.x.device)
     call.constants["A"] = A
     if not keep:  # The backward pass uses the factors again, so they live as long as the graph.
-        weakref.finalize(call, A.release)
+        weakref.finalize(call, _let_go, [A]).atexit = False
     for name in call.matrices.keys() & call.operands.keys() - {"A"}:
         call.operands[name] = call.operands[name].detach()
     (x, *_), _ = solve_in_graph(call, _TORCH, result)

@@ -2,6 +2,8 @@
 
 import functools
 import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +13,10 @@ from .._backend import Backend, open_device
 from .._optional import UnavailableError
 
 _ALIGNMENT = 64
+_KEPT_IN_POOL = 16 << 20
+"""So much may stay in CuPy's pool after a call, which spares small solves their allocations."""
+
+_borrowed_cards: set[int] = set()
 
 
 def library_of(value: Any) -> str | None:
@@ -102,10 +108,45 @@ class Loan:
             module.cuda.current_stream(self.device).synchronize()
         return own
 
+    def idle_bytes(self) -> int:
+        """What PyTorch has cached on the card and does not use. JAX never gives its share back."""
+        if self.library != "torch" or self.device.type != "cuda":
+            return 0
+        cuda = sys.modules["torch"].cuda
+        return int(cuda.memory_reserved(self.device) - cuda.memory_allocated(self.device))
+
+    def sharing_the_card(self) -> AbstractContextManager[Any]:
+        """Around work in CuPy, which may then take the idle bytes too."""
+        assert self.cuda_index is not None
+        _borrowed_cards.add(self.cuda_index)
+        cuda = sys.modules["cupy"].cuda
+        if self.library != "torch":
+            return nullcontext()
+        return cuda.using_allocator(functools.partial(self._allocate, cuda.get_allocator()))
+
+    def _allocate(self, allocate: Callable[[int], Any], size: int) -> Any:
+        try:
+            return allocate(size)
+        except MemoryError:
+            sys.modules["torch"].cuda.empty_cache()
+        return allocate(size)
+
     def backend(self, dtype: str) -> Backend:
         if self.library == "jax":  # Without its 64-bit types it could not take x back.
             dtype = _name_of(sys.modules["jax"].dtypes.canonicalize_dtype(dtype))
         return _backend_of(self, dtype)
+
+
+def hand_back_memory() -> None:
+    """After work on tensors or JAX arrays, whose libraries cannot use what CuPy's pool holds."""
+    for index in tuple(_borrowed_cards):
+        cupy = sys.modules["cupy"]
+        with cupy.cuda.Device(index):
+            pool = cupy.get_default_memory_pool()
+            if pool.free_bytes() > _KEPT_IN_POOL:
+                pool.free_all_blocks()
+            if not pool.used_bytes():  # Else a `Solver` or a graph still holds some of it.
+                _borrowed_cards.discard(index)
 
 
 @functools.cache

@@ -71,6 +71,7 @@ class _Loop:
                     raise
             for matrix in (problem.matrix, self.part.matrix):  # Only here is the failed work freed.
                 matrix.release(parts_too=True)
+            self.backend.free_idle_memory()
             has_kernels = run.system.engine_name == engine.name
             name = engine.name if has_kernels else "portable"
             run.system = run.system._replace(engine=engine, engine_name=name)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+import array_api_compat
 import numpy as np
 
 from .._arrays import Array, Host, Shared
@@ -15,6 +16,7 @@ from .views import Adjoint
 
 _GATHERING = 48
 """Bytes of indices and values that gathering a row takes, for each slot."""
+_SHORT_PANEL = 1 << 17
 
 
 def malformed(matrix: Any) -> ValueError:
@@ -28,7 +30,7 @@ def check_indices(matrix: Any) -> None:
         axes = [(matrix.row, m), (matrix.col, n)]
     else:
         starts, axes = matrix.indptr, [(matrix.indices, n if matrix.format == "csr" else m)]
-        ascend = (starts[1:] >= starts[:-1]).all()
+        ascend = (starts[1:] - starts[:-1]).min() >= 0 if starts.shape[0] > 1 else True
         fits = (starts[0] == 0) & (starts[-1] <= matrix.indices.shape[0]) & ascend
     for indices, width in axes:
         if indices.shape[0]:
@@ -37,10 +39,34 @@ def check_indices(matrix: Any) -> None:
         raise malformed(matrix)
 
 
+def canonical(like: Any, parts: tuple[Any, Any, Any], shape: tuple[int, int]) -> Any:
+    """CSR from rows whose columns ascend. Unless told so, cupyx waits for a test of that."""
+    csr = type(like)(parts, shape=shape)
+    csr.has_canonical_format = True
+    return csr
+
+
+def _columns_ascend(csr: Any) -> bool:
+    if not array_api_compat.is_cupy_array(csr.indices):
+        return bool(csr.has_canonical_format)
+    # The test of cupyx would compile for seconds.
+    xp, columns = array_api_compat.array_namespace(csr.indices), csr.indices
+    before, after = columns[:-1], columns[1:]
+    for panel in panels(before.shape[0], max(before.shape[0] // 4, _SHORT_PANEL)):
+        last = panel.stop - panel.start + 1
+        falls = xp.zeros(last + 1, dtype=xp.bool)
+        falls[1:last] = after[panel] <= before[panel]
+        falls[xp.minimum(xp.maximum(csr.indptr - panel.start, 0), last)] = False  # Rows begin.
+        if falls.view(xp.uint8).max():
+            return False
+    return True
+
+
 def without_duplicates(csr: Any) -> Any:
     """The matrix itself if it is canonical, else a canonical copy. The input is left alone."""
     twin = type(csr)((csr.data, csr.indices, csr.indptr), shape=csr.shape)
-    if twin.has_canonical_format:
+    if _columns_ascend(twin):
+        twin.has_canonical_format = True
         return twin
     twin = twin.copy()
     twin.sum_duplicates()
@@ -72,7 +98,7 @@ class Sparse(Matrix):
     def with_values(self, values: Array) -> Any:
         """The same pattern with other values."""
         csr = self.csr
-        return type(csr)((values, csr.indices, csr.indptr), shape=csr.shape)
+        return canonical(csr, (values, csr.indices, csr.indptr), csr.shape)
 
     def _per_entry(self, per_row: Array) -> Array:
         xp, csr = self.backend.xp, self.csr
@@ -127,7 +153,7 @@ class Sparse(Matrix):
             first, last = int(self._starts[panel.start]), int(self._starts[panel.stop])
             starts = csr.indptr[panel.start : panel.stop + 1] - first
             parts = csr.data[first:last], csr.indices[first:last], starts
-            yield panel, Sparse(backend, type(csr)(parts, shape=(panel.stop - panel.start, n)))
+            yield panel, Sparse(backend, canonical(csr, parts, (panel.stop - panel.start, n)))
 
     def _row_norms(self, values: Callable[[Any], Array]) -> Array:
         """Of the matrix that has these values in the pattern of A."""
@@ -170,7 +196,7 @@ class Sparse(Matrix):
         own = np.r_[0, np.cumsum(lengths)].astype(starts.dtype)
         places = backend.from_host(np.arange(own[-1]) + np.repeat(starts[rows] - own[:-1], lengths))
         parts = csr.data[places], csr.indices[places], backend.from_host(own)
-        return Sparse(backend, type(csr)(parts, shape=(len(rows), self.shape[1])))
+        return Sparse(backend, canonical(csr, parts, (len(rows), self.shape[1])))
 
     def _norms(self, sizes: Array, of_columns: bool) -> Array:
         """Each line is first divided by its sum, so that no square leaves the range."""
@@ -189,7 +215,7 @@ class Sparse(Matrix):
     def adjoint(self) -> Matrix:
         if not self.backend.may_copy(self.stored_bytes):
             return Adjoint(self)
-        return type(self)(self.backend, self.csr.T.conj().tocsr())
+        return type(self)(self.backend, without_duplicates(self.csr.T.conj().tocsr()))
 
     def some_columns(self, indices: Shared) -> Matrix:
         return Sparse(self.backend, self.csr[:, indices[0]].T.conj().tocsr())
@@ -212,4 +238,4 @@ def join_sparse(parts: list[Sparse]) -> Sparse:
     columns = xp.concat([part.csr.indices for part in parts])
     values = xp.concat([part.csr.data for part in parts])
     arrays = values, columns, backend.from_host(starts, columns.dtype)
-    return Sparse(backend, type(first)(arrays, shape=(len(starts) - 1, first.shape[1])))
+    return Sparse(backend, canonical(first, arrays, (len(starts) - 1, first.shape[1])))

@@ -4,7 +4,9 @@ import atexit
 import contextlib
 import ctypes
 import functools
+import hashlib
 import itertools
+import os
 import re
 import shutil
 import subprocess
@@ -14,32 +16,44 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from kaczmarz_xp._engines.cuda.launcher import kernel_names
+
 HERE = Path(__file__).parent
 
 
-def kernel_names(code):
-    return re.findall(r"__global__ void __launch_bounds__\(.*?\) (\w+)\(", code)
-
-
 @functools.cache
-def build(code, options, sanitizer):
-    """A library of fibers, or with a sanitizer, a program of threads."""
+def builds_folder():
+    """Processes that this one starts, and their own, share it."""
+    if "KACZMARZ_XP_HOST_BUILDS" not in os.environ:
+        os.environ["KACZMARZ_XP_HOST_BUILDS"] = folder = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(os.environ["KACZMARZ_XP_HOST_BUILDS"])
+
+
+def compile_for_the_host(code, options, sanitizer, target):
     if not shutil.which("g++"):
         pytest.skip("running CUDA text on the host needs g++")
-    folder = Path(tempfile.mkdtemp())
-    atexit.register(shutil.rmtree, folder)
+    folder = Path(tempfile.mkdtemp(dir=target.parent))
     entries = ", ".join(f"enter<{name}>" for name in kernel_names(code))
     (folder / "kernel.cu").write_text(f"{code}\nvoid (*kernels[])(void**) = {{{entries}}};\n")
-    # Threads do change each other's data at a barrier, which g++ would not expect of `restrict`.
-    flags = ["-std=c++20", "-O1", "-D__restrict__=", *options, f"-I{folder}"]
+    flags = ["-std=c++20", "-O1", *options, f"-I{folder}"]
     if sanitizer:
         flags += [f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all", HERE / "threads.cpp"]
     else:
         flags += ["-shared", "-fPIC", "-Wl,-Bsymbolic", "-fno-gnu-unique", HERE / "fibers.cpp"]
     subprocess.run(["g++", "-pthread", *flags, "-o", folder / "kernels"], check=True)
+    (folder / "kernels").replace(target)
+
+
+@functools.cache
+def build(code, options, sanitizer):
+    """A library of fibers, or with a sanitizer, a program of threads."""
+    target = builds_folder() / hashlib.sha256(repr((code, options, sanitizer)).encode()).hexdigest()
+    if not target.exists():
+        compile_for_the_host(code, options, sanitizer, target)
     if sanitizer:
-        return folder / "kernels"
-    library = ctypes.CDLL(folder / "kernels")
+        return target
+    library = ctypes.CDLL(target)
     library.launch.restype = ctypes.c_bool
     return library
 

@@ -176,6 +176,7 @@ class GivenMatrix:
                 if backend.on_host or not is_out_of_memory(error):
                     raise
         if key not in self._prepared:  # Only here is the failed work freed.
+            backend.free_idle_memory()
             self._prepared.setdefault(key, self._set_up(backend, is_short=True))
         return self._prepared[key]
 

@@ -11,7 +11,7 @@ from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..kernel_rule import KernelRule
 from . import model
-from .launcher import BOARD_BYTES, MOST_THREADS, Launch, shared_limit, whole_warps
+from .launcher import BOARD_BYTES, MOST_THREADS, Launch, whole_warps
 from .matrices import CudaDense, CudaSparse
 from .schedules import DeviceDraws
 
@@ -38,7 +38,7 @@ class CudaGramStepper(DeviceDraws, GramStepper):
     def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         (systems, m), traced = u.shape, int(chunk.limit.max()) * chunk.record
-        in_shared = BOARD_BYTES + m * backend.itemsize <= shared_limit(backend)
+        in_shared = BOARD_BYTES + m * backend.itemsize <= model.shared_limit(backend)
         moves, steps = backend.zeros(systems, m), xp.zeros(systems, dtype=xp.int64)
         trace = xp.zeros((systems, max(traced, 1)), dtype=backend.real)
         arguments = {

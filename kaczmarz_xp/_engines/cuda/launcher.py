@@ -14,6 +14,7 @@ import numpy as np
 from ..._backend import REAL_PART, Backend
 from ..._memory import is_out_of_memory
 from ..portable import KernelError
+from .model import shared_limit
 
 # These three are fixed by the kernel text.
 WARP = 32
@@ -49,6 +50,10 @@ def source(file: str) -> str:
     return read(file)
 
 
+def kernel_names(code: str) -> list[str]:
+    return re.findall(r"__global__ void __launch_bounds__\(.*?\) (\w+)\(", code)
+
+
 def compile_options(dtype_name: str, index_name: str = "int32") -> tuple[str, ...]:
     real = "float" if REAL_PART[dtype_name] == "float32" else "double"
     index = "-DINDEX=int" if index_name == "int32" else "-DINDEX=decltype(0ll)"
@@ -75,16 +80,12 @@ def _kernel(
     dtypes = {"Scalar": dtype_name, "Real": REAL_PART[dtype_name], "Index": index_name}
     dtypes |= {"int": "int32", "Long": "int64", "Key": "uint64", "double": "float64"}
     signature = source(file).partition(f" {name}(")[2].partition(")")[0]
-    declared = re.findall(r"(const )?(\w+)(\* __restrict__)? (\w+)(?:,|$)", signature)
+    declared = re.findall(r"(const )?(\w+)(\*)?(?: __restrict__)? (\w+)(?:,|$)", signature)
     parameters = {
         parameter: _Parameter(np.dtype(dtypes[kind]), bool(pointer), not const)
         for const, kind, pointer, parameter in declared
     }
     return _module(file, dtype_name, index_name, device_id).get_function(name), parameters
-
-
-def shared_limit(backend: Backend) -> int:
-    return int(backend.device.attributes["MaxSharedMemoryPerBlockOptin"])
 
 
 def whole_warps(threads: float) -> int:
@@ -107,10 +108,10 @@ class Launch:
         shared_bytes: int,
         arguments: dict[str, Any],
     ) -> None:
-        self._backend, self._threads, self._shared_bytes = backend, threads, shared_bytes
+        self._backend, self.threads, self.shared_bytes = backend, threads, shared_bytes
         self.blocks = blocks
         index_name = arguments["columns"].dtype.name if "columns" in arguments else "int32"
-        self._name = kernel[1]
+        self.name = kernel[1]
         try:
             self._kernel, self._parameters = _kernel(
                 *kernel, backend.dtype_name, index_name, backend.device.id
@@ -128,7 +129,7 @@ class Launch:
         if is_out_of_memory(error):
             raise error
         reason = f"{type(error).__name__}: {error}"
-        raise KernelError(f"the CUDA kernel {self._name} did not {action} ({reason})") from error
+        raise KernelError(f"the CUDA kernel {self.name} did not {action} ({reason})") from error
 
     def _convert(self, name: str, value: Any) -> Any:
         dtype, is_pointer, is_written = self._parameters[name]
@@ -146,6 +147,6 @@ class Launch:
             self._arguments[name] = self._convert(name, value)
         arguments = tuple(self._arguments.values())
         try:
-            self._kernel((self.blocks,), (self._threads,), arguments, shared_mem=self._shared_bytes)
+            self._kernel((self.blocks,), (self.threads,), arguments, shared_mem=self.shared_bytes)
         except RuntimeError as error:
             self._fail("launch", error)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays import Array, Shared, cached_property
 from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
-from ..._matrices.sparse import Sparse
+from ..._matrices.sparse import Sparse, without_duplicates
 from ..._matrices.views import Adjoint
 
 
@@ -50,7 +50,7 @@ class CudaSparse(Sparse):
     def adjoint_csr(self) -> Any:
         def transpose() -> Any:
             transposed = self.csr.T.tocsr()
-            return transposed.conj() if self.backend.is_complex else transposed
+            return without_duplicates(transposed.conj() if self.backend.is_complex else transposed)
 
         return self.keep("adjoint CSR", transpose)
 

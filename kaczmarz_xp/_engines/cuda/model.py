@@ -18,8 +18,16 @@ MOST_STEPS = 8192
 """A measurement costs some 25 small launches, which this many steps make negligible."""
 
 
+def attribute(backend: Backend, name: str) -> int:
+    return int(backend.device.attributes[name])
+
+
 def processors(backend: Backend) -> int:
-    return int(backend.device.attributes["MultiProcessorCount"])
+    return attribute(backend, "MultiProcessorCount")
+
+
+def shared_limit(backend: Backend) -> int:
+    return attribute(backend, "MaxSharedMemoryPerBlockOptin")
 
 
 def step_seconds(backend: Backend, blocks: int, step_bytes: float) -> float:

@@ -9,7 +9,7 @@ from ..._arrays import Array, Host, Shared, cached_property
 from ..._deadline import expired
 from ..._methods.penalised.proximal import LEAST_CURVATURE, LENGTHEN, SHORTEN, ProximalGradient
 from . import model
-from .launcher import Launch, shared_limit, whole_warps
+from .launcher import Launch, whole_warps
 from .vectors import NormalProduct, VectorGrid
 
 _MOST_AXES = 3
@@ -40,7 +40,7 @@ class _Denoiser:
         (axes, systems, _), self._rounds = fields.shape, stepper.rounds
         cell_bytes = (1 + 2 * axes) * backend.itemsize
         for halo in range(self._rounds + 1, 0, -1):
-            tile, cells = _tile_shape(term.shape, shared_limit(backend) // cell_bytes, halo)
+            tile, cells = _tile_shape(term.shape, model.shared_limit(backend) // cell_bytes, halo)
             if not all(tile):
                 continue
             tiles = math.prod(-(-size // side) for size, side in zip(term.shape, tile, strict=True))

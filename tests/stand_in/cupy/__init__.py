@@ -6,6 +6,8 @@ keeps account of the card's memory, and runs raw kernels on the host.
 """
 
 import builtins
+import contextlib
+import functools
 import sys
 import types
 from collections import Counter
@@ -39,8 +41,22 @@ FEW = 32
 _REDUCTIONS = {"sum", "mean", "max", "min", "argmax", "argmin", "any", "all", "count_nonzero"}
 
 
+def _is_compiled_against_cub(name, array, axis):
+    """CuPy ships sums, minima and maxima of numbers, and where these lie in a flat array."""
+    is_flat = axis is None or array.ndim == 1
+    if (array.size if is_flat else array.shape[axis]) < 128:
+        return False
+    if not is_flat and 0 < axis % array.ndim < array.ndim - 1:
+        return False
+    is_promoted = name == "sum" and array.dtype.kind in "biu" and array.itemsize < 8
+    is_position = name in ("argmax", "argmin") and not is_flat
+    return name in ("any", "all", "count_nonzero") or is_promoted or is_position
+
+
 def _note_if_slow(name, operands, keywords):
     arrays = [operand for operand in operands if isinstance(operand, numpy.ndarray)]
+    if name in _REDUCTIONS and _is_compiled_against_cub(name, arrays[0], keywords.get("axis")):
+        meter.slow["compiled for seconds"] += 1
     if name in ("__matmul__", "matmul"):
         meter.products += 1
         for own in arrays:
@@ -80,12 +96,15 @@ class Device:
     def __repr__(self):
         return f"<CUDA Device {self.id}>"
 
+    def synchronize(self):
+        pass
+
     @property
     def mem_info(self):
         """Without a size for the card, what is free never changes."""
         if meter.pool.card == numpy.inf:
-            return meter.free_memory, 1 << 30
-        return meter.pool.card - meter.pool.used_bytes(), meter.pool.card
+            return meter.free_memory - meter.pool.free_bytes(), 1 << 30
+        return meter.pool.card - meter.pool.total_bytes(), meter.pool.card
 
     @property
     def attributes(self):
@@ -183,7 +202,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and"
         setattr(ndarray, _form, lift(getattr(numpy.ndarray, _form)))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"):
     setattr(ndarray, f"__{_name}__", lift(getattr(numpy.ndarray, f"__{_name}__")))
-for _name in ("astype", "copy", "reshape", "conj", "max", "min", "all"):
+for _name in ("astype", "copy", "reshape", "conj", "view", "max", "min", "all"):
     setattr(ndarray, _name, lift(getattr(numpy.ndarray, _name)))
 
 
@@ -223,7 +242,30 @@ def RawModule(*, code, options):
     return types.SimpleNamespace(get_function=lambda name: HostKernel(code, options, name, meter))
 
 
+def _without_raising(routine):
+    """CuPy does not wait for the status of an LU, so a singular matrix gives NaN or infinity."""
+
+    @functools.wraps(routine)
+    def call(matrices, *sides):
+        is_singular = numpy.linalg.slogdet(matrices).sign[..., None, None] == 0
+        identity = numpy.eye(matrices.shape[-1], dtype=matrices.dtype)
+        solutions = routine(numpy.where(is_singular, identity, matrices), *sides)
+        is_vector = solutions.ndim < matrices.ndim
+        return numpy.where(is_singular[..., 0] if is_vector else is_singular, numpy.nan, solutions)
+
+    return lift(call)
+
+
+def _generator(seed):
+    return types.SimpleNamespace(
+        standard_normal=lift(numpy.random.default_rng(seed).standard_normal)
+    )
+
+
+random = _submodule("random", default_rng=_generator)
 linalg, fft = _submodule("linalg"), _submodule("fft")
+linalg.inv = _without_raising(numpy.linalg.inv)
+linalg.solve = _without_raising(numpy.linalg.solve)
 _lift_all(numpy.linalg, vars(linalg))
 _lift_all(numpy.fft, vars(fft))
 cuda = _submodule(
@@ -232,6 +274,8 @@ cuda = _submodule(
     Stream=Stream,
     memory=_submodule("cuda.memory", OutOfMemoryError=_memory.OutOfMemoryError),
     get_current_stream=Stream,
+    get_allocator=lambda: meter.pool.need,
+    using_allocator=contextlib.nullcontext,
     device=_submodule("cuda.device", Device=Device),
     runtime=types.SimpleNamespace(
         getDeviceCount=lambda: 2,

@@ -31,12 +31,19 @@ class Pool:
     def __init__(self):
         self.card, self.limit, self.hidden, self.refusals = math.inf, 0, 0, 0
         self._live, self._used, self.peak = set(), 0, 0
+        self._reserved = 0
 
     def used_bytes(self):
         return self._used
 
     def free_bytes(self):
-        return 0
+        return self._reserved - self._used
+
+    def total_bytes(self):
+        return self._reserved
+
+    def free_all_blocks(self):
+        self._reserved = self._used
 
     def get_limit(self):
         return self.limit
@@ -53,6 +60,7 @@ class Pool:
             self.refusals += 1
             raise OutOfMemoryError(size, self._used)
         self.peak = max(self.peak, self._used + size)
+        self._reserved = max(self._reserved, self._used + size)
 
     def hold(self, memory):
         """Count the buffer behind an array for as long as it lives."""

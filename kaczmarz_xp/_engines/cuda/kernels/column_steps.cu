@@ -37,13 +37,13 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
     const Index* __restrict__ adjoint_columns, const Index* __restrict__ adjoint_starts,
     Long row_stride, Long column_stride, int stacked, const Real* __restrict__ all_inverse_norms,
     const Real* __restrict__ all_shares, const Real* __restrict__ all_gammas, int m, int n,
-    Scalar* __restrict__ distances, Scalar* __restrict__ changes, const Real* __restrict__ lower,
+    Scalar* distances, Scalar* changes, const Real* __restrict__ lower,
     const Real* __restrict__ upper, int bounded, int one_sided,
     const Long* __restrict__ limits, const Real* __restrict__ enough,
-    const Key* __restrict__ keys, const Long* __restrict__ taken, int* __restrict__ all_counts,
-    Real* __restrict__ part_largest, Real* __restrict__ part_total, int* __restrict__ part_farthest,
-    Real* __restrict__ part_weight, Index* __restrict__ move_columns,
-    Scalar* __restrict__ move_sizes, int most_moves, Real* __restrict__ trace, int traced,
+    const Key* __restrict__ keys, const Long* __restrict__ taken, int* all_counts,
+    Real* part_largest, Real* part_total, int* part_farthest,
+    Real* part_weight, Index* move_columns,
+    Scalar* move_sizes, int most_moves, Real* trace, int traced,
     int sampling, int inertial, Real theta, Real relaxation, Real parallel,
     int parts, int first_phase, int last_phase) {
     const Long system = blockIdx.x / parts, first_part = system * parts;

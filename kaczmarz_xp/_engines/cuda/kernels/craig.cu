@@ -22,15 +22,15 @@ __device__ inline void align(const Scalar* previous, const Scalar* direction, Lo
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_begin(
     const Scalar* __restrict__ previous, const Scalar* __restrict__ direction, Long n, int parts,
-    Scalar* __restrict__ alignments, Real* __restrict__ previous_squares) {
+    Scalar* alignments, Real* previous_squares) {
     align(previous, direction, n, part_of(parts), alignments, previous_squares);
 }
 
 // `previous` becomes the search direction.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_turn(
-    const Real* __restrict__ numbers, Scalar* __restrict__ previous,
+    const Real* __restrict__ numbers, Scalar* previous,
     const Scalar* __restrict__ direction, Long n, int parts, const Scalar* __restrict__ alignments,
-    const Real* __restrict__ previous_squares, Real* __restrict__ lengths) {
+    const Real* __restrict__ previous_squares, Real* lengths) {
     const Part part = part_of(parts);
     if (!numbers[part.system * NUMBERS + ACTIVE]) return;
     const Scalar alignment = collect_sum(alignments, part);
@@ -46,11 +46,11 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_turn(
 
 // `image` is A times the search direction.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_move(
-    Real* __restrict__ numbers, const Scalar* __restrict__ previous, Scalar* __restrict__ change,
-    Long n, const Scalar* __restrict__ image, Scalar* __restrict__ u, Scalar* __restrict__ weighted,
+    Real* numbers, const Scalar* __restrict__ previous, Scalar* change,
+    Long n, const Scalar* __restrict__ image, Scalar* u, Scalar* weighted,
     Long m, const Real* __restrict__ weights, Long weights_stride, Long weights_step,
     const Real* __restrict__ plain, Long plain_stride, Long plain_step, int parts,
-    const Real* __restrict__ lengths, Real* __restrict__ squares, Real* __restrict__ plain_squares,
+    const Real* __restrict__ lengths, Real* squares, Real* plain_squares,
     Real least_length, Real runaway) {
     const Part part = part_of(parts);
     Real* own = numbers + part.system * NUMBERS;
@@ -81,11 +81,11 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_move(
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) craig_smooth(
-    Real* __restrict__ numbers, const Scalar* __restrict__ previous,
+    Real* numbers, const Scalar* __restrict__ previous,
     const Scalar* __restrict__ direction, const Scalar* __restrict__ change,
-    Scalar* __restrict__ smoothed, Long n, int parts, const Real* __restrict__ squares,
-    const Real* __restrict__ plain_squares, Scalar* __restrict__ alignments,
-    Real* __restrict__ previous_squares, int smooth) {
+    Scalar* smoothed, Long n, int parts, const Real* __restrict__ squares,
+    const Real* __restrict__ plain_squares, Scalar* alignments,
+    Real* previous_squares, int smooth) {
     const Part part = part_of(parts);
     Real* own = numbers + part.system * NUMBERS;
     if (!own[MOVING]) {

@@ -72,11 +72,11 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) deep_steps(
     const Scalar* __restrict__ values, const Index* __restrict__ columns,
     const Index* __restrict__ starts, Long row_stride, Long column_stride, int m, int n, int stacked,
     const Real* __restrict__ all_inverse_norms, const Real* __restrict__ all_shares,
-    const Real* __restrict__ all_gammas, Scalar* __restrict__ tables, int slots,
-    const Long* __restrict__ counts, Scalar* __restrict__ distances, Scalar* __restrict__ all_moves,
-    Scalar* __restrict__ scratch, const Long* __restrict__ limits,
+    const Real* __restrict__ all_gammas, Scalar* tables, int slots,
+    const Long* __restrict__ counts, Scalar* distances, Scalar* all_moves,
+    Scalar* scratch, const Long* __restrict__ limits,
     const Real* __restrict__ reductions, const Key* __restrict__ keys,
-    const Long* __restrict__ taken, Long* __restrict__ outcomes, Real* __restrict__ trace,
+    const Long* __restrict__ taken, Long* outcomes, Real* trace,
     int traced, int sampling, Real theta, Real least_sine, Real clearly_better) {
     const Long system = blockIdx.x, own = stacked ? system : 0, width = Long(n) + slots;
     const int limit = int(limits[system]);

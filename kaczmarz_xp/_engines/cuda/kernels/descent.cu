@@ -21,12 +21,12 @@ __device__ inline Real weigh(Scalar* image, Long m, const Factors& weights, cons
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_weigh(
-    Scalar* __restrict__ image, Long m, const Real* __restrict__ weights, Long weights_stride,
-    Long weights_step, Scalar* __restrict__ further_image, Long further_m,
+    Scalar* image, Long m, const Real* __restrict__ weights, Long weights_stride,
+    Long weights_step, Scalar* further_image, Long further_m,
     const Real* __restrict__ further_weights, Long further_weights_stride,
     Long further_weights_step, const Scalar* __restrict__ search_direction, Long damped_n,
     const Real* __restrict__ shrink, Long shrink_stride, Long shrink_step, int parts,
-    Real* __restrict__ curvatures) {
+    Real* curvatures) {
     const Part part = part_of(parts);
     const Factors further = {further_weights, further_weights_stride, further_weights_step};
     const Factors damps = {shrink, shrink_stride, shrink_step};
@@ -40,12 +40,12 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_weigh(
 
 // `product` and, if `has_further`, `further_product` come from the adjoints.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
-    Real* __restrict__ numbers, const Scalar* __restrict__ product,
+    Real* numbers, const Scalar* __restrict__ product,
     const Scalar* __restrict__ further_product, int has_further,
-    const Scalar* __restrict__ search_direction, Scalar* __restrict__ change,
-    Scalar* __restrict__ gradient, Long n, const Real* __restrict__ scales, Long scales_stride,
+    const Scalar* __restrict__ search_direction, Scalar* change,
+    Scalar* gradient, Long n, const Real* __restrict__ scales, Long scales_stride,
     Long scales_step, const Real* __restrict__ shrink, Long shrink_stride, Long shrink_step,
-    int parts, const Real* __restrict__ curvatures, Real* __restrict__ squares) {
+    int parts, const Real* __restrict__ curvatures, Real* squares) {
     const Part part = part_of(parts);
     const Factors sizes = {scales, scales_stride, scales_step};
     const Factors damps = {shrink, shrink_stride, shrink_step};
@@ -75,9 +75,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
 
 // `scaled` is the next operand of A.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_turn(
-    Real* __restrict__ numbers, Scalar* __restrict__ search_direction,
+    Real* numbers, Scalar* search_direction,
     const Scalar* __restrict__ gradient,
-    Scalar* __restrict__ scaled, Long n, const Real* __restrict__ scales, Long scales_stride,
+    Scalar* scaled, Long n, const Real* __restrict__ scales, Long scales_stride,
     Long scales_step, int parts, const Real* __restrict__ squares) {
     const Part part = part_of(parts);
     Real* own = numbers + part.system * NUMBERS;

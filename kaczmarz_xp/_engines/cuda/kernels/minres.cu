@@ -12,7 +12,7 @@ __device__ inline bool is_odd(const Real* own) { return Long(own[STEPS]) % 2; }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) minres_align(
     const Scalar* __restrict__ operand, const Scalar* __restrict__ image, Long n, int parts,
-    Real* __restrict__ alignments) {
+    Real* alignments) {
     const Part part = part_of(parts);
     Real alignment = 0;
     for (Long column = part.first; column < n; column += part.gap) {
@@ -23,9 +23,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) minres_align(
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) minres_orthogonalise(
-    const Real* __restrict__ numbers, const Scalar* __restrict__ image, Scalar* __restrict__ basis,
-    Scalar* __restrict__ basis_before, Long n, const Real* __restrict__ scales, Long scales_stride,
-    Long scales_step, int parts, const Real* __restrict__ alignments, Real* __restrict__ squares) {
+    const Real* __restrict__ numbers, const Scalar* __restrict__ image, Scalar* basis,
+    Scalar* basis_before, Long n, const Real* __restrict__ scales, Long scales_stride,
+    Long scales_step, int parts, const Real* __restrict__ alignments, Real* squares) {
     const Part part = part_of(parts);
     const Factors sizes = {scales, scales_stride, scales_step};
     const Real* own = numbers + part.system * NUMBERS;
@@ -45,9 +45,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) minres_orthogonali
 }
 
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) minres_move(
-    const Real* __restrict__ numbers, Real* __restrict__ next_numbers, Scalar* __restrict__ basis,
-    Scalar* __restrict__ basis_before, Scalar* __restrict__ move, Scalar* __restrict__ move_before,
-    Scalar* __restrict__ change, Scalar* __restrict__ operand, Long n,
+    const Real* __restrict__ numbers, Real* next_numbers, Scalar* basis,
+    Scalar* basis_before, Scalar* move, Scalar* move_before,
+    Scalar* change, Scalar* operand, Long n,
     const Real* __restrict__ scales, Long scales_stride, Long scales_step, int parts,
     const Real* __restrict__ alignments, const Real* __restrict__ squares, Real flat) {
     const Part part = part_of(parts);

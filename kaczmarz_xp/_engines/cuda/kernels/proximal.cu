@@ -29,10 +29,10 @@ struct Separable {
 
 // With `denoises` it leaves the point before the proximal map in `points`, and otherwise the trial.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_step(
-    const Real* __restrict__ before, Real* __restrict__ after, int done, Scalar* __restrict__ y,
-    Scalar* __restrict__ gradient, Scalar* __restrict__ last_move, Scalar* __restrict__ last_image,
-    Scalar* __restrict__ trial, Scalar* __restrict__ move, const Scalar* __restrict__ hessian_image,
-    Scalar* __restrict__ points, int denoises, Long n, const Real* __restrict__ metric,
+    const Real* __restrict__ before, Real* after, int done, Scalar* y,
+    Scalar* gradient, Scalar* last_move, Scalar* last_image,
+    Scalar* trial, Scalar* move, const Scalar* __restrict__ hessian_image,
+    Scalar* points, int denoises, Long n, const Real* __restrict__ metric,
     Long metric_stride, Long metric_step, const Real* __restrict__ sparsity,
     const Real* __restrict__ lower, Long lower_stride, Long lower_step,
     const Real* __restrict__ upper, Long upper_stride, Long upper_step, int bounded, int parts,
@@ -83,10 +83,10 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_step(
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_measure(
     const Real* __restrict__ numbers, const Scalar* __restrict__ product,
     const Scalar* __restrict__ further_product, int has_further, const Scalar* __restrict__ move,
-    Scalar* __restrict__ hessian_image, const Scalar* __restrict__ last_move,
+    Scalar* hessian_image, const Scalar* __restrict__ last_move,
     const Scalar* __restrict__ last_image, Long n, const Real* __restrict__ metric,
     Long metric_stride, Long metric_step, const Real* __restrict__ shrink, Long shrink_stride,
-    int parts, Real* __restrict__ sizes, Real* __restrict__ images, Real* __restrict__ alignments) {
+    int parts, Real* sizes, Real* images, Real* alignments) {
     const Part part = part_of(parts);
     const Factors metrics = {metric, metric_stride, metric_step};
     const Real inertia = inertia_of(numbers[part.system * NUMBERS + MOMENTUM]);
@@ -158,11 +158,11 @@ __device__ inline Cell cell_of(int index, const Window& window) {
 // The fields, and the fields ahead, are (axes, systems, n).
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_denoise(
     const Real* __restrict__ numbers, const Scalar* __restrict__ fields_before,
-    const Scalar* __restrict__ ahead_before, Scalar* __restrict__ fields_after,
-    Scalar* __restrict__ ahead_after, int first, int last, int rounds, int axes,
+    const Scalar* __restrict__ ahead_before, Scalar* fields_after,
+    Scalar* ahead_after, int first, int last, int rounds, int axes,
     const int* __restrict__ shape, const int* __restrict__ tile_shape, Long tiles, Long systems,
     Long n, const Scalar* __restrict__ points, const Scalar* __restrict__ y,
-    Scalar* __restrict__ trial, Scalar* __restrict__ move, const Real* __restrict__ metric,
+    Scalar* trial, Scalar* move, const Real* __restrict__ metric,
     Long metric_stride, Long metric_step, const Real* __restrict__ dual_steps,
     Long dual_steps_stride, Long dual_steps_step, const Real* __restrict__ radius,
     const Real* __restrict__ sparsity, const Real* __restrict__ lower, Long lower_stride,
@@ -244,7 +244,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_denoise(
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) proximal_undone(
     const Scalar* __restrict__ y, const Scalar* __restrict__ fields, int axes,
     const int* __restrict__ shape, Long systems, Long n, const Real* __restrict__ radius,
-    Real trusted, int parts, Real* __restrict__ undone) {
+    Real trusted, int parts, Real* undone) {
     const Part part = part_of(parts);
     Real sum = 0;
     for (Long column = part.first; column < n; column += part.gap) {

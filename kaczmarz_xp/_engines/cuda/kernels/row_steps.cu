@@ -7,12 +7,12 @@
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
     const Scalar* __restrict__ tables, const Real* __restrict__ all_shares,
     const Real* __restrict__ all_gammas, int m, int stacked,
-    Scalar* __restrict__ distances, Scalar* __restrict__ all_moves, int in_shared,
+    Scalar* distances, Scalar* all_moves, int in_shared,
     const Long* __restrict__ limits, const Real* __restrict__ reductions,
     const Key* __restrict__ keys, const Long* __restrict__ taken,
     const int* __restrict__ rows, Long rows_stride, const int* __restrict__ counts,
     Long counts_stride, const double* __restrict__ edges, Long edges_stride, int order,
-    Long* __restrict__ last_pairs, Long* __restrict__ steps, Real* __restrict__ trace, int traced,
+    Long* last_pairs, Long* steps, Real* trace, int traced,
     int sampling, int inertial, Real theta, Real relaxation, Real parallel) {
     const Long system = blockIdx.x, own = stacked ? system : 0;
     const int limit = int(limits[system]);

@@ -9,7 +9,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) sart_gather(
     const Index* __restrict__ starts, Long row_stride, Long column_stride, int m, int n,
     int stacked, const int* __restrict__ block_rows, Long first, int count, int groups, int width,
     const Scalar* __restrict__ sides, const Scalar* __restrict__ iterates,
-    Scalar* __restrict__ updates, Real* __restrict__ sums) {
+    Scalar* updates, Real* sums) {
     const Long task = (Long(blockIdx.x) * blockDim.x + threadIdx.x) / WARP, group = task / count;
     if (group >= groups) return;
     const int lane = threadIdx.x % WARP, side = lane % width, gap = WARP / width;
@@ -38,8 +38,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) sart_gather(
 
 // Adds the update to x and clears it. The next step has other sums, which are cleared here.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) sart_apply(
-    Scalar* __restrict__ iterates, Scalar* __restrict__ updates, const Real* __restrict__ sums,
-    Real* __restrict__ next_sums, const Real* __restrict__ lower, const Real* __restrict__ upper,
+    Scalar* iterates, Scalar* updates, const Real* __restrict__ sums,
+    Real* next_sums, const Real* __restrict__ lower, const Real* __restrict__ upper,
     int bounded, int n, int stacked, int groups, int width, Real relaxation) {
     const Long entry = Long(blockIdx.x) * blockDim.x + threadIdx.x;
     if (entry >= Long(groups) * n * width) return;

@@ -1,6 +1,9 @@
 // Numbers, and their sums over threads. All kernel text is C++11 and needs no system header.
 //
 // Compile with -DREAL=float|double, -DIS_COMPLEX=0|1 and -DINDEX for the indices of a CSR matrix.
+//
+// Only pointers to data that no thread writes are `__restrict__`. For any other, the compiler takes
+// that word as leave to move loads and stores across a barrier.
 
 typedef REAL Real;
 typedef INDEX Index;

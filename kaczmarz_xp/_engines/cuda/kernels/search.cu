@@ -7,10 +7,10 @@ enum Sum { PROMISED, RISE_IN_DAMPING, RISE };
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) search_move(
     const Real* __restrict__ numbers, const Scalar* __restrict__ x,
     const Scalar* __restrict__ change, const Scalar* __restrict__ gradient,
-    Scalar* __restrict__ trial, Scalar* __restrict__ move, Long n, const Real* __restrict__ lower,
+    Scalar* trial, Scalar* move, Long n, const Real* __restrict__ lower,
     Long lower_stride, Long lower_step, const Real* __restrict__ upper, Long upper_stride,
     Long upper_step, int bounded, const Real* __restrict__ penalty, Long penalty_stride, int parts,
-    Real* __restrict__ sums, Long blocks) {
+    Real* sums, Long blocks) {
     const Part part = part_of(parts);
     const Factors lowers = {lower, lower_stride, lower_step};
     const Factors uppers = {upper, upper_stride, upper_step};
@@ -32,9 +32,9 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) search_move(
 
 // `image` is A times the move, and becomes the u of the trial.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) search_rise(
-    const Real* __restrict__ numbers, const Scalar* __restrict__ u, Scalar* __restrict__ image,
+    const Real* __restrict__ numbers, const Scalar* __restrict__ u, Scalar* image,
     Long m, const Real* __restrict__ weights, Long weights_stride, Long weights_step, int one_sided,
-    int parts, Real* __restrict__ sums, Long blocks) {
+    int parts, Real* sums, Long blocks) {
     const Part part = part_of(parts);
     const Factors factors = {weights, weights_stride, weights_step};
     const Real unit = numbers[part.system * NUMBERS + UNIT];

@@ -16,12 +16,12 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) sweep_steps(
     const Scalar* __restrict__ values, const Index* __restrict__ columns,
     const Index* __restrict__ starts, Long row_stride, Long column_stride, int m, int n,
     int stacked, const Real* __restrict__ all_inverse_norms, int width,
-    const Scalar* __restrict__ distances, Scalar* __restrict__ changes,
+    const Scalar* __restrict__ distances, Scalar* changes,
     const Real* __restrict__ lower, const Real* __restrict__ upper, int bounded, int one_sided,
     const Long* __restrict__ limits, const Key* __restrict__ keys, const Long* __restrict__ taken,
     const int* __restrict__ rows, Long rows_stride, const int* __restrict__ counts,
     Long counts_stride, const double* __restrict__ edges, Long edges_stride, int order,
-    const Long* __restrict__ earlier_pairs, Long* __restrict__ last_pairs,
+    const Long* __restrict__ earlier_pairs, Long* last_pairs,
     Real relaxation, Real parallel) {
     const Long group = blockIdx.x, own = stacked ? group : 0;
     const int side = threadIdx.x % width, first = threadIdx.x / width, gap = blockDim.x / width;

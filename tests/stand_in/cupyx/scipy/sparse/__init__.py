@@ -10,6 +10,7 @@ _SORTING = 64
 
 class csr_matrix:
     _kind = scipy.sparse.csr_matrix
+    _is_told = False
 
     def __init__(self, source, shape=None):
         if isinstance(source, tuple):
@@ -26,8 +27,25 @@ class csr_matrix:
     data = property(lambda self: self._parts[0])
     indices = property(lambda self: self._parts[1])
     indptr = property(lambda self: self._parts[2])
-    has_canonical_format = property(lambda self: self._host.has_canonical_format)
-    T = property(lambda self: csr_matrix(self._host.T))
+
+    @property
+    def has_canonical_format(self):
+        """CuPy tests it by `all`, unless it has been told."""
+        if not self._is_told and len(self.indptr) > 128:
+            cupy.meter.slow["compiled for seconds"] += 1
+        self._is_told = True
+        return self._host.has_canonical_format
+
+    @has_canonical_format.setter
+    def has_canonical_format(self, told):
+        assert told == self._host.has_canonical_format
+        self._is_told = True
+
+    @property
+    def T(self):
+        transposed = csr_matrix(self._host.T)
+        transposed._is_told = self._is_told
+        return transposed
 
     def tocsr(self):
         if self.format == "csr":
@@ -48,7 +66,7 @@ class csr_matrix:
         return csr_matrix(self._host.copy())
 
     def sum_duplicates(self):
-        if not self._host.has_canonical_format:
+        if not self.has_canonical_format:
             cupy.meter.pool.need(_SORTING * self.nnz)
             self._host.sum_duplicates()
             self.__init__(self._host)

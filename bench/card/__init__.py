@@ -1,0 +1,1 @@
+"""Prove and time the package on a GPU: `python -m bench.card`."""

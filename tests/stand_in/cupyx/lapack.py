@@ -1,0 +1,5 @@
+import cupy
+
+
+def posv(gram, sides):
+    return cupy.linalg.solve(gram, sides)
