@@ -14,7 +14,7 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._memory import read_number
+from kaczmarz_xp._runtime.machine import read_number
 
 from . import common
 from .common import show_ratio, show_time, table

@@ -56,12 +56,12 @@ def sharing() -> None:
     def rows() -> Iterator[list[object]]:
         for name, (A, method) in cases.items():
             b = A @ rng.standard_normal(A.shape[-1])
-            plain, *lent = times_of(
+            plain, *by_library = times_of(
                 partial(solve, A, b, method),
                 *(partial(solve, put(A), put(b), method) for put in (in_torch, in_jax)),
                 seconds=1.5,
             )
-            shown = (f"{show_time(own)} ({show_ratio(own / plain)})" for own in lent)
+            shown = (f"{show_time(own)} ({show_ratio(own / plain)})" for own in by_library)
             yield [name, show_time(plain), *shown]
 
     table("bridges-sharing", ["call", "NumPy", "PyTorch", "JAX"], rows())

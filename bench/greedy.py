@@ -1,5 +1,6 @@
 """gmirk: against kaczmarz-algorithms, the cost of a step, memory, and start-up."""
 
+import itertools
 import os
 import statistics
 import subprocess
@@ -58,6 +59,44 @@ def peer() -> None:
 
     heading = ["matrix", "gmirk", "MaxDistance", "speed-up", "speed-up over lsqr, lsmr"]
     table("greedy-peer", heading, rows())
+
+
+def transcription(A: Any, b: Any, rtol: float = 1e-8) -> Any:
+    """Algorithm 1 in bare NumPy, for one real system and with no checks."""
+    rng = np.random.default_rng(0)
+    squares = np.einsum("ij,ij->i", A, A)
+    gammas = squares.sum() - np.r_[0, np.cumsum(np.sort(squares)[:2])]
+    enough = rtol**2 * (b @ b)
+    x = np.zeros(A.shape[1])
+    j = None
+    for k in itertools.count():
+        r = A @ x - b
+        r_squared = r @ r
+        if r_squared <= enough:
+            return x
+        scores = r * r / squares
+        index_set = np.flatnonzero(scores >= (scores.max() + r_squared / gammas[min(k, 2)]) / 2)
+        cumulative = np.cumsum(r[index_set] ** 2)
+        i = index_set[np.searchsorted(cumulative, rng.random() * cumulative[-1])]
+        if j is not None:
+            product = A[i] @ A[j]
+            x = x + product * r[i] / (squares[i] * squares[j] - product**2) * A[j]
+        x = x - (A[i] @ x - b[i]) / squares[i] * A[i]
+        j = i
+
+
+def portable() -> None:
+    A = kx.gallery.coherent(1000, 100, 0.9)
+    b = common.consistent_side(A)
+    ours, bare = common.times_to(
+        A,
+        b,
+        1e-8,
+        lambda: kx.solve(A, b, method="gmirk", engine="portable", rng=0).x,
+        lambda: transcription(A, b),
+    )
+    row = [common.show_time(ours), common.show_time(bare), f"{ours / bare:.2f}"]
+    common.table("portable", ["portable gmirk", "bare NumPy", "ours over bare"], [row])
 
 
 def step_cost() -> None:
@@ -137,4 +176,4 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kx.ConvergenceWarning)
-    common.run_parts(peer, step_cost, dense_step, memory, start_up)
+    common.run_parts(peer, portable, step_cost, dense_step, memory, start_up)

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
-from ._bridges.dispatch import opaque, require_plain_arrays, run
 from ._call import begin, each_step
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
+from ._derivatives.dispatch import opaque, require_plain_arrays, run
 from ._penalties import Penalty, Weight
 from ._result import Result, Step
 from ._settings import Method, resolve

@@ -8,9 +8,8 @@ import numpy as np
 from ._call.gate.matrix import GivenMatrix
 from ._matrices.base import Matrix
 from ._matrices.panels import panels
-from ._memory import PANEL_BYTES
-from ._methods.rows.greedy import inverse_gammas
-from ._methods.rows.steps import PARALLEL
+from ._methods.gmirk import PARALLEL, inverse_gammas
+from ._runtime.memory import PANEL_BYTES
 
 
 class Coherence(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._bridges.loans import refuse_derivative
+from ._arrays.sharing import refuse_derivative
 from ._settings import as_number, check_count, check_number
 
 Weight = float | Literal["auto"]

@@ -1,5 +1,6 @@
 """The public settings objects, one per method."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -301,6 +302,7 @@ class Quantile(Method):
 
 
 GREEDY = _Threshold, Motzkin
+ROW_METHODS = (*GREEDY, MIRK, RK, Cyclic, TwoSubspace)
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
     for kind in (GMIRK, GRK, GRKO, MIRK, RK, Cyclic, Motzkin, TwoSubspace, Block, Quantile, _SIRT)
@@ -319,7 +321,13 @@ def resolve(method: Any) -> Method | None:
         raise ValueError("method 'sart' needs its blocks: pass kx.SART(blocks), or give --blocks")
     if method not in METHODS:
         raise ValueError(f"method must be one of auto, {', '.join(METHODS)}, got {method!r}")
-    return METHODS[method]()
+    return _with_defaults(method)
+
+
+@functools.cache
+def _with_defaults(name: str) -> Method:
+    """Settings never change, so all calls share them and their checks are made once."""
+    return METHODS[name]()
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,9 @@ class VStack(arrays.Parts):
             raise ValueError("vstack needs a part with at least one row")
         self.shape = sum(part.shape[0] for part in checked), n
         self.dtype = np.dtype(arrays.common_dtype(*{part.dtype for part in self._parts}))
-        placed = [arrays.Operand(p.label, None, p.kind, p.dtype, p.home) for p in checked if p.home]
+        placed = [
+            arrays.Operand(p.label, None, p.kind, p.dtype, p.home, ()) for p in checked if p.home
+        ]
         self._home = arrays.common_home(placed) if placed else None
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -20,7 +20,7 @@ from support import (
 )
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._backend import make_backend, open_device
+from kaczmarz_xp._arrays.backend import make_backend, open_device
 from kaczmarz_xp._engines.cuda import model
 
 
@@ -218,7 +218,7 @@ def test_a_launch_is_bounded_by_work(stand_in, monkeypatch, method, budget, rng)
 
 @pytest.mark.parametrize("form", ["C", "F", "strided", "integers", "stack", "csr", "csc", "coo"])
 def test_host_input_goes_through_a_fixed_staging_buffer(stand_in, monkeypatch, form, rng):
-    monkeypatch.setattr("kaczmarz_xp._cupy.STAGING_BYTES", 1 << 14)
+    monkeypatch.setattr("kaczmarz_xp._arrays.for_cupy.STAGING_BYTES", 1 << 14)
     entries = rng.integers(-9, 9, (600, 1000))
     forms = {"C": entries * 1.0, "F": np.asfortranarray(entries * 1.0), "integers": entries}
     forms |= {"strided": forms["C"][:, ::2], "stack": forms["C"].reshape(2, 300, -1)}
@@ -248,7 +248,7 @@ def test_host_input_goes_through_a_fixed_staging_buffer(stand_in, monkeypatch, f
 
 @pytest.mark.parametrize("sparse", [False, True])
 def test_streamed_blocks_are_copied_beside_the_work_on_the_last(stand_in, monkeypatch, sparse):
-    monkeypatch.setattr("kaczmarz_xp._cupy.STAGING_BYTES", 1 << 12)
+    monkeypatch.setattr("kaczmarz_xp._arrays.for_cupy.STAGING_BYTES", 1 << 12)
     monkeypatch.setattr("kaczmarz_xp._matrices.streamed.BLOCK_BYTES", 4000)
     stand_in.meter.free_memory = 50_000
     A, b = sparse_system(1500, 5)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import DTYPES, GREEDY, SCHEDULED, is_single, normal, quietly, sparse_system, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._call.plan import auto
+from kaczmarz_xp._call.plan import constrained
 from kaczmarz_xp._engines.cuda import launcher, model
 
 SHUFFLED = kx.Cyclic(order="shuffle", relaxation=1.2)
@@ -307,7 +307,7 @@ def test_two_variations_take_the_portable_steps(card, rng):
 @pytest.mark.parametrize("form", ["sparse", "long", "stack"])
 def test_projected_descent_is_fused_too(card, monkeypatch, form, dtype, rng):
     # The host would begin with quasi-Newton steps.
-    monkeypatch.setattr(auto, "BOUNDED_LEAST_SQUARES", auto.BOUNDED_LEAST_SQUARES[1:])
+    monkeypatch.setattr(constrained, "BOUNDED_LEAST_SQUARES", constrained.BOUNDED_LEAST_SQUARES[1:])
     A = normal(rng, (4500, 20) if form == "long" else (3, 60, 20), dtype)
     A = sparse_system(60, 20, dtype)[0] if form == "sparse" else A
     b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)

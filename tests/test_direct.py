@@ -19,8 +19,7 @@ from support import DTYPES, distance, is_single, nearest_solution, normal, quiet
 import kaczmarz_xp as kx
 from kaczmarz_xp._call.gate import budget
 from kaczmarz_xp._command import main
-from kaczmarz_xp._factors.host import fill, frontal, structure
-from kaczmarz_xp._factors.host import superlu as quote
+from kaczmarz_xp._factors.host import fill, structure, superlu
 
 
 def grid(k, dimensions=2, drift=0.3, free=False):
@@ -176,8 +175,8 @@ def factorizations(monkeypatch):
     def recording(make):
         return lambda *given: (made.append(lu := make(*given)), lu)[1]
 
-    for module, name in ((quote, "splu"), (quote, "spilu"), (frontal, "FrontalLu")):
-        monkeypatch.setattr(module, name, recording(getattr(module, name)))
+    for name in "splu", "spilu":
+        monkeypatch.setattr(superlu, name, recording(getattr(superlu, name)))
     return made
 
 
@@ -208,10 +207,8 @@ def test_a_solver_keeps_its_factor(factorizations, rng):
     assert (len(factorizations), len(first.stages), len(second.stages)) == (1, 2, 1)
 
 
-@pytest.mark.parametrize("form", ["symmetric", "without METIS", "shuffled"])
-def test_the_fill_is_known_beforehand(form, factorizations, monkeypatch, capsys, tmp_path, rng):
-    if form == "without METIS":
-        monkeypatch.setattr(fill, "_metis", lambda: None)
+@pytest.mark.parametrize("form", ["symmetric", "shuffled"])
+def test_the_fill_is_known_beforehand(form, factorizations, capsys, tmp_path, rng):
     A = grid(50)[rng.permutation(2500)] if form == "shuffled" else grid(50)
     scipy.sparse.save_npz(tmp_path / "A.npz", A)
     main(["inspect", str(tmp_path / "A.npz"), "--json"])
@@ -257,7 +254,7 @@ def test_the_default_budget_grows_with_free_memory_and_with_A(monkeypatch):
         (70, 3e8, 16),
         (70, 1e11, 32),
     ):
-        monkeypatch.setattr(budget, "_free_host_memory", lambda _, free=free: free << 30)
+        monkeypatch.setattr(budget.machine, "free_memory", lambda free=free: free << 30)
         matrix.entries = int(entries)
         assert budget.default_budget(matrix) == expected * 2**30
 

@@ -10,7 +10,7 @@ from support import distance, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
 from bench import nist
-from kaczmarz_xp._backend import numpy_backend
+from kaczmarz_xp._arrays.backend import numpy_backend
 from kaczmarz_xp._engines.cpu.matrices.dense import KernelDense
 from kaczmarz_xp._engines.cpu.matrices.sparse import KernelSparse
 from kaczmarz_xp._matrices.dense import Dense

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from support import METHODS, assert_solves, nearest_solution, normal, optional, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._bridges import nodes
 from kaczmarz_xp._call import call
-from kaczmarz_xp._call.plan import auto
+from kaczmarz_xp._call.plan import penalised
+from kaczmarz_xp._derivatives import nodes
 
 jax = optional("jax")
 sparse = optional("jax.experimental.sparse")
@@ -47,7 +47,7 @@ def as_operator(matrix):
 
 
 def test_newton_steps_finish_a_working_set(double, monkeypatch, rng):
-    monkeypatch.setattr(auto, "_WORTH_SELECTING", 0)
+    monkeypatch.setattr(penalised, "_WORTH_SELECTING", 0)
     A = normal(rng, (30, 300)) + 3 * normal(rng, (30, 1))
     b, keywords = A[:, :4] @ normal(rng, 4), {"penalty": kx.L1(2.0), "engine": "portable"}
     result = kx.lstsq(put(A), put(b), **keywords)

@@ -15,8 +15,9 @@ import scipy.sparse
 from support import distance, quietly, sparse_system, system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp import _backend, _deadline
+from kaczmarz_xp._arrays import backend as _backend
 from kaczmarz_xp._matrices import base
+from kaczmarz_xp._runtime import deadline as _deadline
 
 
 @pytest.mark.parametrize(
@@ -99,15 +100,13 @@ def grid(side):
         ("superlu.splu", MemoryError()),
         ("superlu.splu", SystemError("gstrf was called with invalid arguments")),
         ("fill.spilu", RuntimeError("SUPERLU_MALLOC fails for buf")),
-        ("frontal.FrontalLu", MemoryError()),
     ],
 )
 def test_a_sparse_factor_that_cannot_be_had_means_iterating(place, error, rng, monkeypatch):
     refusal = mock.Mock(side_effect=error)
     monkeypatch.setattr(f"kaczmarz_xp._factors.host.{place}", refusal)
-    monkeypatch.setattr("kaczmarz_xp._factors.host.fill._metis", lambda: None)
     A, x = grid(50) + 0.01 * scipy.sparse.eye_array(2500, k=1), rng.standard_normal(2500)
-    result = kx.solve(A, A @ x, engine="auto" if "frontal" in place else "portable")
+    result = kx.solve(A, A @ x)
     assert refusal.called and result.converged and distance(result.x, x) < 1e-5
 
 
@@ -150,20 +149,3 @@ def test_a_limit_on_the_address_space_neither_kills_nor_hangs_a_run(room):
     kx.solve(grid(300), np.ones(300**2))  # Compiling takes memory, so it is done here.
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr
-
-
-def test_a_large_graph_is_ordered_alike_in_a_process_that_can_be_stopped(interruption, monkeypatch):
-    from kaczmarz_xp._factors.host import dissection, fill
-
-    pytest.importorskip("pymetis", reason="pymetis has no wheel here")
-    here = fill._dissect(graph := grid(40))
-    monkeypatch.setattr(dissection, "_WORTH_A_PROCESS", 0)
-    monkeypatch.setattr(fill, "_BRIEF_ENTRIES", 0)
-    assert (fill._dissect(graph) == here).all()
-    assert kx.solve(grid(60), np.ones(3600), engine="portable").converged
-    monkeypatch.setattr(dissection, "_PROGRAM", "import time; time.sleep(1000)")
-    interruption.set()
-    with pytest.raises(_deadline.NoTimeError):
-        fill._dissect(graph)
-    while _deadline.has_abandoned_work():
-        time.sleep(0.01)

@@ -147,7 +147,7 @@ def test_a_long_stack_by_slabs_is_the_same_as_whole(monkeypatch, call, m, dtype,
     whole = quietly(call, A, b)
     monkeypatch.setattr("kaczmarz_xp._call.slabs._SLAB_ENTRIES", 2000)
     with monkeypatch.context() as patch:
-        patch.setattr("kaczmarz_xp._bridges.dispatch.call", None)
+        patch.setattr("kaczmarz_xp._derivatives.dispatch.call", None)
         by_slabs = quietly(call, A, b)
     assert by_slabs.message == whole.message and (by_slabs.status == whole.status).all()
     assert by_slabs.x.dtype == dtype and by_slabs.rank[77] == 2

@@ -88,7 +88,7 @@ def test_every_method(mix, method, engine, rng):
 @pytest.mark.parametrize("method", ["cyclic", "rk", "mirk", "two-subspace"])
 @pytest.mark.parametrize("bounds", [None, (-0.1, 0.5)])
 def test_scheduled_steps_are_those_in_memory(method, bounds, monkeypatch):
-    monkeypatch.setattr("kaczmarz_xp._backend.PANEL_BYTES", 8000)
+    monkeypatch.setattr("kaczmarz_xp._arrays.backend.PANEL_BYTES", 8000)
     A, b = system(90, 20)
     keywords = {"method": method, "bounds": bounds, "rng": 1, "maxiter": 200, "gram_budget": 0}
     ours, theirs = (quietly(kx.solve, own, b, **keywords) for own in (stacked(A, MIXES["rows"]), A))
@@ -306,7 +306,7 @@ def test_what_is_refused_says_what_to_do():
 @pytest.mark.parametrize("x0", [None, np.ones(9)])
 @pytest.mark.parametrize("slow_from", [1, 3])
 def test_the_time_runs_out_between_parts(monkeypatch, x0, slow_from, rng):
-    monkeypatch.setattr("kaczmarz_xp._deadline._GRACE_SECONDS", 0)
+    monkeypatch.setattr("kaczmarz_xp._runtime.deadline._GRACE_SECONDS", 0)
     (A, b), calls, now = system(200, 9), [], time.monotonic
     monkeypatch.setattr(time, "monotonic", lambda: now() + 99 * (len(calls) > 20 * slow_from + 5))
     whole = kx.vstack(lambda rows=rows: calls.append(1) or rows for rows in np.split(A, 20))

@@ -19,11 +19,11 @@ from test_without_kernels import run
 import kaczmarz_xp as kx
 from bench.structured import band
 from kaczmarz_xp._call import loop
-from kaczmarz_xp._call.plan import Attempt, auto
-from kaczmarz_xp._deadline import NoTimeError
-from kaczmarz_xp._factors.contract import HostFactor, Quote
-from kaczmarz_xp._factors.host import offers
+from kaczmarz_xp._call.plan import Attempt, constrained, equations, least_squares, penalised
+from kaczmarz_xp._factors.contract import CostEstimate, HostFactor
+from kaczmarz_xp._factors.host import catalogue
 from kaczmarz_xp._methods.stepper import Advance, Stepper
+from kaczmarz_xp._runtime.deadline import NoTimeError
 
 ENGINES = pytest.mark.parametrize("engine", ["numba", "portable"])
 
@@ -194,9 +194,9 @@ def test_a_new_factorization_needs_only_its_place_among_the_families(call, monke
     family = types.SimpleNamespace(
         serves=lambda host: host.is_square,
         analysis_seconds=lambda host: 0,
-        quotes=lambda host: [Quote("inverse", 1, 1, 0, 0, lambda: Inverse(host))],
+        quotes=lambda host: [CostEstimate("inverse", 1, 1, 0, 0, lambda: Inverse(host))],
     )
-    monkeypatch.setattr(offers, "FAMILIES", [family, *offers.FAMILIES])
+    monkeypatch.setattr(catalogue, "FAMILIES", [family, *catalogue.FAMILIES])
     A, b = grid(600, 1, 0.002), rng.standard_normal(600)
     result = call(A, b)
     assert result.stages[-1].name == "inverse, with refinement"
@@ -204,8 +204,13 @@ def test_a_new_factorization_needs_only_its_place_among_the_families(call, monke
 
 
 def test_plans_cannot_be_changed():
-    plans = auto.EQUATIONS, auto.LEAST_SQUARES, auto.BOUNDED_LEAST_SQUARES, auto.CONSTRAINTS
-    for plan in (*plans, auto.PENALTIES):
+    plans = (
+        equations.PLAN,
+        least_squares.PLAN,
+        constrained.BOUNDED_LEAST_SQUARES,
+        constrained.CONSTRAINTS,
+    )
+    for plan in (*plans, penalised.PLAN):
         assert isinstance(plan, tuple) and plan[-1].last
         with pytest.raises(dataclasses.FrozenInstanceError):
             plan[0].last = True
@@ -278,8 +283,8 @@ def test_an_attempt_that_is_cut_short_ends_on_the_best_x(error, rng, monkeypatch
         return at
 
     plan = (
-        Attempt(lambda now: Visits(now.matrix, [right]), steps=lambda *_: 1),
-        Attempt(lambda now: Visits(now.matrix, [right + 5]), last=True),
+        Attempt(name="right", start=lambda now: Visits(now.matrix, [right]), limit=lambda *_: 1),
+        Attempt(name="wrong", start=lambda now: Visits(now.matrix, [right + 5]), last=True),
     )
     plans = iter([plan, ()])
     monkeypatch.setattr(loop, "plan_for", lambda *_: next(plans))

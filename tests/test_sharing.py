@@ -21,8 +21,8 @@ from support import (
 )
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._backend import locate
-from kaczmarz_xp._bridges import loans
+from kaczmarz_xp._arrays import sharing
+from kaczmarz_xp._arrays.backend import locate
 
 
 @pytest.fixture(params=["torch", "jax"])
@@ -57,11 +57,11 @@ def engine(request, monkeypatch):
         place = arrays_on_the_gpu()
     elif request.param == "cuda":
         request.getfixturevalue("stand_in")
-        monkeypatch.setattr(loans, "place_of", lambda library, device: ("cuda", 0))
-    loans._loan_of.cache_clear()
+        monkeypatch.setattr(sharing, "place_of", lambda library, device: ("cuda", 0))
+    sharing._buffers_on.cache_clear()
     with place:
         yield request.param
-    loans._loan_of.cache_clear()
+    sharing._buffers_on.cache_clear()
 
 
 on_cuda = pytest.mark.parametrize(
@@ -101,10 +101,10 @@ def test_the_kernels_run_and_leave_the_inputs_alone(library, engine, method, for
 
 def test_a_seed_gives_the_steps_that_it_gives_in_numpy(library):
     A, b = system(60, 9, "float32")
-    lent, plain = (
+    shared, plain = (
         kx.solve(put(A), put(b), method="gmirk", rng=3) for put in (library.put, np.array)
     )
-    assert lent.iterations == plain.iterations and (np.asarray(lent.x) == plain.x).all()
+    assert shared.iterations == plain.iterations and (np.asarray(shared.x) == plain.x).all()
 
 
 @pytest.mark.parametrize("form", ["put", "thin"])
@@ -142,11 +142,11 @@ def test_the_users_functions_see_the_users_arrays(library, engine):
 
 @pytest.mark.parametrize("place", [("cuda", 99), ("mps", 0)])
 def test_a_device_that_cupy_cannot_open_runs_natively(library, place, monkeypatch):
-    monkeypatch.setattr(loans, "place_of", lambda library, device: place)
-    loans._loan_of.cache_clear()
+    monkeypatch.setattr(sharing, "place_of", lambda library, device: place)
+    sharing._buffers_on.cache_clear()
     A, b = system(12, 3, "float32")
     result = kx.solve(library.put(A), library.put(b))
-    loans._loan_of.cache_clear()
+    sharing._buffers_on.cache_clear()
     assert result.engine == "portable"
     assert_solves(result, on_host(result.x), nearest_solution(A, b))
 
@@ -218,17 +218,17 @@ def test_what_pytorch_has_cached_is_taken_when_memory_runs_short(engine):
     import cupy
 
     torch = optional("torch")
-    loan = loans.loan_for(*locate(torch.zeros(1)))
+    buffers = sharing.buffers_shared_with(*locate(torch.zeros(1)))
     torch.empty(1 << 26)
-    assert loan.idle_bytes() >= 1 << 28
+    assert buffers.idle_bytes() >= 1 << 28
     pool = cupy.get_default_memory_pool()
 
     def on_a_full_card(size):
-        if loan.idle_bytes() >= 1 << 28:
+        if buffers.idle_bytes() >= 1 << 28:
             raise MemoryError
         return pool.malloc(size)
 
-    with cupy.cuda.using_allocator(on_a_full_card), loan.sharing_the_card():
+    with cupy.cuda.using_allocator(on_a_full_card), buffers.sharing_the_card():
         assert cupy.ones(9).sum() == 9
 
 

@@ -48,7 +48,7 @@ def test_total_variation_on_an_offset(target, rng):
 def test_a_copy_in_double_that_does_not_fit_is_made_block_by_block(form, rng, monkeypatch):
     y, A = steps_on_an_offset(rng), form(np.eye(120, dtype="f4"))
     expected = kx.lstsq(A, y, penalty=kx.TV(8, 120)).objective
-    monkeypatch.setattr("kaczmarz_xp._backend.PANEL_BYTES", 950)
+    monkeypatch.setattr("kaczmarz_xp._arrays.backend.PANEL_BYTES", 950)
     assert given_matrix.GivenMatrix(A, "auto", 0, None).for_double(0, 950).operand.kind == "stored"
     result = kx.lstsq(A, y, penalty=kx.TV(8, 120), gram_budget=0)
     assert result.converged and abs(result.objective / expected - 1) < 2e-4

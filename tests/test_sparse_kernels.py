@@ -14,10 +14,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import DTYPES, distance, is_single, normal, quietly, sparse_system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp import _jit
 from kaczmarz_xp._engines.cpu.matrices import lane_passes, lanes
 from kaczmarz_xp._engines.cpu.matrices import sparse as sparse_matrix
 from kaczmarz_xp._engines.cpu.rows import gram, shared_sweeps, sweeps
+from kaczmarz_xp._runtime import jit as _jit
 
 
 @pytest.fixture

@@ -226,7 +226,7 @@ def test_a_call_that_its_first_chunk_solves_makes_no_monitor_keys_or_later_stage
 def test_averaged_steps_round_alike_wherever_their_vectors_lie(rng):
     """Compiled loops turn scalar where short arrays are neighbours in memory."""
     from kaczmarz_xp._engines.cpu.recurrences import averaged_steps
-    from kaczmarz_xp._jit import frozen
+    from kaczmarz_xp._runtime.jit import frozen
 
     A, weights, u = frozen(rng.random((40, 4)) - 0.5), np.full((1, 40), 0.1), rng.random((1, 40))
     outcomes = set()

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from support import distance, nearest_solution, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._bridges import nodes
 from kaczmarz_xp._call import call
+from kaczmarz_xp._derivatives import nodes
 
 torch = optional("torch")
 pytestmark = pytest.mark.filterwarnings(

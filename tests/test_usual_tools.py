@@ -15,12 +15,28 @@ from support import DTYPES, assert_solves, distance, is_single, nearest_solution
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._algebra.gram_inverse import GramInverse
-from kaczmarz_xp._call.plan import auto
-from kaczmarz_xp._deadline import NoTimeError
+from kaczmarz_xp._call.plan import penalised
 from kaczmarz_xp._engines.cpu.coordinates import KernelCoordinateDescent
 from kaczmarz_xp._factors import active_set
 from kaczmarz_xp._methods.krylov.minres import Minres
-from kaczmarz_xp._methods.penalised.restricted import CoordinateDescent
+from kaczmarz_xp._methods.penalised.restricted import SetMinimiser
+from kaczmarz_xp._runtime.deadline import NoTimeError
+
+
+class CoordinateDescent(SetMinimiser):
+    """Sweeps over the entries in plain lines."""
+
+    def descend(self, steps, enough):
+        entries = np.arange(self.y.shape[1])
+        for _ in range(steps):
+            before = self.y
+            for entry in entries:
+                move = np.where(entries == entry, self.best_moves(), 0.0)
+                self.y = self.y + move
+                self.gradient = self.gradient + self.composite.hessian(move)
+            if self.force(self.y - before) <= enough:
+                return
+
 
 ENGINES = pytest.mark.parametrize("engine", ["numba", "portable"])
 
@@ -244,7 +260,7 @@ def correlated_lasso(rng, shape=(60, 1200)):
 
 @pytest.mark.parametrize("upper", [np.inf, 0.3])
 def test_newton_steps_finish_a_working_set_in_any_library(target, upper, monkeypatch, rng):
-    monkeypatch.setattr(auto, "_WORTH_SELECTING", 0)
+    monkeypatch.setattr(penalised, "_WORTH_SELECTING", 0)
     A, b = correlated_lasso(rng)
     result, x = target.run(kx.lstsq, A, b, penalty=kx.L1(2.0), bounds=(None, upper))
     assert result.converged and stages(result) == ["working sets of columns"]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, Host, greatest
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .limits import DRIFT, StopCheck
 from .normal_equations import Hessian
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend, numpy_backend
-from .._threads import WORTH_THREADS, single_threaded_blas
+from .._arrays.backend import Backend, numpy_backend
+from .._runtime.threads import WORTH_THREADS, single_threaded_blas
 
 _MOST_IN_A_STACK = 128
 """Up to this rank, a loop over the pivots of all blocks beats LAPACK on one after the other."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 
 
 def says_singular(error: Exception) -> bool:

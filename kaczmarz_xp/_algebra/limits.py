@@ -1,9 +1,9 @@
 """When to stop: what rounding and the clock allow."""
 
 from .._arrays import Array, some
-from .._backend import Backend
-from .._deadline import NoTimeError, expired, seconds_left
-from .._threads import thread_count
+from .._arrays.backend import Backend
+from .._runtime.deadline import NoTimeError, expired, seconds_left
+from .._runtime.machine import thread_count
 
 DRIFT = 128
 """An updated residual is trusted until it has fallen to this many roundings of its first size."""
@@ -11,12 +11,12 @@ DEVICE_SPEEDUP = 30
 """How many times more work a device does in the same time."""
 LEAST_GAP = 8
 _FLOPS_A_SECOND = 15e9
-_BRIEF_FLOPS = 2e9
+BRIEF_FLOPS = 2e9
 
 
 def has_time(backend: Backend, flops: float) -> bool:
     """For so many operations of a matrix-matrix product."""
-    if flops <= _BRIEF_FLOPS:
+    if flops <= BRIEF_FLOPS:
         return True
     speedup = min(thread_count(), 8) if backend.on_host else DEVICE_SPEEDUP
     return flops * (1 + 3 * backend.is_complex) <= seconds_left() * _FLOPS_A_SECOND * speedup

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host, cached_property
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.scaled import column_scales, damped_norms, spread
 from .._problems.base import Measurement

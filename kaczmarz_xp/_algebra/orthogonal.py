@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._matrices.scaled import UNEVEN, spread
 from .limits import require_time
 from .row_space import MARGIN, column_norms, find_row_space, sharpened

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._arrays import Array, Host, greatest
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .gram_inverse import GramInverse
 from .limits import require_time
 from .orthogonal import Orthogonal

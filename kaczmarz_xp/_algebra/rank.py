@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from .._arrays import Array, Host, every, some
-from .._deadline import NoTimeError, expired
 from .._matrices.base import Matrix
+from .._runtime.deadline import NoTimeError, expired
 from .conjugate_gradients import ConjugateGradients
 from .normal_equations import Hessian
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._matrices.norms import HEAVY
 from .._matrices.scaled import UNEVEN, spread
 from .echelon import echelon_form

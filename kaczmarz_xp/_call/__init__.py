@@ -7,12 +7,11 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-from .._backend import numpy_backend
-from .._deadline import CutShortError, ending_at, watching
 from .._matrices.views import View
 from .._result import Result, Status, Step
+from .._runtime.deadline import CutShortError, ending_at, seconds_left, watching
 from .._settings import Quantile
-from .gate import System, admit
+from .gate import Arguments, System, admit, read_system
 from .gate.matrix import GivenMatrix
 from .gate.options import Options
 from .loop import follow_the_plan
@@ -28,8 +27,9 @@ def start(system: System) -> Run:
 
 
 def _start_or_search(system: System) -> Run:
-    if system.terms and any(term.weight is None for term in system.terms):
-        return search(system, start)
+    for term in system.terms:
+        if term.weight is None:
+            return search(system, start)
     return start(system)
 
 
@@ -59,14 +59,20 @@ def _unbegun(A: GivenMatrix, b: Any, options: Options) -> Run:
 
 def _begin(A: GivenMatrix, b: Any, options: Options) -> Run:
     with nullcontext() if options.timeout is None else ending_at(options.deadline):
-        system = admit(A, b, options)
-        if options.penalty or options.damp == "auto":
-            system = with_double(system, A, b)
-        with system.matrix.backend.scope():
-            run = _start_or_search(system)
+        given = Arguments(A, b, options)
+        with given.backend.scope():
+            return _set_out(given, b)
+
+
+def _set_out(given: Arguments, b: Any) -> Run:
+    """The run, with the second attempts that may follow it."""
+    options, system = given.options, read_system(given)
+    if options.penalty or options.damp == "auto":
+        system = with_double(system, given.A, b)
+    run = _start_or_search(system) if system.terms else start(system)
     if system.in_double:
         run.extend(partial(in_double_precision, start=_start_or_search))
-    if system.damp and system.x0 is not None and run.weights is None and not options.is_own_start:
+    if system.x0 is not None and system.damp and run.weights is None and not options.is_own_start:
         run.extend(partial(from_zero, start=start))
     if options.noise and isinstance(system.method, Quantile):
         run.extend(on_plain_rows)
@@ -74,10 +80,17 @@ def _begin(A: GivenMatrix, b: Any, options: Options) -> Run:
 
 
 def call(A: GivenMatrix, b: Any, options: Options) -> tuple[Result, System]:
-    """One scope for the whole way is cheaper than one a step, but a callback must run outside."""
-    with nullcontext() if options.callback else numpy_backend(A.operand.dtype).scope():
+    """A call that nothing watches or times goes the whole way in one scope."""
+    is_timed = options.timeout is not None or seconds_left() < math.inf
+    if is_timed or options.callback or options.progress or A.may_be_streamed:
         run = begin(A, b, options)
         result = finish(run)
+    else:
+        given = Arguments(A, b, options)
+        with given.backend.scope():
+            run = _set_out(given, b)
+            run.go_on(to_the_end=True)
+            result = make_result(run)
     if isinstance(run.problem.matrix, View):
         run.problem.matrix.release()
     return result, run.system
@@ -114,4 +127,5 @@ def finish(run: Run, should_stop: Callable[[], bool] | None = None) -> Result:
     finally:
         if bar:
             bar.close()
-    return make_result(run)
+    with run.backend.scope():
+        return make_result(run)

@@ -1,6 +1,6 @@
 """What runs where. Every refusal of a method on a kind of matrix comes from this table."""
 
-from .._settings import GREEDY, SART, Block, Method, Quantile, Rule
+from .._settings import SART, Block, Method, Quantile, Rule
 
 KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "Dask array"
 
@@ -45,18 +45,35 @@ def serves(work: str, kind: str) -> bool:
     return not isinstance(RUNS[work][KINDS.index(kind)], str)
 
 
-def is_row_method(method: Method | None) -> bool:
-    return not (method is None or isinstance(method, Block | Quantile | SART))
-
-
 def is_averaged(method: Block, kind: str) -> bool:
     exact_serves = serves("block in its exact form", kind)
     return bool(method.averaged) or (method.averaged is None and not exact_serves)
 
 
-def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: str) -> list[str]:
+def _works_of_a_row_method(rule: Rule, task: str, bounded: bool, damped: bool) -> list[str]:
     """The rows of the table that a call needs."""
-    constrained, by_rows = bounded or task == "feasible", is_row_method(method)
+    works = ["a row method" if rule.candidates is None else "a greedy method with candidates"]
+    if callable(rule.sampling):
+        works.append("a sampling function")
+    if bounded or task == "feasible":
+        if rule.depth > 1:
+            raise ValueError(
+                "depth keeps x on earlier rows, which bounds would move it off and inequalities "
+                "need not: use depth=1, with or without candidates"
+            )
+        greedy = "a greedy method" if rule.greedy else "another row method"
+        works.append(f"{greedy} with constraints")
+    if task != "lstsq":
+        return works
+    if bounded:
+        works.append("bounded lstsq by a row method")
+    if rule.candidates is not None:
+        return [*works, "lstsq among candidates"]
+    return [*works, "damped " * damped + "lstsq by rows or blocks of them"]
+
+
+def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: str) -> list[str]:
+    """The same for any other method."""
     if isinstance(method, Quantile) and task != "solve":
         raise ValueError(f"method 'quantile' serves solve, not {task}")
     if isinstance(method, SART):
@@ -66,56 +83,46 @@ def _works(method: Method | None, task: str, bounded: bool, damped: bool, kind: 
                 "use kx.solve with sweeps or noise"
             )
         return ["sirt" if method.blocks == 1 else "sart"]
-    if by_rows:
-        assert method is not None
-        rule = Rule.of(method)
-        works = ["a row method" if rule.candidates is None else "a greedy method with candidates"]
-        works += ["a sampling function"] * callable(rule.sampling)
-        if constrained and rule.depth > 1:
-            raise ValueError(
-                "depth keeps x on earlier rows, which bounds would move it off and inequalities "
-                "need not: use depth=1, with or without candidates"
-            )
-        if constrained:
-            greedy = "a greedy method" if isinstance(method, GREEDY) else "another row method"
-            works.append(f"{greedy} with constraints")
-        if task == "lstsq" and bounded:
-            works.append("bounded lstsq by a row method")
-        if task == "lstsq" and rule.candidates is not None:
-            return [*works, "lstsq among candidates"]
-    elif constrained or isinstance(method, Quantile):
-        if isinstance(method, Block) and (method.size is not None or method.averaged is False):
+    is_fixed = isinstance(method, Block) and (method.size is not None or method.averaged is False)
+    if bounded or task == "feasible" or isinstance(method, Quantile):
+        if is_fixed:
             raise ValueError(
                 "with bounds or inequalities the block method chooses its own blocks and form: "
                 "use method='block'"
             )
         return ["auto or block with constraints, or quantile"]
-    elif not isinstance(method, Block) or (method.size is None and method.averaged is not False):
+    if not (isinstance(method, Block) and is_fixed):
         return ["auto, or block on all rows"]
-    elif is_averaged(method, kind):
+    if is_averaged(method, kind):
         if task == "lstsq":
             raise ValueError("lstsq averages over all columns: leave out the block size")
         return ["block, averaged over some rows"]
-    else:
-        works, by_rows = ["block in its exact form"], method.size is not None
-    if task == "lstsq" and by_rows:
-        works.append("damped " * damped + "lstsq by rows or blocks of them")
-    return works
+    if task == "lstsq" and method.size is not None:
+        return ["block in its exact form", "damped " * damped + "lstsq by rows or blocks of them"]
+    return ["block in its exact form"]
 
 
 def choose_engine(
     engine: str,
     required: bool,
-    method: Method | None,
+    choice: Rule | Method | None,
     task: str,
+    *,
     bounded: bool,
     damped: bool,
     kind: str,
 ) -> str:
     """`engine` if it has the kernels, and otherwise "portable", or an error with the reason."""
-    chosen, name = engine, method.name if method else "auto"
-    by_sign = ["inequalities or outliers"] * (task == "feasible" or isinstance(method, Quantile))
-    for work in _works(method, task, bounded, damped, kind) + by_sign:
+    if isinstance(choice, Rule):
+        name = choice.method.name
+        works = _works_of_a_row_method(choice, task, bounded, damped)
+    else:
+        name = choice.name if choice else "auto"
+        works = _works(choice, task, bounded, damped, kind)
+    if task == "feasible" or isinstance(choice, Quantile):
+        works.append("inequalities or outliers")
+    chosen = engine
+    for work in works:
         cell = RUNS[work][KINDS.index(kind)]
         if isinstance(cell, str):
             raise ValueError(f"method {name!r} ({work}) {cell.format(kind=kind)}")

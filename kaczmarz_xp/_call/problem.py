@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._arrays import every, some
-from .._backend import default_rtol
 from .._matrices.views import Stacked, Weighted
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
@@ -56,7 +55,7 @@ def pose(system: System) -> tuple[Problem, Measurement]:
 def tolerance_of(system: System) -> float:
     if system.options.rtol is not None:
         return float(system.options.rtol)
-    rtol = default_rtol(system.matrix.backend.eps)
+    rtol = system.matrix.backend.default_rtol
     for term in system.terms:
         if isinstance(term, SumOfNorms):
             rtol = max(rtol, _VARIATION_RTOL if isinstance(term, Variation) else _SPARSITY_RTOL)

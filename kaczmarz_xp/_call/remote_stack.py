@@ -10,10 +10,10 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from .._backend import locate, make_backend
-from .._deadline import ending_at
+from .._arrays.backend import locate, make_backend
 from .._matrices.placement import place
 from .._result import Result
+from .._runtime.deadline import ending_at
 from .gate import arrays
 from .gate.layout import Layout, inspect_bounds
 from .gate.matrix import GivenMatrix

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host, greatest
-from .._deadline import Listener
 from .._problems.inequalities import Inequalities
 from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Result, StageReport, Status, Step
+from .._runtime.deadline import Listener
 from .._settings import GREEDY, Rule
 from .run import CODES, CONVERGED, RUNNING, Run
 
@@ -156,26 +156,26 @@ def current_x(run: Run) -> Any:
 
 
 def make_result(run: Run) -> Result:
+    """Within the scope of its backend."""
     layout, each = run.system.layout, run.system.layout.per_system
-    with run.backend.scope():
-        x, codes, steps, norm = run.x, each(run.codes), each(run.taken), each(run.norm)
-        status = _STATUSES[codes]
-        return Result(
-            x=layout.restore(run.backend, x),
-            converged=codes == CONVERGED,
-            status=status,
-            message=_message(run, status, steps, norm) + run.system.flaws.notice,
-            iterations=steps,
-            residual_norm=norm,
-            method=run.method,
-            engine=run.engine,
-            rank=_rank(run),
-            objective=None if (value := run.objective(x)) is None else each(value),
-            weight=None if run.weights is None else each(run.weights),
-            stages=tuple(run.stages),
-            history=_history(run, layout.batched),
-            distrusted=_distrusted(run, x, layout.batched),
-        )
+    x, codes, steps, norm = run.x, each(run.codes), each(run.taken), each(run.norm)
+    status = _STATUSES[codes]
+    return Result(
+        x=layout.restore(run.backend, x),
+        converged=codes == CONVERGED,
+        status=status,
+        message=_message(run, status, steps, norm) + run.system.flaws.notice,
+        iterations=steps,
+        residual_norm=norm,
+        method=run.method,
+        engine=run.engine,
+        rank=_rank(run),
+        objective=None if (value := run.objective(x)) is None else each(value),
+        weight=None if run.weights is None else each(run.weights),
+        stages=tuple(run.stages),
+        history=_history(run, layout.batched),
+        distrusted=_distrusted(run, x, layout.batched),
+    )
 
 
 def merge(*results: Result, advice: Callable[[Status], str] = _ADVICE.__getitem__) -> Result:

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, Host, some
-from .._deadline import CutShortError, NoWorkersError, ending_at, seconds_left
 from .._methods.stepper import Advance
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
 from .._result import StageReport, Status
+from .._runtime.deadline import CutShortError, NoWorkersError, ending_at, seconds_left
 from .._settings import Block
 from .gate import System
 
@@ -29,8 +29,8 @@ class Run:
     values: Host | None = None
     """The objective of each system, where other runs than this one have found it."""
     advance: Advance | None = None
-    is_aside = False
-    """Whether x may come from an attempt that stands aside, and so have left the row space of A."""
+    may_be_off_row_space = False
+    """Whether x may come from an attempt that leaves the row space of A."""
     clock = 0.0
     """When the time of the current stage was last counted."""
 
@@ -95,20 +95,24 @@ class Run:
 
     def take_chunk(self, to_the_end: bool = False) -> bool:
         """False once the run has ended."""
-        self.clock = time.perf_counter()
         # A call from within a user's operator must not inherit the outer run's deadline.
         untimed = self.options.deadline == seconds_left() == math.inf
         with self.backend.scope(), nullcontext() if untimed else ending_at(self.options.deadline):
-            try:
-                while (going := next(self._chunks, False)) and to_the_end:
-                    pass
-            except (NoWorkersError, CutShortError):
-                if self.problem.may_be_in_doubt:  # The verdicts had yet to be confirmed.
-                    self.codes[self.codes == CONVERGED] = RUNNING
-                self.norm[self.systems] = self.at.norm
-                self.stop(Status.TIMEOUT)
-                return False
-            return going
+            return self.go_on(to_the_end)
+
+    def go_on(self, to_the_end: bool) -> bool:
+        """The same, where the scope and the deadline are in force already."""
+        self.clock = time.perf_counter()
+        try:
+            for _ in self._chunks:
+                if not to_the_end:
+                    return True
+        except (NoWorkersError, CutShortError):
+            if self.problem.may_be_in_doubt:  # The verdicts had yet to be confirmed.
+                self.codes[self.codes == CONVERGED] = RUNNING
+            self.norm[self.systems] = self.at.norm
+            self.stop(Status.TIMEOUT)
+        return False
 
     def stop(self, status: Status) -> None:
         self.codes[self.codes == RUNNING] = CODES[status]

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, Host
-from .._deadline import NoTimeError, expired
 from .._factors import costs
 from .._matrices.base import RightSide
 from .._methods.spectrum import Spectrum
@@ -16,6 +15,7 @@ from .._problems.box import Box
 from .._problems.least_squares import LeastSquares
 from .._problems.terms import Damping, Roughness, SumOfNorms, Term, Variation, lengths
 from .._result import Status
+from .._runtime.deadline import NoTimeError, expired
 from .gate import System
 from .gate.layout import Layout
 from .problem import pose
@@ -33,7 +33,7 @@ _CHEAP_SPECTRUM = 1e9
 
 def with_weight(system: System, weight: float) -> System:
     terms = (replace(t, weight=weight) if t.weight is None else t for t in system.terms)
-    return system._replace(terms=tuple(terms))
+    return replace(system, terms=tuple(terms))
 
 
 def _alone(system: System, number: int) -> System:
@@ -41,13 +41,16 @@ def _alone(system: System, number: int) -> System:
     backend, own, side = system.matrix.backend, np.array([number]), system.side
     options = copy.copy(system.options)
     options.noise = None
-    return system._replace(
+    return replace(
+        system,
         matrix=system.matrix.select(own),
         b=system.matrix.select_vectors(system.b, own),
-        side=RightSide(system.matrix.select_vectors(side[0], own), side[1][own], side[2][own]),
+        side=RightSide(
+            system.matrix.select_vectors(side[0], own), *(norms[own] for norms in side[1:])
+        ),
         x0=None if system.x0 is None else backend.select(system.x0, own),
         box=system.box and Box(*(backend.select(bound, own) for bound in system.box)),
-        layout=Layout(system.matrix.shape[1:], False, False, False),
+        layout=Layout(system.matrix.shape[1:], 1, False, False, False),
         options=options,
     )
 
@@ -169,7 +172,7 @@ class _Search:
                 return code
             if code != CONVERGED and system.in_double and system.in_double():
                 return code
-            system, norm = system._replace(x0=run.at.x), float(run.norm[number])
+            system, norm = replace(system, x0=run.at.x), float(run.norm[number])
             value = math.log(max(norm / aim, 1e-9))
             # No larger weight changes x any more, so this one meets the noise as well as any.
             is_ruled = value < 0 and (place >= highest or not run.backend.norms(run.at.x)[0])
@@ -195,7 +198,7 @@ class _Search:
         options.rtol, self._weights[number] = rtol, weight
         if options.maxiter is not None:
             options.maxiter -= int(run.taken[number])
-        trial = self._start(with_weight(system._replace(options=options), weight))
+        trial = self._start(with_weight(replace(system, options=options), weight))
         yield from run.follow(trial, np.array([number]))
         system.matrix.kept.trim(system.engine.budget, system.matrix)
         self._values[number] = objective_at(trial, trial.x, trial.norm)[0]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, every, some
-from .._memory import is_out_of_memory
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Status
+from .._runtime.memory import is_out_of_memory
 from .gate import System, admit
 from .gate.matrix import GivenMatrix
 from .loop import follow_the_plan
@@ -48,7 +48,7 @@ def with_double(system: System, A: GivenMatrix, b: Any) -> System:
             raise
         return None if wide.flaws.eps > backend.eps / 100 else wide
 
-    return system._replace(in_double=in_double)
+    return replace(system, in_double=in_double)
 
 
 def _may_go_on(run: Run) -> bool:
@@ -60,7 +60,7 @@ def _with_steps_left(run: Run, system: System, x0: Array | None) -> System:
     options = copy.copy(system.options)
     if options.maxiter is not None:
         options.maxiter = max(0, options.maxiter - int(run.taken.max()))
-    return system._replace(options=options, x0=x0)
+    return replace(system, options=options, x0=x0)
 
 
 def _take_over(run: Run, other: Run, suffix: str = "") -> Iterator[bool]:

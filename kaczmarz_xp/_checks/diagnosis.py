@@ -8,7 +8,6 @@ import numpy as np
 from .._algebra.conjugate_gradients import ConjugateGradients
 from .._algebra.normal_equations import Hessian
 from .._arrays import Array, Host, some
-from .._deadline import expired
 from .._factors.contract import HostFactor
 from .._matrices.base import Pass
 from .._matrices.scaled import column_scales, unit_row_scales
@@ -17,6 +16,7 @@ from .._methods.stepper import Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
 from .._problems.least_squares import LeastSquares
+from .._runtime.deadline import expired
 from . import Check
 
 _CLEAR_REST = 1e-3

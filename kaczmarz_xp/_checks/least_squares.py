@@ -10,11 +10,10 @@ from .._algebra.conjugate_gradients import ConjugateGradients
 from .._algebra.limits import DRIFT
 from .._algebra.normal_equations import NormalEquations
 from .._arrays import Array, Host
-from .._backend import default_rtol
-from .._deadline import expired
 from .._factors.contract import Factor
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
+from .._runtime.deadline import expired
 
 _ROUNDINGS = 4
 _CHEAP_PASS = 1e5
@@ -189,7 +188,7 @@ class GradientCheck:
         assumed = np.minimum(min(1, _ASSUMED_SINGULAR_VALUE * rtol), 1 / _unevenness(problem))
         warned = np.fmin(problem.scale / size, min(1, (self._history.least / _WARNING) ** 2))
         goal = allowed * assumed * warned
-        if normal.matrix.entries <= _CHEAP_PASS and rtol <= default_rtol(eps):
+        if normal.matrix.entries <= _CHEAP_PASS and rtol <= normal.backend.default_rtol:
             goal = 0 * goal  # Looking as deep as rounding allows costs little here.
         if normal.damp:
             bound = backend.norms(backend.divide(gradient, normal.shrink))

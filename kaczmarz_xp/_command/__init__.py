@@ -10,8 +10,8 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 
-from .._deadline import has_abandoned_work
 from .._files.writing import printable
+from .._runtime.deadline import has_abandoned_work
 from .._version import __version__
 from . import batch, compare, info, inspect, selftest, solve
 from .arguments import with_negatives_joined

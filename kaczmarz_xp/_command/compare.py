@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import default_rtol
+from .._arrays.backend import numpy_backend
 from .._call import finish
 from . import arguments
 from .inputs import Inputs
@@ -62,7 +62,9 @@ def _time_lsqr(request: Request, A: Any, b: Any, curves: list[Curve] | None) -> 
     dtype = np.result_type(A.dtype, b.dtype, np.float32)
     A = A.tocsr().astype(dtype) if hasattr(A, "tocsr") else np.asarray(A, dtype)
     size = float(np.linalg.norm(b))
-    rtol = default_rtol(float(np.finfo(dtype).eps)) if request.rtol is None else request.rtol
+    rtol = (
+        numpy_backend(np.dtype(dtype).name).default_rtol if request.rtol is None else request.rtol
+    )
     tolerance = max(rtol * size, request.atol)
 
     def attempt(limit: int) -> tuple[int, float, float]:

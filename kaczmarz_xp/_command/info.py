@@ -4,9 +4,9 @@ import argparse
 import importlib.metadata
 from typing import Any
 
-from .._backend import open_device
+from .._arrays.backend import open_device
 from .._files.common import readable_bytes
-from .._optional import UnavailableError
+from .._runtime.optional import UnavailableError
 from .._version import __version__
 from .output import Exit, print_json, print_table
 from .request import one_line
@@ -74,7 +74,7 @@ def _missing_libraries() -> dict[str, str]:
 
 
 def run(options: argparse.Namespace) -> Exit:
-    from .._threads import thread_count
+    from .._runtime.machine import thread_count
 
     report: dict[str, Any] = {
         "version": __version__,

@@ -10,17 +10,17 @@ import numpy as np
 
 from .._call import admit, pose
 from .._call.gate.options import Options
-from .._call.plan import Situation, auto, next_attempt, plan_for
+from .._call.plan import Situation, equations, next_attempt, on_host, plan_for
 from .._call.plan.stages import dense_factor
 from .._diagnostics import coherence, count_parallel_rows
 from .._factors import costs
-from .._factors.contract import Quote, refinement_stage
+from .._factors.contract import CostEstimate, refinement_stage
 from .._files.common import readable_bytes
 from .._files.stored import StoredCsr
 from .._matrices.panels import panels, panels_of_entries
 from .._matrices.sparse import Sparse
-from .._memory import PANEL_BYTES
 from .._methods.rows.exact import ExactBlock
+from .._runtime.memory import PANEL_BYTES
 from . import arguments
 from .inputs import Inputs
 from .output import Exit, print_json, print_table
@@ -50,17 +50,20 @@ class _Stage(NamedTuple):
     name: str
     label: str
     size: int
-    quote: Quote | None = None
+    estimate: CostEstimate | None = None
 
 
 def _planned(now: Situation) -> Iterator[_Stage]:
     """What `solve` would run if each attempt failed. No factor is made."""
     matrix, (m, n) = now.matrix, now.matrix.shape
     while attempt := next_attempt(plan_for(now.system, now.problem), now):
-        if attempt.quote and (quote := attempt.quote(now)):
-            name, form = refinement_stage(quote.name), "factored" if quote.entries else "swept"
-            size = costs.working_bytes(matrix, 0) + int(quote.size)
-            yield _Stage(name, f"block ({form})", size, quote)
+        if attempt.takes_host_factor and (estimate := on_host.estimate(now)):
+            name, form = (
+                refinement_stage(estimate.name),
+                "factored" if estimate.entries else "swept",
+            )
+            size = costs.working_bytes(matrix, 0) + int(estimate.size)
+            yield _Stage(name, f"block ({form})", size, estimate)
         else:
             name, family, rows = "factorization, with refinement", "block", min(m, 2 * n)
             if attempt.start is not dense_factor and (stepper := attempt.start(now)):
@@ -70,9 +73,11 @@ def _planned(now: Situation) -> Iterator[_Stage]:
             yield _Stage(
                 name, label if family == "block" else family, costs.working_bytes(matrix, rows)
             )
-        if attempt.last or attempt is auto.BEFORE_EQUILIBRATING:  # What follows that takes a probe.
+        if (
+            attempt.last or attempt is equations.BEFORE_EQUILIBRATING
+        ):  # What follows that takes a probe.
             return
-        now = now.after(attempt, now.problem, name)
+        now = now.after(attempt, now.problem, None)
 
 
 def _factor_line(facts: dict[str, Any]) -> list[tuple[str, str]]:
@@ -98,8 +103,8 @@ def _describe(options: argparse.Namespace) -> dict[str, Any]:
         b = np.zeros(m, backend.dtype_name)
         system = admit(given, b, Options())
         stages = list(_planned(Situation(system, pose(system)[0])))
-    quotes = [stage.quote for stage in stages if stage.quote]
-    factor = next((quote for quote in quotes if quote.entries), None)
+    quotes = [stage.estimate for stage in stages if stage.estimate]
+    factor = next((estimate for estimate in quotes if estimate.entries), None)
     count = min(m, _MOST_ROWS, max(100, int((_PAIRWISE_WORK * m / matrix.entries) ** 0.5)))
     sample = np.sort(np.random.default_rng(request.seed or 0).choice(m, count, replace=False))
     nonzeros, index_bytes = _count_nonzeros(A), 4 * matrix.is_sparse

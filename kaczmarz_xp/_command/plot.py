@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from .._files.writing import atomic, check_target
-from .._optional import require
 from .._result import Step
+from .._runtime.optional import require
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 

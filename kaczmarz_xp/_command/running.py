@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._result import Result
 from .inputs import Inputs
 from .request import Request
 
-_FEW_ENTRIES, _FEW_STEPS = 100_000, 1000
+_FEW_ENTRIES = 100_000
 
 
 def set_up(request: Request, A: Any) -> GivenMatrix:
@@ -51,21 +50,15 @@ def is_small(request: Request, A: Any, most_entries: float = _FEW_ENTRIES) -> bo
 
 
 def spare_the_compiler(request: Request, inputs: Inputs, share: float = 1.0) -> Request:
-    """The request on the portable engine, if a trial there ends before kernels would have loaded.
+    """The request on the portable engine, if it will end there before kernels would have loaded.
 
-    Steps decide and not the clock or the cache, so that a seeded run repeats. One job of many
-    gets a `share` of the allowance.
+    That holds where `auto` factors a small A. One job of many gets a `share` of the allowance.
     """
     sides = 1 if inputs.b is None else math.prod(inputs.b.shape[inputs.A.ndim - 1 :])
-    if not is_small(request, inputs.A, share * _FEW_ENTRIES / max(1, sides)):
-        return request
-    portable = dataclasses.replace(request, engine="portable")
-    with warnings.catch_warnings(action="ignore"):  # The real run gives them.
-        trial = start(portable, inputs, check_every=math.ceil(share * _FEW_STEPS))
-        while trial.take_chunk():
-            if trial.taken.max() > share * _FEW_STEPS:
-                return request
-    return portable
+    is_brief = request.method == "auto" and not (request.l1 or request.tv)
+    if is_brief and is_small(request, inputs.A, share * _FEW_ENTRIES / max(1, sides)):
+        return dataclasses.replace(request, engine="portable")
+    return request
 
 
 def plain_fields(result: Result) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._api import lstsq, solve
-from .._backend import free_device_memory, make_backend, open_device
+from .._arrays.backend import free_device_memory, make_backend, open_device
 from .._version import __version__
 from .info import describe_gpu, version_of
 from .output import Exit, print_json

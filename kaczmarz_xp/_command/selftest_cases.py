@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import REAL_PART
+from .._arrays.backend import REAL_PART
 from .._penalties import L1, TV, Tikhonov
 from .._settings import GMIRK, SART, Block, Method
 

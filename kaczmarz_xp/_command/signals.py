@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._deadline import interruption
+from .._runtime.deadline import interruption
 
 terminated = threading.Event()
 """Set once SIGTERM has come."""

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from .._methods.rows.steps import PARALLEL, RowStepper
+from .._methods.gmirk import PARALLEL
+from .._methods.rows.steps import RowStepper
 
 RESIDUAL, UNIFORM, FARTHEST, SCHEDULED = range(4)
 _SAMPLING_CODES = {"residual": RESIDUAL, "uniform": UNIFORM, "max": FARTHEST}

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._algebra.gram_inverse import GramInverse
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._factors.active_set import ActiveSet
 from .._matrices.base import Matrix
 from .._matrices.dense import Dense
@@ -12,18 +12,18 @@ from .._matrices.identity import Damped
 from .._matrices.operator import Operator
 from .._matrices.sparse import Sparse, check_indices, without_duplicates
 from .._matrices.streamed import row_subset
-from .._memory import is_out_of_memory
 from .._methods.bounded.projected import ProjectedDescent
 from .._methods.krylov.averaged import Averaged
 from .._methods.krylov.cgls import Cgls
 from .._methods.krylov.minres import Minres
 from .._methods.penalised.proximal import ProximalGradient
-from .._methods.penalised.restricted import CoordinateDescent
+from .._methods.penalised.restricted import ProximalSteps, SetMinimiser
 from .._methods.rows.depth import DeepStepper, HeldRows
 from .._methods.rows.sart import Sart
 from .._methods.rows.square import SquareStack
 from .._methods.rows.steps import GramStepper, RowStepper, SweepStepper
 from .._problems.box import Box
+from .._runtime.memory import is_out_of_memory
 from .._settings import Rule
 
 _WORTH_KEEPING = 8 << 20
@@ -45,7 +45,7 @@ class Engine:
     sart = Sart
     projected = ProjectedDescent
     square_stack = SquareStack
-    coordinate_descent = CoordinateDescent
+    real_set_minimiser: type[SetMinimiser] = ProximalSteps
     proximal = ProximalGradient
     has_host_kernels = False
     needs_workspace = True

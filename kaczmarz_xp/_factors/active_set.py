@@ -14,7 +14,7 @@ from .._algebra.orthogonal import Orthogonal
 from .._algebra.pseudoinverse import factor_blocks
 from .._algebra.row_space import MARGIN, rounding_noise
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._matrices.panels import panels
 from .._problems.base import Measurement, Problem
 from .._problems.box import Box

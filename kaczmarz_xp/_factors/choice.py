@@ -4,7 +4,6 @@ from typing import Protocol
 
 from .._algebra.gram_inverse import GramInverse
 from .._algebra.normal_equations import NormalEquations
-from .._backend import default_rtol
 from .._problems.base import Problem
 from . import costs
 from .active_set import ActiveSet
@@ -35,7 +34,7 @@ def choose_factor(problem: Problem, engine: Resources) -> Factor:
         skips = buckets and _sample_is_ill_conditioned(normal, engine)
         gram = None if skips else trusted_gram(problem, engine)
         # Products in single precision lose ε·κ, which a dense block in double does not.
-        lossy = gram and whole and gram.sensitivity.max() > 3 * default_rtol(matrix.backend.eps)
+        lossy = gram and whole and gram.sensitivity.max() > 3 * matrix.backend.default_rtol
         if bounded:
             return engine.active_set(normal, None if lossy else gram, invert, whole)
         if lossy or (gram is None and whole and not buckets):

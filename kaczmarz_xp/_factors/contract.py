@@ -1,4 +1,4 @@
-"""What every factorization offers: a quote before it is made, and then the error of any x."""
+"""What every factorization offers: its cost before it is made, and then the error of any x."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,7 +15,7 @@ def refinement_stage(factor_name: str) -> str:
     return f"{factor_name}, with refinement"
 
 
-class Quote(NamedTuple):
+class CostEstimate(NamedTuple):
     """Seconds are those of a model of a 2 GHz core and never of the clock, so that runs repeat."""
 
     name: str

@@ -4,7 +4,7 @@ import math
 
 from .._matrices.base import Matrix
 from .._matrices.sketch import LAYERS
-from .._memory import LEAST_WORKSPACE
+from .._runtime.memory import LEAST_WORKSPACE
 
 # In floating-point operations of a matrix-matrix product.
 _DENSE_ENTRY = 20
@@ -115,7 +115,7 @@ def sketch_buckets(matrix: Matrix, budget: int) -> int | None:
 
 
 def step_seconds(matrix: Matrix, systems: int) -> float:
-    """A step of an iteration, on the scale of the quotes for factorizations."""
+    """A step of an iteration, on the scale of the cost estimates for factorizations."""
     entry = 1.6e-9 if matrix.is_sparse else 0.1e-9 * matrix.backend.itemsize
     passes = 1 + (systems - 1) / (4 if matrix.is_sparse else 16)
     return matrix.entries * entry * passes + 10e-9 * sum(matrix.shape) * systems

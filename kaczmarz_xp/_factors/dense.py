@@ -10,7 +10,7 @@ from .._algebra.orthogonal import Orthogonal
 from .._algebra.pseudoinverse import Pseudoinverse
 from .._algebra.row_space import rounding_noise
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.sketch import LAYERS
 from .._problems.base import Measurement, Problem

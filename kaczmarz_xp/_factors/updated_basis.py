@@ -8,9 +8,9 @@ array operations for the whole batch.
 import numpy as np
 
 from .._arrays import Array
-from .._backend import Backend
-from .._deadline import expired
+from .._arrays.backend import Backend
 from .._problems.box import Box
+from .._runtime.deadline import expired
 
 
 class UpdatedBasis:

@@ -2,11 +2,12 @@
 
 import codecs
 import math
-import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+from .._runtime.machine import physical_memory
 
 _MOST_IDLE_LINES = 10**6
 _CONTENT = re.compile(r"[^\s,;|]")
@@ -88,18 +89,11 @@ def readable_bytes(count: float) -> str:
     )
 
 
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return math.inf
-
-
 def require_memory(count: int, what: str) -> None:
-    if count > _physical_memory():
+    if count > physical_memory():
         raise ValueError(
             f"{what} needs {readable_bytes(count)}, more than this machine's "
-            f"{readable_bytes(_physical_memory())} of memory"
+            f"{readable_bytes(physical_memory())} of memory"
         )
 
 

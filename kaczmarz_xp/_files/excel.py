@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from .._optional import require
+from .._runtime.optional import require
 from . import tables
 from .common import Contents, Entry, Hints, Labelled
 from .decimals import is_number

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import require
+from .._runtime.optional import require
 from .common import Contents, Entry, Hints, checked_sparse, require_memory, require_sparse_memory
 from .sources import Source, require_expansion
 from .stored import StoredCsr, StoredVector

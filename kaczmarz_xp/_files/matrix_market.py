@@ -75,7 +75,7 @@ def _is_plain(source: Source, start: int, header: Header) -> bool:
     """Whether the body holds the right count of plain numerals and nothing else."""
     expected, whole_only = header.entries * header.width, header.field == "integer"
     if source.size() > _WORTH_A_KERNEL:
-        from .._jit import ENABLED
+        from .._runtime.jit import ENABLED
         from .scanning import count_numerals
 
         if ENABLED:

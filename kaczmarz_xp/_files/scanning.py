@@ -5,8 +5,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._jit import helper, kernel
-from .._threads import run_all
+from .._runtime.jit import helper, kernel
+from .._runtime.threads import run_all
 
 _PIECE = 1 << 19
 _PIECES_PER_TASK = 16

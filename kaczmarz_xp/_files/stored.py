@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._threads import run_all
+from .._runtime.threads import run_all
 
 _PIECE_BYTES = 4 << 20
 """A longer run is read by several threads."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, Host, every, some
+from .._arrays import Array, Host, every
 from .pairing import Pairing
 from .summaries import Summarised
 
@@ -40,12 +40,12 @@ class RightSide(NamedTuple):
     reachable: Residual
     reachable_norm: Host
     unreachable_norm: Host
+    norm: Host
 
-    @property
-    def norm(self) -> Host:
-        if not some(self.unreachable_norm):
-            return self.reachable_norm
-        return np.hypot(self.reachable_norm, self.unreachable_norm)
+    @classmethod
+    def of(cls, reachable: Residual, reachable_norm: Host, unreachable_norm: Host) -> "RightSide":
+        norm = np.hypot(reachable_norm, unreachable_norm)
+        return cls(reachable, reachable_norm, unreachable_norm, norm)
 
 
 class Matrix(Summarised):
@@ -63,12 +63,6 @@ class Matrix(Summarised):
     def adjoint_rows(self, indices: Array) -> Array:
         return self.keep("adjoint", self.adjoint).rows(indices)
 
-    def some_columns(self, indices: Array) -> "Matrix":
-        """A copy of them, (1, q), as the rows of Aᴴ."""
-        from .dense import Dense
-
-        return Dense(self.backend, self.adjoint_rows(indices))
-
     def select_vectors(self, vectors: Residual, systems: Host) -> Any:
         """The same for b or a residual."""
         return self.backend.select(vectors, systems)
@@ -76,9 +70,10 @@ class Matrix(Summarised):
     def split(self, b: Array) -> RightSide:
         backend = self.backend
         if not self.has_zero_rows:
-            return RightSide(b, backend.norms(b), np.zeros(b.shape[0]))
+            norm = backend.norms(b)
+            return RightSide(b, norm, np.zeros(b.shape[0]), norm)
         reachable = backend.xp.where(self.inverse_norms > 0, b, 0.0)
-        return RightSide(reachable, backend.norms(reachable), backend.norms(b - reachable))
+        return RightSide.of(reachable, backend.norms(reachable), backend.norms(b - reachable))
 
     def negated(self, b: Residual) -> Residual:
         """The residual of x = 0."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Host, Shared
-from .._backend import locate, make_backend
+from .._arrays.backend import locate, make_backend
 from .base import Matrix
 from .dense import Dense
 from .sketch import LAYERS

@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 from .._arrays import Array, Host, Shared, add_up
-from .._backend import Backend
-from .._deadline import while_time_lasts
+from .._arrays.backend import Backend
+from .._runtime.deadline import while_time_lasts
 from .base import Matrix
 from .gathered import GatheredStack, gather_rows
+from .summaries import cosines_at_once
 from .views import Adjoint
 
 
@@ -43,10 +44,10 @@ class Dense(Matrix):
         return backend.conj(gather_rows(backend, columns, backend.arange(self.stack), indices))
 
     def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
-        return ((panel, self.array[:, panel, :]) for panel in self.row_panels(least))
+        return ((panel, self.array[:, panel, :]) for panel in self._row_panels(least))
 
     def measure_rows(self) -> Array:
-        return self.norms_of_panels()
+        return self._norms_of_panels()
 
     def gram(self, scales: Array) -> Array:
         """Where no square can leave the range, the product needs no scaled copy of A."""
@@ -67,7 +68,7 @@ class Dense(Matrix):
 
     def cosines(self) -> Array:
         is_small = self.stored_bytes <= self.backend.panel_bytes
-        return self.cosines_at_once() if is_small else super().cosines()
+        return cosines_at_once(self) if is_small else super().cosines()
 
     @property
     def _adjoint_is_a_copy(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Host, Shared
-from .._backend import Backend
+from .._arrays.backend import Backend
 from . import chunks
 from .base import Matrix, Pass, RightSide, RowBlock
 from .dense import Dense
@@ -174,7 +174,7 @@ class Distributed(Matrix):
         origin = self.backend.zeros(count, self.shape[1])
         self._placement.forget(chunks.copy)
         side = Remote(self._hold(b), np.arange(count), origin, np.ones(count))
-        return RightSide(side, *self._round(chunks.residual_norms, chunks.merge_norms, side))
+        return RightSide.of(side, *self._round(chunks.residual_norms, chunks.merge_norms, side))
 
     def negated(self, b: Remote) -> Remote:
         return b

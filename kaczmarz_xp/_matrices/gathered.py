@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, Host, Shared, add_up
-from .._backend import Backend, numpy_backend
+from .._arrays.backend import Backend, numpy_backend
 from .base import Matrix
 from .views import Adjoint
 
@@ -51,7 +51,7 @@ class GatheredStack(Matrix):
         return add_up(times(rows, y[:, panel]) for panel, rows in self.blocks())
 
     def measure_rows(self) -> Array:
-        return self.norms_of_panels()
+        return self._norms_of_panels()
 
     def select(self, systems: Host) -> Matrix:
         if self.stack == 1:

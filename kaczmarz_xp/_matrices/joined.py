@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
-from .._deadline import between_pieces
+from .._arrays.backend import Backend
+from .._runtime.deadline import between_pieces
 from .base import Matrix
 from .dense import Dense
 from .operator import Linearity, Operator

@@ -8,7 +8,7 @@ import types
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
-from .._deadline import seconds_left
+from .._runtime.deadline import seconds_left
 
 T = TypeVar("T")
 

@@ -102,10 +102,10 @@ class Measured(MatrixProtocol):
     def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
         """A in dense panels of at least so many rows, (stack, q, n), which must not be changed."""
         everyone = self.backend.arange(self.shape[0])[None, :]
-        for panel in self.row_panels(least):
+        for panel in self._row_panels(least):
             yield panel, self.rows(everyone[:, panel])
 
-    def row_panels(self, least: int = 1) -> Iterator[slice]:
+    def _row_panels(self, least: int = 1) -> Iterator[slice]:
         m, n = self.shape
         return panels(
             m, max(least, self.backend.panel_bytes // (self.backend.wide.itemsize * n * self.stack))
@@ -132,7 +132,7 @@ class Measured(MatrixProtocol):
         backend, xp = self.backend, self.backend.xp
         return backend.are_safe(backend.to_host(xp.stack([xp.min(squares), xp.max(squares)])))
 
-    def norms_of_panels(self, panel: Callable[[Array], Array] = lambda rows: rows) -> Array:
+    def _norms_of_panels(self, panel: Callable[[Array], Array] = lambda rows: rows) -> Array:
         """Row norms, of the dense panels or of what `panel` makes of them."""
         backend, xp = self.backend, self.backend.xp
 
@@ -145,7 +145,7 @@ class Measured(MatrixProtocol):
 
     def measure_scaled_rows(self, scales: Array) -> Array:
         """Row norms after each column is multiplied by its scale."""
-        return self.norms_of_panels(lambda rows: rows * scales[:, None, :])
+        return self._norms_of_panels(lambda rows: rows * scales[:, None, :])
 
     def measure_parts(self) -> tuple[Array, Array]:
         """The row norms of the real part, and of the imaginary part."""
@@ -157,9 +157,9 @@ class Measured(MatrixProtocol):
     def absolute_sums(self) -> tuple[Array, Array]:
         """The row and column sums of |A|."""
         xp, sizes = self.backend.xp, (self.backend.xp.abs(rows) for _, rows in self.blocks())
-        return self.join_sums((xp.sum(own, axis=2), xp.sum(own, axis=1)) for own in sizes)
+        return self._join_sums((xp.sum(own, axis=2), xp.sum(own, axis=1)) for own in sizes)
 
-    def join_sums(self, parts: Iterator[tuple[Array, Array]]) -> tuple[Array, Array]:
+    def _join_sums(self, parts: Iterator[tuple[Array, Array]]) -> tuple[Array, Array]:
         """From those of consecutive runs of rows."""
         first, by_column = next(parts)
         by_row = [first]

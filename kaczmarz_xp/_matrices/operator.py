@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
-from .._deadline import while_time_lasts
-from .._memory import PANEL_BYTES
+from .._arrays.backend import Backend
+from .._runtime.deadline import while_time_lasts
+from .._runtime.memory import PANEL_BYTES
 from .base import Matrix
 from .pairing import complex_probes, dot_test, is_exact_pair
 from .panels import panels
@@ -113,6 +113,7 @@ class Operator(Matrix):
         return self._apply(self._operator.matvec, x, self.shape[0])
 
     def fleeting_matvec(self, x: Array) -> Array:
+        """Ax, but x may be overwritten, and the image lasts only until the next product."""
         if type(self) is not Operator or self.linearity is Linearity.REAL_X:
             return self.matvec(x)
         return self._apply(self._operator.matvec, x, self.shape[0], copies=False)
@@ -152,7 +153,7 @@ class Operator(Matrix):
         return self._entries
 
     def blocks(self, least: int = 1) -> Iterator[tuple[slice, Array]]:
-        return ((panel, self._entries[:, panel, :]) for panel in self.row_panels(least))
+        return ((panel, self._entries[:, panel, :]) for panel in self._row_panels(least))
 
     def rows(self, indices: Array) -> Array:
         raise TypeError("a linear operator has no rows to read")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 
 _PROBES = 3
 """On each side. The last is the sum of the others, which shows the rounding in a product."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import dask
 
-from .._deadline import NoWorkersError, expired
+from .._runtime.deadline import NoWorkersError, expired
 
 _POLL_SECONDS = 1
 

@@ -4,18 +4,18 @@ Vectors carry a leading axis over systems. Data that depends on A alone has that
 length 1 unless A is a stack.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .kept import Kept
 
 T = TypeVar("T")
 
 
-class MatrixProtocol(ABC):
+class MatrixProtocol:
     kind: str
     is_sparse = False
     has_sparse_rows = False
@@ -54,10 +54,6 @@ class MatrixProtocol(ABC):
     @abstractmethod
     def matvec(self, x: Array) -> Array:
         """Ax."""
-
-    def fleeting_matvec(self, x: Array) -> Array:
-        """The same, but x may be overwritten, and the image lasts only until the next product."""
-        return self.matvec(x)
 
     @abstractmethod
     def rmatvec(self, y: Array) -> Array:

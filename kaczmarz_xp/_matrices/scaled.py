@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._arrays import Array, Host, add_up
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .base import Matrix
 from .operator import Operator
 

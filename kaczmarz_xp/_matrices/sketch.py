@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Host, add_up
-from .._backend import Backend
+from .._arrays.backend import Backend
 
 LAYERS = 4
 """Entries in a column of S. With two, rows that alone carry a column of A collide too often."""

@@ -9,7 +9,7 @@ import array_api_compat
 import numpy as np
 
 from .._arrays import Array, Host, Shared
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .base import Matrix
 from .panels import panels, panels_of_entries
 from .views import Adjoint
@@ -187,7 +187,7 @@ class Sparse(Matrix):
         ones, n = self.backend.as_real.zeros(max(self.shape)) + 1, self.shape[1]
         sizes = (part.with_values(abs(part.csr.data)) for _, part in self._parts())
         sums = ((own @ ones[:n], own.T @ ones[: own.shape[0]]) for own in sizes)
-        return self.join_sums((by_row[None, :], by_column[None, :]) for by_row, by_column in sums)
+        return self._join_sums((by_row[None, :], by_column[None, :]) for by_row, by_column in sums)
 
     def row_subset(self, rows: Host) -> "Sparse":
         # By gathering, since slicing a cupyx matrix waits for the device several times.
@@ -217,7 +217,8 @@ class Sparse(Matrix):
             return Adjoint(self)
         return type(self)(self.backend, without_duplicates(self.csr.T.conj().tocsr()))
 
-    def some_columns(self, indices: Shared) -> Matrix:
+    def some_columns(self, indices: Shared) -> "Sparse":
+        """A copy of them, (1, q), as the rows of Aᴴ."""
         return Sparse(self.backend, self.csr[:, indices[0]].T.conj().tocsr())
 
     def adjoint_rows(self, indices: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host, add_up
-from .._backend import Backend
-from .._deadline import between_pieces, while_time_lasts
+from .._arrays.backend import Backend
+from .._runtime.deadline import between_pieces, while_time_lasts
 from .base import Matrix
 from .dense import Dense
 from .operator import RowsOf
@@ -114,7 +114,7 @@ class Streamed(Matrix):
         return functools.reduce(self.backend.xp.hypot, norms)
 
     def absolute_sums(self) -> tuple[Array, Array]:
-        return self.join_sums(part.absolute_sums() for _, part in self.visits())
+        return self._join_sums(part.absolute_sums() for _, part in self.visits())
 
     def weighted_gram(self, scales: Array, weights: Array | None) -> Array:
         return add_up(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._arrays import Array
-from .._deadline import while_time_lasts
+from .._runtime.deadline import while_time_lasts
 from .norms import Measured
 from .panels import panels
 from .sketch import SignSketch
@@ -59,14 +59,15 @@ class Summarised(Measured):
         if self.stack > 1:
             pieces = panels(self.stack, backend.panel_bytes // (m * max(m, n) * backend.itemsize))
             own = (self.select(np.arange(self.stack)[piece]) for piece in while_time_lasts(pieces))
-            tables = (xp.reshape(part.cosines_at_once(), (-1, m)) for part in own)
+            tables = (xp.reshape(cosines_at_once(part), (-1, m)) for part in own)
             return xp.reshape(backend.join_rows(tables, (self.stack * m, m)), (-1, m, m))
         everyone = backend.arange(m)[:, None]
         parts = panels(m, backend.panel_bytes // (backend.itemsize * max(m, n)))
         rows = (self.cosine_rows(everyone[panel, :]) for panel in while_time_lasts(parts))
         return backend.join_rows(rows, (m, m))[None, ...]
 
-    def cosines_at_once(self) -> Array:
-        """The same from a dense copy."""
-        unit = self.to_dense() * self.inverse_norms[..., None]
-        return self.backend.column_gram(self.backend.transpose(unit))
+
+def cosines_at_once(matrix: Measured) -> Array:
+    """`cosines` from a dense copy."""
+    unit = matrix.to_dense() * matrix.inverse_norms[..., None]
+    return matrix.backend.column_gram(matrix.backend.transpose(unit))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Host, add_up
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .base import Matrix
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._algebra.limits import require_time
 from .._arrays import Array, Host
-from .._deadline import while_time_lasts
 from .._matrices.base import Matrix
+from .._runtime.deadline import while_time_lasts
 
 _POINTS_A_DECADE = 20
 

@@ -1,13 +1,13 @@
 """The contract between the loop and a method."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
 import numpy as np
 
 from .._algebra.limits import DEVICE_SPEEDUP, DRIFT
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._factors.contract import Factor
 from .._matrices.base import Matrix
 from .._problems.base import Measurement
@@ -42,11 +42,11 @@ class Advance(NamedTuple):
     """The rank of each matrix where a factorization found it, and otherwise −1."""
     best: Array | None = None
     """An x within the chunk whose residual was clearly smaller, for the systems that had one."""
-    adrift: Host | None = None
+    off_row_space: Host | None = None
     """Systems whose x may lie too far from the row space of A to count as a solution yet."""
 
 
-class Stepper(ABC):
+class Stepper:
     """Advances a batch of systems by a chunk of steps. It never decides that one is solved."""
 
     name: str
@@ -83,7 +83,7 @@ class Stepper(ABC):
         """The steps that make one sweep, per matrix."""
         return np.ones(1, np.int64)
 
-    def forget(self) -> None:  # noqa: B027
+    def forget(self) -> None:
         """The right-hand side is about to change, so x will no longer lie on any earlier row."""
 
     @abstractmethod

@@ -1,6 +1,6 @@
 """What the loop asks of a problem: to measure x, and to say whether that solves it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -66,7 +66,7 @@ class Objective(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class Problem(ABC):
+class Problem:
     matrix: Matrix
     b: Residual
     """b without its entries at zero rows of A."""

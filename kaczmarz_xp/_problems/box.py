@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._arrays import Array, Host
-from .._backend import Backend
+from .._arrays.backend import Backend
 
 
 class Box(NamedTuple):

@@ -18,7 +18,8 @@ class Equations(Problem):
             if is_zero
             else self.matrix.residual(x, self.b)
         )
-        goal, norm, gap = self.tolerance, misfit, self.balanced(residual, misfit)
+        goal, norm = self.tolerance, misfit
+        gap = misfit if self.balance is None else self.balanced(residual, misfit)
         if some(self.unreachable):
             left = goal * np.sqrt(1 - (self.unreachable / goal) ** 2) * (1 - 1e-12)
             goal = np.where(self.unreachable < goal, left, goal)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, Host, add_up
-from .._backend import Backend
+from .._arrays.backend import Backend
 from .._matrices.base import Matrix
 
 Field = Sequence[Array]

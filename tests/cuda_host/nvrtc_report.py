@@ -9,7 +9,7 @@ import os
 import re
 import sys
 
-from kaczmarz_xp._backend import REAL_PART
+from kaczmarz_xp._arrays.backend import REAL_PART
 from kaczmarz_xp._engines.cuda import launcher
 
 SETTINGS = ("sm_75", "sm_80", "sm_90"), ("c++11", "c++17"), ("int32", "int64")

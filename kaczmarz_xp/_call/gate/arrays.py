@@ -16,9 +16,9 @@ import array_api_compat
 import numpy as np
 
 from ..._arrays import Array, Host
-from ..._backend import REAL_PART, Backend, locate, make_backend
-from ..._bridges.loans import is_traced, library_of, plain
-from ..._bridges.sparse import SparseParts, TorchCsr, is_sparse_in_jax
+from ..._arrays.backend import REAL_PART, Backend, locate, make_backend
+from ..._arrays.shared_sparse import SparseParts, TorchCsr, is_sparse_in_jax
+from ..._arrays.sharing import is_traced, library_of, plain
 from ..._files.stored import StoredCsr
 from ..._matrices.sparse import check_indices
 from ..._result import warn_caller
@@ -92,10 +92,7 @@ class Operand(NamedTuple):
     dtype: str
     home: tuple[Any, Any] | None
     """Namespace and device; None for lists, and for operators that do not tell."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.value.shape)
+    shape: tuple[int, ...]
 
     @property
     def is_sparse(self) -> bool:
@@ -176,7 +173,7 @@ def _from_pydata(name: str, array: Any) -> Any:
     return array.asformat("coo").to_scipy_sparse()
 
 
-def _inspect_lent(name: str, value: Any) -> Operand:
+def _inspect_tensor(name: str, value: Any) -> Operand:
     """Of PyTorch or JAX. It stays in its graph or trace until `to_backend` takes its entries."""
     is_matrix = name in ("A", "L", "preconditioner")
     if is_sparse_in_jax(value):
@@ -195,7 +192,7 @@ def _inspect_lent(name: str, value: Any) -> Operand:
     else:
         home = (_torch_namespace(), array.device) if library else locate(array)
     kind: Kind = "sparse" if is_sparse else "dense"
-    return Operand(name, value, kind, working_dtype(name, array.dtype), home)
+    return Operand(name, value, kind, working_dtype(name, array.dtype), home, tuple(value.shape))
 
 
 @functools.cache
@@ -218,7 +215,7 @@ def inspect(name: str, value: Any) -> Operand:
         if value.dtype == object:
             value = _from_objects(name, value)
     elif library_of(value) or is_sparse_in_jax(value) or isinstance(value, SparseParts):
-        return _inspect_lent(name, value)
+        return _inspect_tensor(name, value)
     elif _is_instance(value, "sparse", "SparseArray"):
         return inspect(name, _from_pydata(name, value))
     elif _is_sparse(value):
@@ -248,9 +245,8 @@ def inspect(name: str, value: Any) -> Operand:
             dtype = np.dtype(dtype)
     if not isinstance(dtype, np.dtype | None):
         dtype = str(dtype)  # Some libraries warn when their dtypes meet NumPy's in a cache.
-    return Operand(
-        name, value, kind, working_dtype(name, "float64" if dtype is None else dtype), home
-    )
+    working = working_dtype(name, "float64" if dtype is None else dtype)
+    return Operand(name, value, kind, working, home, tuple(value.shape))
 
 
 def inspect_matrix(value: Any, name: str = "A") -> Operand:
@@ -288,11 +284,13 @@ def _missing_as_nan(b: Any) -> Any:
 
 def inspect_side(b: Any, matrix: Operand, has_weights: bool = False) -> Operand:
     """b, where one row of length m counts as a vector, since MATLAB files hold them so."""
-    if has_weights or _is_labelled(b):
-        b = _missing_as_nan(b)
-    side = inspect_vector("b", b, keep_dask=matrix.kind == "dask")
+    if type(b) is np.ndarray:
+        side = inspect("b", b)
+    else:
+        b = _missing_as_nan(b) if has_weights or _is_labelled(b) else b
+        side = inspect_vector("b", b, keep_dask=matrix.kind == "dask")
     if len(matrix.shape) == 2 and side.shape == (1, matrix.shape[0]) and matrix.shape[0] > 1:
-        return side._replace(value=side.value[0, :])
+        return side._replace(value=side.value[0, :], shape=side.shape[1:])
     return side
 
 
@@ -302,28 +300,30 @@ def _describe(home: tuple[Any, Any]) -> str:
 
 def common_home(operands: list[Operand]) -> tuple[Any, Any]:
     """The one namespace and device of all operands. Nothing is moved behind the user's back."""
-    placed = [(operand.name, operand.home) for operand in operands if operand.home is not None]
-    if not placed:
-        return np, "cpu"
-    first_name, first = placed[0]
-    for name, home in placed[1:]:
-        if home[0] is not first[0] or home[1] != first[1]:
+    first_name, first = "", None
+    for operand in operands:
+        name, home = operand.name, operand.home
+        if first is None:
+            first_name, first = name, home
+        elif home is not None and (home[0] is not first[0] or home[1] != first[1]):
             fault = ValueError if home[0] is first[0] else TypeError
             raise fault(
                 f"{first_name} and {name} must come from one library and one device, "
                 f"got {_describe(first)} and {_describe(home)}"
             )
-    return first
+    return first or (np, "cpu")
 
 
 def to_backend(backend: Backend, value: Any, dtype: Any = None) -> Array:
     dtype = backend.dtype if dtype is None else dtype
-    if backend.lender:
-        value = backend.lender.borrow(value)
+    if backend.caller:
+        value = backend.caller.borrow(value)
     elif backend.is_torch and library_of(value):
         value = plain(value)
     if isinstance(value, np.ndarray):
-        if not (backend.is_numpy or backend.is_cupy):
+        if backend.is_numpy:
+            return backend.xp.asarray(value, dtype)
+        if not backend.is_cupy:
             value = value.astype(backend.dtype_name if dtype == backend.dtype else np.float64)
         return backend.from_host(value, dtype)
     return backend.xp.astype(value, dtype, copy=False)

@@ -1,13 +1,8 @@
 """The memory that Gram matrices, factors and copies may share."""
 
-import contextlib
-import functools
-import os
-import time
-
-from ..._backend import free_device_memory
+from ..._arrays.backend import free_device_memory
 from ..._matrices.base import Matrix
-from ..._memory import free_address_space, read_number
+from ..._runtime import machine
 
 DEVICE_SHARE = 0.4
 """The share of free device memory that A, and then the budget, may each take."""
@@ -18,23 +13,6 @@ _FOR_LIBRARIES = 256 << 20
 """Address space for SciPy's BLAS and the buffers of both BLAS libraries, which hang without it."""
 
 
-@functools.lru_cache(1)
-def _free_host_memory(second: int) -> int:
-    """Read at most once a second. A container's limit counts; 0 where nothing is known."""
-    known = []
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        known.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
-        known[0] = 1024 * read_number("/proc/meminfo", "MemAvailable:")
-    for limit, usage, label in (
-        ("memory.max", "memory.stat", "anon "),
-        ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss "),
-    ):
-        with contextlib.suppress(OSError, ValueError):
-            folder = "/sys/fs/cgroup/"
-            known.append(read_number(folder + limit) - read_number(folder + usage, label))
-    return min(known, default=0)
-
-
 def budget_for(matrix: Matrix, wanted: int | None) -> int:
     """The user's budget or else the default, as far as the device or the address space allows."""
     budget = default_budget(matrix) if wanted is None else int(wanted)
@@ -43,7 +21,7 @@ def budget_for(matrix: Matrix, wanted: int | None) -> int:
         return budget if free is None else min(budget, free)
     if matrix.stack * matrix.entries <= _TINY:  # Asking for the limits is a share of such a call.
         return budget
-    return int(min(budget, max(0, free_address_space() - _FOR_LIBRARIES)))
+    return int(min(budget, max(0, machine.free_address_space() - _FOR_LIBRARIES)))
 
 
 def default_budget(matrix: Matrix) -> int:
@@ -55,7 +33,7 @@ def default_budget(matrix: Matrix) -> int:
         return int(DEVICE_SHARE * free)
     if not matrix.backend.on_host or matrix.is_streamed or not matrix.is_local:
         return LEAST
-    free = _free_host_memory(int(time.perf_counter()))
+    free = machine.free_memory()
     copies = _COPIES_OF_A * matrix.stack * matrix.entries * matrix.backend.itemsize
     copies *= 8 if matrix.backend.workspace else 1  # There factors are charged in full.
     wanted = max(free // 8, min(2 * copies, free // 2), min(LEAST, free // 2 or LEAST), 1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Host
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.views import join_parts
 from ..._problems.box import Box
 from .arrays import Operand, inspect_vector, to_backend
@@ -16,6 +16,7 @@ class Layout(NamedTuple):
     """How the user's shapes map onto the leading batch axis."""
 
     x_shape: tuple[int, ...]
+    systems: int
     batched: bool
     in_columns: bool
     to_host: bool
@@ -29,12 +30,15 @@ class Layout(NamedTuple):
     ) -> "Layout":
         *stack, m, n = matrix
         if stack and b in ((*stack, m), (m,)):
-            return cls((*stack, n), True, False, to_host)
+            return cls((*stack, n), math.prod(stack), True, False, to_host)
         if b[: len(matrix) - 1] == (*stack, m) and len(b) <= len(matrix):
             if 0 in b:
                 raise ValueError(f"{name} must not be empty, got shape {b}")
             in_columns = len(b) == len(matrix)
-            return cls((*stack, n, *b[len(matrix) - 1 :]), in_columns, in_columns, to_host)
+            sides = b[len(matrix) - 1 :]
+            return cls(
+                (*stack, n, *sides), math.prod((*stack, *sides)), in_columns, in_columns, to_host
+            )
         expected = f"({m},) or ({m}, k)"
         if stack:
             expected = f"{(*stack, m)}, ({stack[0]}, {m}, k) or ({m},)"
@@ -45,10 +49,6 @@ class Layout(NamedTuple):
     def batch_shape(self) -> tuple[int, ...]:
         """(), (k,), (B,) or (B, k)."""
         return self.x_shape[:-2] + self.x_shape[-1:] if self.in_columns else self.x_shape[:-1]
-
-    @property
-    def systems(self) -> int:
-        return math.prod(self.batch_shape) if self.batched else 1
 
     def shape_for(self, length: int) -> tuple[int, ...]:
         """That of x, for vectors of another length."""

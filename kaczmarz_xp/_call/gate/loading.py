@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
-from ..._backend import Backend, free_device_memory
-from ..._bridges.sparse import SparseParts
-from ..._cupy import begin_sparse_upload, begin_upload
+from ..._arrays.backend import Backend, free_device_memory
+from ..._arrays.for_cupy import begin_sparse_upload, begin_upload
+from ..._arrays.shared_sparse import SparseParts
 from ..._engines.portable import Engine
 from ..._files.stored import StoredCsr, require_intact
 from ..._matrices.base import Matrix
@@ -39,7 +39,7 @@ class Loader:
         self.backend, self.engine, self.moves = backend, engine, moves
         self._wanted, self._room, self._turn = 0, 0, threading.Lock()
 
-    def set_aside(self, most: int) -> int:
+    def reserve(self, most: int) -> int:
         """Bytes in which parts that had to be built or copied are kept."""
         self._room = min(most, self._wanted)
         return self._room

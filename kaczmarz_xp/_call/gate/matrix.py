@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Backend, has_dtype, make_backend, open_device
-from ..._bridges.loans import is_traced, loan_for
-from ..._bridges.sparse import SparseParts
+from ..._arrays.backend import Backend, has_dtype, make_backend, numpy_backend, open_device
+from ..._arrays.shared_sparse import SparseParts
+from ..._arrays.sharing import buffers_shared_with, is_traced
 from ..._engines.portable import Engine
 from ..._matrices.base import Matrix
 from ..._matrices.identity import Blank
 from ..._matrices.operator import Operator
-from ..._memory import Workspace, is_out_of_memory
+from ..._runtime.memory import Workspace, is_out_of_memory
 from ..._settings import check_count
 from . import arrays
 from .budget import LEAST, budget_for
@@ -35,7 +35,7 @@ def _engine_type(name: str, is_numpy: bool, is_cupy: bool) -> type[Engine]:
         return Engine
     if fitting == "numba":
         from ..._engines.cpu.engine import CpuEngine
-        from ..._jit import ENABLED
+        from ..._runtime.jit import ENABLED
 
         return CpuEngine if ENABLED else Engine
     from ..._engines.cuda.engine import CudaEngine
@@ -56,6 +56,8 @@ class GivenMatrix:
         if gram_budget is not None:
             check_count("gram_budget", gram_budget, 0)
         self.source, self.operand = A, arrays.inspect_matrix(A, name)
+        self.is_remote_stack = self.operand.kind == "dask" and len(self.operand.shape) == 3
+        self.may_be_streamed = self.operand.kind in ("stored", "parts") or device is not None
         self._engine, self._budget, self._device_name = engine, gram_budget, device
         self._device = None if device is None else open_device(device)
         self._prepared: dict[tuple[Any, ...], tuple[Matrix, Engine]] = {}
@@ -76,10 +78,6 @@ class GivenMatrix:
             wanted = f"{rows} rows" if rows else f"{columns} columns"
             raise ValueError(f"{name} must have {wanted}, one for each unknown, got shape {shape}")
         return other
-
-    @property
-    def may_be_streamed(self) -> bool:
-        return self.operand.kind in ("stored", "parts") or self._device is not None
 
     def blank(self) -> "GivenMatrix":
         """A twin that is all zeros, and takes no time to read."""
@@ -105,6 +103,7 @@ class GivenMatrix:
         value = value.on(backend) if isinstance(value, SparseParts) else backend.from_caller(value)
         value = arrays.to_csr(value, operand.dtype) if is_sparse else value
         twin.operand = operand._replace(kind="stored", value=value)
+        twin.may_be_streamed = True
         return twin
 
     def release(self) -> None:
@@ -121,11 +120,13 @@ class GivenMatrix:
         # The chunks of a Dask array may be anywhere; this process holds only x.
         remote = self.operand.kind == "dask"
         home = (np, "cpu") if remote else arrays.common_home([self.operand, *others])
+        if self._device is None and home[0] is np:
+            return numpy_backend(dtype), False
         if self._device is None or self._device == home:
             # JAX has no sparse products that the portable code could use.
             is_native = self._engine == "portable" and not self._is_sparse_in_jax(others)
-            if home[0] is not np and not is_native and (loan := loan_for(*home)):
-                return loan.backend(dtype), False
+            if home[0] is not np and not is_native and (buffers := buffers_shared_with(*home)):
+                return buffers.backend(dtype), False
             if not has_dtype(home[0], home[1], dtype):
                 dtype = "complex64" if dtype.startswith("complex") else "float32"
             return make_backend(home[0], home[1], dtype), False
@@ -152,10 +153,6 @@ class GivenMatrix:
         return is_placed and not (self.is_traced or self.is_remote_stack)
 
     @property
-    def is_remote_stack(self) -> bool:
-        return self.operand.kind == "dask" and len(self.operand.shape) == 3
-
-    @property
     def settings(self) -> tuple[str, int | None, str | None]:
         """The arguments after A."""
         return self._engine, self._budget, self._device_name
@@ -168,7 +165,7 @@ class GivenMatrix:
 
     def prepare(self, backend: Backend) -> tuple[Matrix, Engine]:
         """A matrix beside A comes with the backend of A, and shares its workspace."""
-        key = backend.xp, str(backend.device), backend.dtype_name, backend.lender
+        key = backend.xp, str(backend.device), backend.dtype_name, backend.caller
         if key not in self._prepared:
             try:
                 self._prepared.setdefault(key, self._set_up(backend, is_short=False))
@@ -186,11 +183,19 @@ class GivenMatrix:
         engine, is_beside = kind(LEAST, self._engine != "auto"), backend.workspace is not None
         if engine.needs_workspace and not is_beside:
             backend = backend.within(Workspace())
-        loader = Loader(backend, engine, moves=backend.is_cupy and self._is_moved)
-        matrix = self._load(loader, may_stay=not is_short)
+        moves, loader = backend.is_cupy and self._is_moved, None
+        if self._is_blank:
+            matrix: Matrix = Blank(backend, (self.operand.shape[-2], self.operand.shape[-1]))
+        elif self.operand.kind == "dense" and not moves:
+            matrix = engine.dense(backend, arrays.to_backend(backend, self.operand.value))
+        else:
+            loader = Loader(backend, engine, moves)
+            matrix = loader.matrix(self.operand, may_stay=not is_short)
         if not is_beside:
             budget = 0 if is_short else budget_for(matrix, self._budget)
-            engine.share_out(matrix, budget - loader.set_aside(budget // 2))
+            if loader:
+                budget -= loader.reserve(budget // 2)
+            engine.share_out(matrix, budget)
         arrays.require_finite(self.operand.name, matrix.frobenius, lambda: nan_in(matrix))
         if isinstance(matrix, Operator) and self.operand.name != "preconditioner":
             matrix.examine()
@@ -202,11 +207,6 @@ class GivenMatrix:
         if self.operand.home is None and self.operand.kind == "parts":
             return self._device is not None
         return (self.operand.home or (np,))[0] is np
-
-    def _load(self, loader: Loader, may_stay: bool) -> Matrix:
-        if self._is_blank:
-            return Blank(loader.backend, (self.operand.shape[-2], self.operand.shape[-1]))
-        return loader.matrix(self.operand, may_stay)
 
     def multiply(self, vectors: Any, adjoint: bool) -> Any:
         """In the caller's kind of array, and with no pass over A but that of the product."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._arrays import Array
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.joined import Joined
 

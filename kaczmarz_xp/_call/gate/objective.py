@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..._arrays import Array
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.identity import Identity
 from ..._matrices.operator import Linearity, RealForm

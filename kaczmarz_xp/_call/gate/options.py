@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ..._arrays import Host
-from ..._bridges.loans import is_traced
-from ..._methods.rows.draws import new_keys
+from ..._arrays.sharing import is_traced
+from ..._methods.draws import new_keys
 from ..._penalties import Weight, as_penalties, check_weight
 from ..._result import Step
 from ..._settings import Method, as_number, check_count, check_number

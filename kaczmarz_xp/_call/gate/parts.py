@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Backend
-from ..._bridges.loans import refuse_derivative
-from ..._bridges.sparse import SparseParts
-from ..._deadline import CutShortError, NoTimeError
-from ..._memory import is_out_of_memory
+from ..._arrays.backend import Backend
+from ..._arrays.shared_sparse import SparseParts
+from ..._arrays.sharing import refuse_derivative
+from ..._runtime.deadline import CutShortError, NoTimeError
+from ..._runtime.memory import is_out_of_memory
 from . import arrays
 from .arrays import Operand
 

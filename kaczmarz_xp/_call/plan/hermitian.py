@@ -5,16 +5,16 @@ from collections.abc import Callable
 
 from ..._algebra.rank import vanishes
 from ..._arrays import Array
-from ..._deadline import NoTimeError, expired
 from ..._factors import costs
 from ..._matrices.pairing import is_hermitian
 from ..._matrices.scaled import UNEVEN, spread
 from ..._methods.krylov.null_drift import NullDrift
 from ..._methods.stepper import Stepper
+from ..._runtime.deadline import NoTimeError, expired
 from . import on_host
-from .attempt import Attempt, Situation
+from .attempt import Attempt, Pace, Situation
 
-_STEP_SHARE = 0.8
+_STEP_COST = 0.8
 """Of the cost of a step that takes both products."""
 _WORTH_EVENING = 4
 """The ratio of row norms from which even rows save steps."""
@@ -27,8 +27,8 @@ def _applies(now: Situation) -> bool:
     matrix, problem, (m, n) = now.matrix, now.problem, now.matrix.shape
     if m != n or not problem.may_be_consistent:
         return False
-    if on_host.has_offers(now):
-        is_dear = on_host.iterates_first(now, _STEP_SHARE)
+    if on_host.has_factors(now):
+        is_dear = on_host.iterates_first(now, _STEP_COST)
     else:
         is_dear = now.factor_cost > costs.few_passes(matrix)
     return is_dear and is_hermitian(matrix, problem.eps)
@@ -57,7 +57,9 @@ def _needs_probe(now: Situation) -> bool:
     return _spread(now) > UNEVEN and _null_remover(now) is None
 
 
-def _minres_on_even_rows(now: Situation) -> Stepper | None:
+def _minres_on_even_rows(now: Situation) -> Stepper:
+    """On plain rows again if A does not prove regular."""
+
     def probe() -> bool:
         errors = now.engine.minres(now.matrix, True).errors_in_recovering()
         is_regular = vanishes(errors, max(1e-4, 30 * now.matrix.backend.eps**0.5), 0.95)[0]
@@ -65,38 +67,56 @@ def _minres_on_even_rows(now: Situation) -> Stepper | None:
             raise NoTimeError
         return bool(is_regular)
 
-    return now.engine.minres(now.matrix, True) if now.matrix.keep("is regular", probe) else None
+    return (
+        now.engine.minres(now.matrix, True)
+        if now.matrix.keep("is regular", probe)
+        else _minres(now)
+    )
 
 
-def _while_it_gains(now: Situation, done: int, needed: float) -> int:
-    most = int(min(now.factor_cost / _STEP_SHARE, 100 + 10 * now.matrix.shape[0]))
+def _while_it_gains(now: Situation, pace: Pace) -> int:
+    done, needed = pace
+    most = int(min(now.factor_cost / _STEP_COST, 100 + 10 * now.matrix.shape[0]))
     return done if done and needed > 4 * most else min(most, max(_FIRST_LOOK, 2 * done))
 
 
-def _until_a_factor_is_cheaper(now: Situation, done: int, needed: float) -> int:
+def _until_a_factor_is_cheaper(now: Situation, pace: Pace) -> int:
+    done, needed = pace
     steps = math.inf
-    if not (done or now.matrix.is_sparse) and on_host.has_offers(now):
+    if not (done or now.matrix.is_sparse) and on_host.has_factors(now):
         return _DENSE_LOOK
-    if on_host.has_offers(now):
-        steps = on_host.until_a_factor_is_cheaper(now, done, needed, _STEP_SHARE)
-        steps = math.inf if steps <= done and not on_host.quote(now) else steps
+    if on_host.has_factors(now):
+        steps = on_host.until_a_factor_is_cheaper(now, pace, _STEP_COST)
+        steps = math.inf if steps <= done and not on_host.estimate(now) else steps
     is_slow = done >= _FIRST_TRY and needed > _SLOW * now.matrix.shape[0] ** 0.5
     if steps == math.inf and is_slow and _needs_probe(now):
         return done
-    return _while_it_gains(now, done, needed) if steps == math.inf else int(steps)
+    return _while_it_gains(now, pace) if steps == math.inf else int(steps)
 
 
-def has_run(now: Situation) -> bool:
-    return MINRES in now.tried
+def leaves_the_first_steps(now: Situation) -> bool:
+    """Whether another iteration should run before a host factor."""
+    return MINRES not in now.tried and on_host.iterates_first(now)
 
 
 def _may_go_on(now: Situation) -> bool:
-    return has_run(now) and now.factor_cost > _FIRST_TRY and _needs_probe(now)
+    return MINRES in now.tried and now.factor_cost > _FIRST_TRY and _needs_probe(now)
 
 
-# Where b is out of reach, its part in the null space of A gets into x. So they all stand aside.
-MINRES = Attempt(_minres, _applies, _until_a_factor_is_cheaper, progress=1.0, aside=True)
-ON_UNEVEN_ROWS = tuple(
-    Attempt(start, _may_go_on, _while_it_gains, progress=1.0, aside=True)
-    for start in (_minres_on_even_rows, _minres)
+# Where b is out of reach, its part in the null space of A gets into x.
+MINRES = Attempt(
+    name="MINRES",
+    start=_minres,
+    when=_applies,
+    limit=_until_a_factor_is_cheaper,
+    progress=1.0,
+    leaves_row_space=True,
+)
+ON_EVEN_ROWS = Attempt(
+    name="MINRES on even rows",
+    start=_minres_on_even_rows,
+    when=_may_go_on,
+    limit=_while_it_gains,
+    progress=1.0,
+    leaves_row_space=True,
 )

@@ -9,12 +9,12 @@ import numpy as np
 from ..._algebra.gram_inverse import gram_of
 from ..._algebra.limits import has_time
 from ..._arrays import Array
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._factors import costs
 from ..._methods.stepper import Stepper
-from ..._settings import GMIRK
-from . import stages
-from .attempt import Attempt, Situation
+from ..._settings import GMIRK, Rule
+from . import row_methods, stages
+from .attempt import Attempt, Pace, Situation
 
 _SAMPLE_WORK = 8
 """The Gram matrix of a first sample of √(8m) rows costs less than half a pass over A."""
@@ -86,7 +86,7 @@ def _steps(now: Situation, reach: int) -> int:
 def _start(now: Situation, reach: int) -> Stepper | None:
     if not (steps := _steps(now, reach)):
         return None
-    stepper = stages.rows(now, GMIRK(depth="all", candidates=steps), now.matrix)
+    stepper = row_methods.start(now, Rule.of(GMIRK(depth="all", candidates=steps)), now.matrix)
     stepper.name, stepper.most_steps = f"gmirk at full depth, among {steps} candidates", steps
     return stepper
 
@@ -95,17 +95,26 @@ def _has_iterated(now: Situation) -> bool:
     return any(attempt.start is stages.craig_on_unit_rows for attempt in now.tried)
 
 
-LOW_RANK = Attempt(partial(_start, reach=1), when=partial(_steps, reach=1))
+def _has_higher_rank(now: Situation) -> bool:
+    return _has_iterated(now) and _steps(now, _FAR_REACH) > 0
+
+
+LOW_RANK = Attempt(
+    name="gmirk at full depth", start=partial(_start, reach=1), when=partial(_steps, reach=1)
+)
 HIGHER_RANK = Attempt(
-    partial(_start, reach=_FAR_REACH), lambda now: _has_iterated(now) and _steps(now, _FAR_REACH)
+    name="gmirk at full depth, by a larger sample",
+    start=partial(_start, reach=_FAR_REACH),
+    when=_has_higher_rank,
 )
 """A larger sample sees a higher rank, and is cheap beside an iteration that has proved slow."""
 
 
-def unless_low_rank(limit: Callable[[Situation], int]) -> Callable[[Situation, int, float], int]:
+def unless_low_rank(limit: Callable[[Situation], int]) -> Callable[[Situation, Pace], int]:
     """So many steps for an iteration, unless it has far to go and `HIGHER_RANK` applies."""
 
-    def steps(now: Situation, done: int, needed: float) -> int:
+    def steps(now: Situation, pace: Pace) -> int:
+        done, needed = pace
         if HIGHER_RANK in now.tried or not _may_pay(now):
             return limit(now)
         if done and needed > _LONG_WAY and _steps(now, _FAR_REACH):

@@ -5,14 +5,16 @@ import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from ..._deadline import seconds_left
 from ..._factors import costs
-from ..._factors.contract import HostFactor, Quote, refinement_stage
+from ..._factors.contract import CostEstimate, HostFactor
+from ..._methods.refinement import AcceleratedRefinement, Refinement
+from ..._methods.stepper import Stepper
 from ..._problems.least_squares import LeastSquares
-from .attempt import Situation
+from ..._runtime.deadline import seconds_left
+from .attempt import Attempt, Pace, Situation
 
 if TYPE_CHECKING:
-    from ..._factors.host.offers import Offers
+    from ..._factors.host.catalogue import HostFactors
 
 TINY = 1 << 12
 """Entries below which choosing rows takes longer than projecting onto them all."""
@@ -21,7 +23,7 @@ _SMALL_FACTOR = 1 << 27
 _FIRST_LOOK = 12
 """Steps that show a rate."""
 _GRAM_SET_UP, _LU_SET_UP = 4e-3, 1e-3
-"""Seconds in Python around a factorization, beyond those in its quote."""
+"""Seconds in Python around a factorization, beyond those in its estimate."""
 _FACTOR_OVER_ANALYSIS = 2
 """Analysis leads to a factor that costs at least about as much again."""
 
@@ -41,91 +43,120 @@ def _dense_is_best(now: Situation) -> bool:
 
 
 @functools.cache
-def _maker_of_offers() -> Callable[..., "Offers | None"]:
-    from ..._factors.host.offers import offers_for  # SciPy takes long to import.
+def _catalogue_maker() -> Callable[..., "HostFactors | None"]:
+    from ..._factors.host.catalogue import host_factors_for  # SciPy takes long to import.
 
-    return offers_for
+    return host_factors_for
 
 
-def _offers(now: Situation) -> "Offers | None":
+def _catalogue(now: Situation) -> "HostFactors | None":
     matrix, damp = now.matrix, now.problem.damp
     least_squares = isinstance(now.problem, LeastSquares)
-    if (key := ("offers", least_squares, damp)) not in matrix.kept and _dense_is_best(now):
+    key = "host factors", least_squares, damp
+    if key not in matrix.kept and _dense_is_best(now):
         return None
     if not (matrix.backend.on_host and now.budget) or (least_squares and now.problem.early_stop):
         return None
     given = matrix, now.budget, least_squares, damp, now.engine.has_host_kernels
-    return matrix.keep(key, lambda: _maker_of_offers()(*given))
+    return matrix.keep(key, lambda: _catalogue_maker()(*given))
 
 
-def _priced(now: Situation, offers: "Offers") -> Iterator[tuple[Quote, float]]:
-    """The quotes that are untried and fit the budget and the time, with the seconds left to pay."""
-    if offers.analysis_seconds() > seconds_left():
+def _unused(now: Situation, catalogue: "HostFactors") -> Iterator[tuple[CostEstimate, float]]:
+    """The factors that fit the budget and the time, each with what it would still cost."""
+    if catalogue.analysis_seconds() > seconds_left():
         return
-    for quote in offers:
-        seconds = quote.seconds_per_system * now.systems / now.matrix.stack
-        seconds += quote.seconds * (quote.name not in offers.factors)
-        is_new = refinement_stage(quote.name) not in now.stages
-        fits = quote.size <= offers.host.budget and seconds <= seconds_left()
-        if is_new and fits and offers.factors.get(quote.name, True):
-            yield quote, seconds
+    for estimate in catalogue:
+        seconds = estimate.seconds_per_system * now.systems / now.matrix.stack
+        if estimate not in catalogue.factors:
+            seconds += estimate.seconds
+        elif catalogue.factors[estimate] in (None, *now.used):
+            continue
+        if estimate.size <= catalogue.host.budget and seconds <= seconds_left():
+            yield estimate, now.in_steps(seconds)
 
 
-def _price(now: Situation, offers: "Offers") -> float:
-    return next((seconds for _, seconds in _priced(now, offers)), math.inf)
+def _next_cost(now: Situation, catalogue: "HostFactors") -> float:
+    return next((cost for _, cost in _unused(now, catalogue)), math.inf)
 
 
-def quote(now: Situation) -> Quote | None:
-    offers = _offers(now)
-    return next((quote for quote, _ in _priced(now, offers)), None) if offers else None
+def estimate(now: Situation) -> CostEstimate | None:
+    """For the next factor."""
+    catalogue = _catalogue(now)
+    return next((found for found, _ in _unused(now, catalogue)), None) if catalogue else None
 
 
 def factor(now: Situation) -> HostFactor | None:
     """The first that proves of use. It is kept with the matrix."""
-    if (offers := _offers(now)) is None:
+    catalogue = _catalogue(now)
+    if catalogue is None:
         return None
-    return next(filter(None, (offers.factor(quote) for quote, _ in _priced(now, offers))), None)
+    factors = (catalogue.factor(found) for found, _ in _unused(now, catalogue))
+    return next(filter(None, factors), None)
 
 
-def _set_up(now: Situation) -> float:
-    return _LU_SET_UP if now.matrix.shape[0] == now.matrix.shape[1] else _GRAM_SET_UP
+def _set_up_cost(now: Situation) -> float:
+    return now.in_steps(_LU_SET_UP if now.matrix.shape[0] == now.matrix.shape[1] else _GRAM_SET_UP)
 
 
-def _has_quick_steps(now: Situation, offers: "Offers") -> bool:
+def _has_quick_steps(now: Situation, catalogue: "HostFactors") -> bool:
     """So quick that not even the estimate of an analysis is worth making yet."""
-    is_quick = 4 * _FIRST_LOOK * now.step_seconds < _set_up(now)
-    return is_quick and now.matrix.is_sparse and not offers.factors
+    return now.matrix.is_sparse and not catalogue.factors and _set_up_cost(now) > 4 * _FIRST_LOOK
 
 
-def has_offers(now: Situation) -> bool:
-    return _offers(now) is not None
+def has_factors(now: Situation) -> bool:
+    return _catalogue(now) is not None
 
 
-def iterates_first(now: Situation, step_share: float = 1.0) -> bool:
-    """`step_share` is the cost of the iteration's step, in steps that take both products."""
-    if (offers := _offers(now)) is None or any(attempt.quote for attempt in now.tried):
+def iterates_first(now: Situation, step_cost: float = 1.0) -> bool:
+    """`step_cost` is less than 1 for an iteration whose step does not take both products."""
+    catalogue = _catalogue(now)
+    if catalogue is None or any(attempt.takes_host_factor for attempt in now.tried):
         return False
-    hardly_any = 2 * _FIRST_LOOK * now.step_seconds * step_share
+    hardly_any = 2 * _FIRST_LOOK * step_cost
     return (
-        _has_quick_steps(now, offers)
-        or _FACTOR_OVER_ANALYSIS * offers.least_analysis_seconds() > hardly_any
-        or _FACTOR_OVER_ANALYSIS * offers.analysis_seconds() > hardly_any
-        or _price(now, offers) > hardly_any
+        _has_quick_steps(now, catalogue)
+        or _FACTOR_OVER_ANALYSIS * now.in_steps(catalogue.least_analysis_seconds()) > hardly_any
+        or _FACTOR_OVER_ANALYSIS * now.in_steps(catalogue.analysis_seconds()) > hardly_any
+        or _next_cost(now, catalogue) > hardly_any
     )
 
 
-def until_a_factor_is_cheaper(
-    now: Situation, done: int, needed: float, step_share: float = 1.0
-) -> int:
+def until_a_factor_is_cheaper(now: Situation, pace: Pace, step_cost: float = 1.0) -> int:
     """A rate flatters a run that is slowing down, so the steps taken count against it too."""
-    offers, set_up, step = _offers(now), _set_up(now), now.step_seconds * step_share
-    assert offers is not None
+    catalogue, set_up = _catalogue(now), _set_up_cost(now)
+    done, needed = pace
+    assert catalogue is not None
     if not done:
-        look = set_up / 2 if _has_quick_steps(now, offers) else offers.least_analysis_seconds() / 8
-        return max(_FIRST_LOOK, int(look / step))
-    outlook, analysis = max(needed, min(done, 4 * needed)) * step, offers.analysis_seconds()
-    if outlook > set_up + _FACTOR_OVER_ANALYSIS * analysis and analysis <= seconds_left():
-        price = _price(now, offers)
-        if outlook > price or price == math.inf:
+        is_quick = _has_quick_steps(now, catalogue)
+        look = set_up / 2 if is_quick else now.in_steps(catalogue.least_analysis_seconds()) / 8
+        return max(_FIRST_LOOK, int(look / step_cost))
+    outlook = max(needed, min(done, 4 * needed)) * step_cost
+    analysis_seconds = catalogue.analysis_seconds()
+    may_pay = outlook > set_up + _FACTOR_OVER_ANALYSIS * now.in_steps(analysis_seconds)
+    if may_pay and analysis_seconds <= seconds_left():
+        cost = _next_cost(now, catalogue)
+        if outlook > cost or cost == math.inf:
             return done
     return done + (int(max(done, needed)) if outlook < set_up else done)
+
+
+def _refinement(now: Situation) -> Stepper | None:
+    """Least squares takes whole corrections from a factor that can also tell when to stop."""
+    found = factor(now)
+    if found is None:
+        return None
+    least_squares = isinstance(now.problem, LeastSquares)
+    if found.is_proven and least_squares:
+        return Refinement(found, now.problem)
+    return AcceleratedRefinement(found, unit_rows=not least_squares)
+
+
+HOST_FACTOR = Attempt(
+    name="host factor",
+    start=_refinement,
+    when=estimate,
+    progress=0.8,
+    times=8,
+    takes_host_factor=True,
+)
+"""Once for each factor that the host has for A."""

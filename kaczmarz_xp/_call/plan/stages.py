@@ -1,101 +1,33 @@
 """What starts each method on the systems that are still running."""
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from ..._algebra.normal_equations import NormalEquations
-from ..._engines.portable import Engine
 from ..._factors import costs
 from ..._factors.choice import choose_factor
 from ..._matrices.base import Matrix
 from ..._matrices.scaled import Scaled, equilibrate
-from ..._matrices.streamed import Streamed
 from ..._methods.bounded.projected import DistantDescent
+from ..._methods.draws import new_keys
 from ..._methods.krylov.cgls import Cgls
 from ..._methods.krylov.substituted import PreconditionedNormal, Substituted
 from ..._methods.reductions import Augmented, Extended
 from ..._methods.refinement import Refinement
-from ..._methods.rows.candidates import CandidateRounds, DistantRounds
-from ..._methods.rows.depth import HeldRows
-from ..._methods.rows.draws import new_keys
 from ..._methods.rows.exact import ExactBlock
-from ..._methods.rows.steps import RowStepper
-from ..._methods.rows.streamed import StreamedSweeps
 from ..._methods.stepper import Stepper
-from ..._problems.inequalities import Inequalities
 from ..._problems.least_squares import LeastSquares
-from ..._settings import RK, SART, Block, Cyclic, Method, Rule
+from ..._settings import SART, Block
 from ..capabilities import is_averaged, serves
+from . import row_methods
 from .attempt import Situation
 
 _BY_COLUMNS = "lstsq by rows or blocks of them"
 
 
-def _kernels(now: Situation) -> type[Engine]:
-    return type(now.engine) if now.system.engine_name == now.engine.name else Engine
-
-
-def rows(now: Situation, method: Method, matrix: Matrix) -> Stepper:
-    """Steps on this matrix as on a consistent system."""
-    problem, engine, kernels = now.problem, now.engine, _kernels(now)
-    on_columns = matrix is not now.matrix and matrix.shape == now.matrix.shape[::-1]
-    rule = Rule.of(_for_columns(method) if on_columns else method)
-    if rule.candidates is not None and rule.candidates >= matrix.shape[0] and matrix.is_local:
-        is_on_disk = on_columns and matrix.kind == "streamed matrix"  # Each column costs a pass.
-        rule = replace(rule, candidates=matrix.shape[0] if is_on_disk else None)
-    one_sided, keys = isinstance(problem, Inequalities), now.options.keys(problem.systems)
-    budget = engine.budget
-    if isinstance(problem, LeastSquares) and matrix.backend.workspace:
-        budget = budget * 3 // 8  # Rows and columns have tables, and the adjoint may be a copy.
-    if rule.candidates is not None:  # Their copy takes the other half.
-        budget //= 2
-    engine = engine if budget == engine.budget else type(engine)(budget, engine.required)
-    held = None
-    if rule.depth > 1:
-        noise = min(1, problem.atol / problem.scale.max()) if problem.early_stop else 0
-        held = HeldRows(matrix, rule.depth, len(keys), engine.budget, noise)
-
-    def on_loaded_rows(plain: Rule, own: Matrix) -> RowStepper:
-        maker = type(engine) if own.backend.on_host else Engine
-        return maker.row_stepper(engine, own, plain, keys, problem.box, one_sided, False)
-
-    def start(own: Matrix) -> RowStepper:
-        if held:
-            return kernels.deep_stepper(engine, own, rule, keys, held)
-        record = bool(now.options.history)
-        needs_table = (record and not problem.box and not one_sided) or engine.required
-        if isinstance(own, Streamed) and not (rule.greedy or needs_table):
-            on_some = partial(on_loaded_rows, replace(rule, method=Cyclic()))
-            return StreamedSweeps(own, rule, keys, problem.box, one_sided, on_some, engine)
-        return kernels.row_stepper(engine, own, rule, keys, problem.box, one_sided, record)
-
-    cuts = [f"a depth of {held.most_slots - 1}"] if held and held.is_cut_short else []
-    if rule.candidates is None:
-        stepper: Stepper = start(matrix)
-    else:
-        stepper = rounds = (CandidateRounds if matrix.is_local else DistantRounds)(
-            matrix,
-            rule,
-            keys,
-            lambda chosen: start(engine.row_subset(matrix, chosen)),
-            held,
-            engine.budget,
-            one_sided,
-            overshoots=not problem.early_stop,
-        )
-        cuts += [f"{rounds.count} candidates"] * (rounds.count < rule.candidates)
-    stepper.name += f", with room in gram_budget for {' and '.join(cuts)}" * bool(cuts)
-    return stepper
-
-
-def _for_columns(method: Method) -> Method:
-    """An order or weights for the rows say nothing about the columns."""
-    if isinstance(method, Cyclic) and method.order != "shuffle":
-        return replace(method, order=None)
-    if isinstance(method, RK) and not isinstance(method.sampling, str):
-        return replace(method, sampling="norm")
-    return method
+def factor_fits(now: Situation) -> bool:
+    return now.factor_cost < math.inf
 
 
 def _reduced(now: Situation, start: Callable[[Matrix], Stepper], spares_rows: bool) -> Stepper:
@@ -111,11 +43,13 @@ def _reduced(now: Situation, start: Callable[[Matrix], Stepper], spares_rows: bo
 
 
 def named_rows(now: Situation) -> Stepper:
-    method = now.system.method
-    assert method is not None
-    rule, has_columns = Rule.of(method), serves(_BY_COLUMNS, now.matrix.kind)
+    rule = now.system.rule
+    assert rule is not None
+    if not isinstance(now.problem, LeastSquares):
+        return row_methods.start(now, rule, now.matrix)
+    has_columns = serves(_BY_COLUMNS, now.matrix.kind)
     spares_rows = rule.candidates is not None or (rule.depth > 1 and has_columns)
-    return _reduced(now, partial(rows, now, method), spares_rows)
+    return _reduced(now, partial(row_methods.start, now, rule), spares_rows)
 
 
 def named_block(now: Situation) -> Stepper:
@@ -145,7 +79,7 @@ def named_block(now: Situation) -> Stepper:
 def sart(now: Situation) -> Stepper:
     method, key = now.system.method, new_keys(now.options.rng, 1)[0]
     assert isinstance(method, SART)
-    return _kernels(now).sart(now.problem, method, key, now.budget)
+    return now.kernels.sart(now.problem, method, key, now.budget)
 
 
 def craig(now: Situation) -> Stepper:
@@ -192,7 +126,7 @@ def dense_factor(now: Situation) -> Stepper:
 def projected(now: Situation, exact: bool = False) -> Stepper:
     gentle = now.problem.early_stop or now.options.sweeps is not None
     invert = now.engine.gram_inverse if exact else None
-    kind = _kernels(now).projected if now.matrix.is_local else DistantDescent
+    kind = now.kernels.projected if now.matrix.is_local else DistantDescent
     stepper = kind(now.matrix, now.problem.objective(), gentle, invert)
     stepper.family = (now.system.method or Block).name
     return stepper

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._optional import require
 from ..._result import ended_as_asked
+from ..._runtime.optional import require
 from ..request import FILE_FIELDS, GALLERY_PREFIX, Request, one_line
 from . import store
 from .manifest import Task, input_files

@@ -44,14 +44,14 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
     started = saved = time.monotonic()
     earlier_steps, earlier_seconds = 0, 0.0
     resumed: dict[str, Any] = {}
-    spent_before, was_aside = [0, 0.0], False
+    spent_before, was_off_row_space = [0, 0.0], False
     if found := store.restore(checkpoint, fingerprint):
         resumed["x0"] = found[0][: inputs.A.shape[1]] if request.intercept else found[0]
         record = found[1]
         # A job that is retried gets its limits anew.
         spent_before = record.get("before_retry", spent_before)
         earlier_steps, earlier_seconds = record["iterations"], record["seconds"]
-        was_aside = record.get("aside", False)
+        was_off_row_space = record.get("aside", False)
         if request.maxiter is not None:
             resumed["maxiter"] = max(
                 0, int(request.maxiter + spent_before[0] - np.max(earlier_steps))
@@ -63,12 +63,14 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
     job = start(spare_the_compiler(request, inputs, share=0.02), inputs, **resumed)
 
     def progress() -> dict[str, Any]:
-        is_aside = (was_aside or job.is_aside) and (job.codes != CONVERGED).any()
+        may_be_off_row_space = (was_off_row_space or job.may_be_off_row_space) and (
+            job.codes != CONVERGED
+        ).any()
         return {
             "fingerprint": fingerprint,
             "iterations": np.add(earlier_steps, job.system.layout.per_system(job.taken)).tolist(),
             "seconds": earlier_seconds + time.monotonic() - started,
-        } | ({"aside": True} if is_aside else {})
+        } | ({"aside": True} if may_be_off_row_space else {})
 
     def save() -> None:
         # A worker that does not share the folder does without checkpoints.
@@ -90,7 +92,7 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
         if interrupted():
             save()
             raise KeyboardInterrupt
-    if was_aside and ((job.codes == CONVERGED) & (job.norm > job.problem.tolerance)).any():
+    if was_off_row_space and ((job.codes == CONVERGED) & (job.norm > job.problem.tolerance)).any():
         # What is out of reach in b may have carried the saved x into the null space of A.
         checkpoint.unlink(missing_ok=True)
         return _solve(request, fingerprint, checkpoint, interval)

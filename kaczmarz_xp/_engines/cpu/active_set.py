@@ -8,11 +8,11 @@ import numpy as np
 from ..._arrays import Host, Shared, cached_property
 from ..._factors.active_set import NOISE, TRIALS, ActiveSet, ByRoot, most_changes
 from ..._factors.contract import Estimate
-from ..._jit import frozen, helper, kernel
 from ..._matrices.panels import panels
 from ..._problems.base import Measurement, Problem
 from ..._problems.box import Box
-from ..._threads import run_all, single_threaded_blas
+from ..._runtime.jit import frozen, helper, kernel
+from ..._runtime.threads import run_all, single_threaded_blas
 from . import updated_qr
 
 _LARGEST = 160

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._algebra.gram_inverse import GramInverse, gram_of
 from ..._arrays import Host, Shared
-from ..._backend import Backend
-from ..._jit import inlined, kernel
+from ..._arrays.backend import Backend
 from ..._matrices.panels import panels
-from ..._threads import run_all, single_threaded_blas
+from ..._runtime.jit import inlined, kernel
+from ..._runtime.threads import run_all, single_threaded_blas
 from .matrices.stack_passes import fixed_width
 from .primitives import abs2
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Shared
-from ..._jit import inlined, kernel
-from ..._methods.penalised.restricted import CoordinateDescent
+from ..._methods.penalised.restricted import SetMinimiser
+from ..._runtime.jit import inlined, kernel
 from .matrices.sparse import kernel_triple
 from .primitives import row_add, row_dot
 
@@ -56,7 +56,9 @@ def _sweep_by_columns(
         gradient[entry] += row_dot(columns, entry, image) + damping * (y[entry] - first[entry])
 
 
-class KernelCoordinateDescent(CoordinateDescent):
+class KernelCoordinateDescent(SetMinimiser):
+    """A step is a sweep over the entries, one at a time."""
+
     y: Shared
     gradient: Shared
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import helper, kernel
+from ..._runtime.jit import helper, kernel
 
 RUN = 512
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..._arrays import Host, Shared
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
 from ..._methods.rows.depth import HeldRows
 from ..._methods.rows.steps import RowStepper
@@ -28,6 +28,7 @@ from .square import KernelSquareStack
 
 class CpuEngine(Engine):
     name = "numba"
+    dense = staticmethod(dense_for_kernels)
     gram_inverse = CholeskyInverse
     active_set = KernelActiveSet
     averaged = KernelAveraged
@@ -35,13 +36,10 @@ class CpuEngine(Engine):
     minres = KernelMinres
     sart = KernelSart
     square_stack = KernelSquareStack
-    coordinate_descent = KernelCoordinateDescent
+    real_set_minimiser = KernelCoordinateDescent
     proximal = KernelProximalGradient
     has_host_kernels = True
     needs_workspace = False
-
-    def dense(self, backend: Backend, array: Shared) -> Matrix:
-        return dense_for_kernels(backend, array)
 
     def sparse(self, backend: Backend, csr: Any, row_norms: Shared = None) -> Matrix:
         return KernelSparse(backend, csr, row_norms)

@@ -13,11 +13,12 @@ import numpy as np
 from numba.core import types
 
 from ..._arrays import Host
-from ..._deadline import expired
-from ..._jit import frozen, kernel
 from ..._matrices.operator import Operator
 from ..._methods.krylov.minres import REST, Lanczos, Minres
-from ..._threads import meanwhile, run_all, thread_count
+from ..._runtime.deadline import expired
+from ..._runtime.jit import frozen, kernel
+from ..._runtime.machine import thread_count
+from ..._runtime.threads import meanwhile, run_all
 from .matrices.dense import split_rows
 from .matrices.sparse import KernelSparse
 from .primitives import abs2, by_type, scaled
@@ -77,11 +78,12 @@ class KernelMinres(Minres):
         self._parts = split_rows(n, _VECTORS * n * is_shared, 0)
         self._moves, self._units = dict[int, Callable[[slice], None]](), [1.0] * len(limit)
         operands, going = self._scales * own["basis"], np.flatnonzero(limit).tolist()
+        multiply = matrix.fleeting_matvec if isinstance(matrix, Operator) else matrix.matvec
         with matrix.making_passes(1) if is_shared else nullcontext():
             while going and not (steps[going[0]] and expired()):
                 with meanwhile(self._make_moves) if overlaps else nullcontext():
                     given = operands if len(going) == len(limit) else operands[going]
-                    images = frozen(matrix.fleeting_matvec(given), operands.dtype)
+                    images = frozen(multiply(given), operands.dtype)
                 for system, image in zip(going, images, strict=True):
                     moved = self._step(own, system, steps[system] % 2, operands[system], image)
                     steps[system], is_flat[system] = steps[system] + moved, not moved

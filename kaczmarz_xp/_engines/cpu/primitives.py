@@ -13,8 +13,8 @@ from numba.core import cgutils, types
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, overload
 
-from ..._jit import OPTIONS, inlined
-from ..._methods.rows import draws
+from ..._methods import draws
+from ..._runtime.jit import OPTIONS, inlined
 
 
 def by_type(

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Shared, cached_property
-from ..._jit import kernel
 from ..._methods.penalised.proximal import ProximalGradient
-from ..._threads import run_all
+from ..._runtime.jit import kernel
+from ..._runtime.threads import run_all
 from .denoising import RUN, clip, denoise
 from .matrices.dense import THREADED_ENTRIES
 

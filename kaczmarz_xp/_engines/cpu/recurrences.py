@@ -1,4 +1,4 @@
-"""Averaged and CGLS steps as whole loops: for small matrices, and for many right-hand sides."""
+"""Averaged and CGLS steps as whole loops: for small matrices, and for a few right-hand sides."""
 
 from typing import Any
 
@@ -8,19 +8,17 @@ from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._algebra.limits import DRIFT
 from ..._algebra.normal_equations import NormalEquations
 from ..._arrays import Host, Shared
-from ..._jit import helper, kernel
 from ..._matrices.base import Matrix
 from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
 from ..._methods.krylov.cgls import Cgls
 from ..._methods.stepper import CHUNK_WORK
-from ..._threads import run_all
+from ..._runtime.jit import helper, kernel
+from ..._runtime.threads import run_all
 from .matrices import lanes
 from .matrices.dense import KernelMatrix
-from .matrices.lane_passes import group_pass
-from .matrices.lanes import slot, unweave, weave
 from .matrices.passes import fused_pass
 from .matrices.sparse import KernelSparse
-from .primitives import abs2, scaled
+from .primitives import scaled
 from .rows.shared_sweeps import group_passes
 
 
@@ -95,70 +93,6 @@ def averaged_steps(
 
 
 @helper
-def _pass_in_group(matrix: Any, weights: Any, group: Any, moves: Any, directions: Any) -> None:
-    """`group_pass` with the members' own moves and directions. The group keeps their u."""
-    members, ones, (u, move, direction), (_, own_move, own_direction), rows = group
-    weave(moves, members, ones, own_move, 0, moves.shape[1])
-    weave(directions, members, ones, own_direction, 0, moves.shape[1])
-    group_pass(matrix, weights, u, move, direction, rows)
-    unweave(own_direction, members, ones, directions, 0, moves.shape[1])
-
-
-@helper
-def _clear(vector: Any) -> None:
-    for place in range(vector.size):
-        vector[place] = 0
-
-
-@helper
-def _lane_squares(u: Any, plain: Any, sums: Any) -> None:
-    _clear(sums[0])
-    _clear(sums[1])
-    for row in range(plain.size):
-        for lane in range(u.shape[1]):
-            square = abs2(u[slot(row), lane])
-            sums[0, lane] += square
-            sums[1, lane] += square * plain[row] * plain[row]
-
-
-@kernel
-def averaged_group_steps(
-    matrix: Any,
-    weights: Any,
-    plain: Any,
-    vectors: Any,
-    numbers: Any,
-    group: Any,
-    sums: Any,
-    progress: Any,
-    smooth: bool,
-    eps: float,
-) -> None:
-    """`averaged_steps` for a group. A member that has stopped rides along without a move."""
-    (limit, enough, steps, broken), members = progress, group[0]
-    while True:
-        running = False
-        for system in members:
-            if steps[system] < limit[system] and not plan_move(vectors, numbers, system, eps):
-                broken[system], limit[system] = True, 0
-            running |= steps[system] < limit[system]
-        if not running:
-            return
-        for system in members:
-            if steps[system] >= limit[system]:
-                _clear(vectors[1][system])
-                _clear(vectors[5][system])
-        _pass_in_group(matrix, weights[0], group, vectors[5], vectors[1])
-        _lane_squares(group[3][0], plain[0], sums)
-        for lane, system in enumerate(members):
-            if steps[system] < limit[system]:
-                steps[system] += 1
-                own = sums[0, lane], sums[1, lane]
-                if not smooth_iterate(vectors, numbers, system, own, smooth) > enough[system]:
-                    limit[system] = 0
-
-
-@helper
 def _descend(vectors: Any, system: int, square: Any, eps: float) -> Any:
     """The part of a step after its product. Gives the new ‖gradient‖², or −1 at a breakdown."""
     gradient, search_direction = vectors[0][system], vectors[1][system]
@@ -204,49 +138,15 @@ def descent_steps(
             return
 
 
-@kernel
-def descent_group_steps(
-    matrix: Any, weights: Any, penalty: Any, vectors: Any, group: Any, progress: Any, eps: float
-) -> None:
-    (limit, enough, steps), members = progress, group[0]
-    gradient, search_direction, _, negated = vectors
-    running = True
-    while running:
-        running = False
-        for system in members:
-            for place in range(search_direction.shape[1]):
-                negated[system, place] = scaled(search_direction[system, place], -penalty)
-        _pass_in_group(matrix, weights, group, search_direction, negated)
-        for system in members:
-            if steps[system] < limit[system]:
-                square = _inner(gradient[system], gradient[system]).real
-                square = _descend(vectors, system, square, eps)
-                steps[system] += not square < 0
-                limit[system] *= square > enough[system]
-            running |= steps[system] < limit[system]
-
-
-def _groups(matrix: Matrix, limit: Host) -> list[Host]:
-    """The running systems in groups, or none if they go one by one."""
-    if not isinstance(matrix, KernelSparse) or np.count_nonzero(limit) < lanes.FEWEST:
-        return []
-    return lanes.groups(np.flatnonzero(limit), matrix.backend.itemsize)
-
-
-def _group(matrix: Any, members: Host, u: Shared) -> tuple[Any, ...]:
-    """What `_pass_in_group` takes."""
-    own = (
-        lanes.interleave(u, members).view(u.dtype),
-        *(lanes.empty_group(matrix.shape[1], u.dtype) for _ in range(2)),
-    )
-    ones = np.ones(len(members), u.real.dtype)
-    return members, ones, tuple(map(lanes.as_real, own)), own, matrix.group_order
+def _multiplies_by_groups(matrix: Matrix, systems: int) -> bool:
+    return isinstance(matrix, KernelSparse) and systems >= lanes.FEWEST
 
 
 def _loops_whole(matrix: Matrix, systems: int) -> bool:
-    """A large single system is better served by Python's loop, with all threads on each pass."""
-    fused = isinstance(matrix, KernelMatrix) and matrix.fuses(systems)
-    return fused and isinstance(matrix, KernelMatrix) and (systems > 1 or len(matrix.parts) == 1)
+    """Python's loop serves a large system, or a group of them, with all threads on each pass."""
+    if not isinstance(matrix, KernelMatrix) or _multiplies_by_groups(matrix, systems):
+        return False
+    return matrix.fuses(systems) and (systems > 1 or len(matrix.parts) == 1)
 
 
 def _whole_chunk(stepper: Averaged | Cgls, taken: int) -> int:
@@ -287,18 +187,7 @@ class KernelAveraged(Averaged):
                 *settings,
             )
 
-        def serve_group(members: Host) -> None:
-            group = _group(matrix, members, state.u)
-            own = group, np.empty((2, lanes.BYTES)), (limit.copy(), enough, steps, broken)
-            averaged_group_steps(
-                matrix.rows_of(0), weights, plain, vectors, numbers, *own, *settings
-            )
-            lanes.deinterleave(group[2][0], members, state.u)
-
-        if groups := _groups(matrix, limit):
-            run_all(serve_group, groups)
-        else:
-            run_all(serve, range(len(limit)))
+        run_all(serve, range(len(limit)))
         return steps, broken
 
 
@@ -322,14 +211,7 @@ class _KernelConjugateGradients(ConjugateGradients):
         common = matrix.rows_of(0), weights, self.backend.real(self._penalty), vectors
         progress = limit.copy(), enough, steps
 
-        def serve_group(members: Host) -> None:
-            group = _group(matrix, members, self.backend.zeros(1, 0))
-            descent_group_steps(*common, group, progress, eps)
-
-        if groups := _groups(matrix, limit):
-            run_all(serve_group, groups)
-        else:
-            run_all(lambda system: descent_steps(*common, system, progress, eps), range(len(limit)))
+        run_all(lambda system: descent_steps(*common, system, progress, eps), range(len(limit)))
         return steps
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Host, Shared
-from ..._deadline import NoTimeError, expired
-from ..._jit import frozen, kernel
 from ..._matrices.panels import panels
 from ..._methods.rows.square import SquareStack
-from ..._threads import run_all, single_threaded_blas
+from ..._runtime.deadline import NoTimeError, expired
+from ..._runtime.jit import frozen, kernel
+from ..._runtime.threads import run_all, single_threaded_blas
 from .primitives import abs2
 
 _SMALL = 20

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import helper, inlined, kernel
+from ..._runtime.jit import helper, inlined, kernel
 from .primitives import real_dot
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..._arrays import Shared
+from ..._methods.gmirk import inverse_gammas
+from ..._methods.progress import Chunk
 from ..._methods.rows.depth import CLEARLY_BETTER, DeepChunk, DeepStepper
-from ..._methods.rows.greedy import inverse_gammas
-from ..._methods.rows.steps import Chunk
 from ..kernel_rule import KernelRule
 from . import model
-from .launcher import BOARD_BYTES, Launch, whole_warps
+from .launcher import TOTALS_BYTES, Launch, whole_warps
 from .matrices import CudaDense, CudaSparse
 
 _PORTABLE_LAUNCHES = 80
@@ -65,7 +65,7 @@ class CudaDeepStepper(DeepStepper):
             **KernelRule.of(self)._asdict(),
         }
         threads = whole_warps(max(m, held.n) / _ENTRIES_PER_THREAD)
-        grid = systems, threads, BOARD_BYTES + threads * backend.itemsize
+        grid = systems, threads, TOTALS_BYTES + threads * backend.itemsize
         Launch(backend, ("deep_steps.cu", "deep_steps"), *grid, arguments)()
         self.previous = outcomes[:, 3:]
         steps, is_worse, refused, _ = backend.to_host(outcomes).T

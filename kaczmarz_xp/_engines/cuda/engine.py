@@ -4,7 +4,7 @@ from typing import Any
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._arrays import Array, Host
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.operator import Operator
 from ..._matrices.sparse import check_indices, without_duplicates

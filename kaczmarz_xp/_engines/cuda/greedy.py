@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Host, Shared
-from ..._methods.rows.greedy import inverse_gammas
-from ..._methods.rows.steps import Chunk, GramStepper, RowStepper, SweepStepper
+from ..._methods.gmirk import inverse_gammas
+from ..._methods.progress import Chunk
+from ..._methods.rows.steps import GramStepper, RowStepper, SweepStepper
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..kernel_rule import KernelRule
 from . import model
-from .launcher import BOARD_BYTES, MOST_THREADS, Launch, whole_warps
+from .launcher import MOST_THREADS, TOTALS_BYTES, Launch, whole_warps
 from .matrices import CudaDense, CudaSparse
 from .schedules import DeviceDraws
 
@@ -38,7 +39,7 @@ class CudaGramStepper(DeviceDraws, GramStepper):
     def iterate(self, u: Shared, scale: Shared, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         (systems, m), traced = u.shape, int(chunk.limit.max()) * chunk.record
-        in_shared = BOARD_BYTES + m * backend.itemsize <= model.shared_limit(backend)
+        in_shared = TOTALS_BYTES + m * backend.itemsize <= model.shared_limit(backend)
         moves, steps = backend.zeros(systems, m), xp.zeros(systems, dtype=xp.int64)
         trace = xp.zeros((systems, max(traced, 1)), dtype=backend.real)
         arguments = {
@@ -58,7 +59,7 @@ class CudaGramStepper(DeviceDraws, GramStepper):
             **KernelRule.of(self)._asdict(),
         }
         grid = systems, whole_warps(m / _ROWS_PER_THREAD)
-        shared_bytes = BOARD_BYTES + in_shared * m * backend.itemsize
+        shared_bytes = TOTALS_BYTES + in_shared * m * backend.itemsize
         Launch(backend, ("row_steps.cu", "row_steps"), *grid, shared_bytes, arguments)()
         relative = np.sqrt(backend.to_host(trace)) if chunk.record else None
         return moves, backend.to_host(steps), relative
@@ -147,7 +148,7 @@ class _ThroughColumns(RowStepper):
             **KernelRule.of(self)._asdict(),
         }
         threads = whole_warps(self._step_bytes() / parts / (4 * MOST_THREADS) * 32)
-        grid = systems * parts, threads, BOARD_BYTES + threads * backend.itemsize
+        grid = systems * parts, threads, TOTALS_BYTES + threads * backend.itemsize
         launch = Launch(backend, ("column_steps.cu", "column_steps"), *grid, arguments)
         if parts == 1:
             launch(first_phase=0, last_phase=_PHASES * stop_check.most)

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._backend import REAL_PART, Backend
-from ..._memory import is_out_of_memory
+from ..._arrays.backend import REAL_PART, Backend
+from ..._runtime.memory import is_out_of_memory
 from ..portable import KernelError
 from .model import shared_limit
 
 # These three are fixed by the kernel text.
 WARP = 32
 MOST_THREADS = 512
-BOARD_BYTES = 512
+TOTALS_BYTES = 512
 
 FILES = (
     "row_steps.cu",

@@ -5,7 +5,7 @@ A display's watchdog ends a kernel after about 2 s, so a launch is held to a ten
 
 import math
 
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 
 LAUNCH_SECONDS = 0.2
 LAUNCH_OVERHEAD = 10e-6

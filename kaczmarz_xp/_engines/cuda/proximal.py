@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Host, Shared, cached_property
-from ..._deadline import expired
 from ..._methods.penalised.proximal import LEAST_CURVATURE, LENGTHEN, SHORTEN, ProximalGradient
+from ..._runtime.deadline import expired
 from . import model
 from .launcher import Launch, whole_warps
 from .vectors import NormalProduct, VectorGrid

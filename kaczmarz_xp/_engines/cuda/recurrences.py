@@ -6,7 +6,7 @@ from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._algebra.limits import DRIFT, StopCheck
 from ..._algebra.normal_equations import Hessian
 from ..._arrays import Host, Shared, add_up
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.identity import Identity
 from ..._methods.krylov.averaged import RUNAWAY, Averaged, AveragedState
 from ..._methods.krylov.minres import Lanczos, Minres

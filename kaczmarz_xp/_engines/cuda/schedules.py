@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Host, Shared
+from ..._methods.progress import Chunk
 from ..._methods.rows.schedules import distribution_of
-from ..._methods.rows.steps import Chunk, RowStepper
+from ..._methods.rows.steps import RowStepper
 from ..._settings import MIRK, RK, Cyclic, TwoSubspace
 
 _IN_TURN = 0

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..._algebra.limits import DEVICE_SPEEDUP
 from ..._arrays import Array, Host, Shared
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.panels import panels
+from ..._methods.progress import Chunk
 from ..._methods.rows.sart import Sart
-from ..._methods.rows.steps import Chunk, SweepStepper
+from ..._methods.rows.steps import SweepStepper
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._settings import Cyclic

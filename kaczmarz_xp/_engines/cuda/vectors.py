@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Shared
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
 from ..._matrices.views import Stacked, Weighted
 from . import model

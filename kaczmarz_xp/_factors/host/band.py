@@ -7,16 +7,16 @@ import numpy as np
 import scipy.linalg
 
 from ..._arrays import Host
-from ..._deadline import interruptibly
-from ..._threads import single_threaded_blas
-from ..contract import Quote
+from ..._runtime.deadline import interruptibly
+from ..._runtime.threads import single_threaded_blas
+from ..contract import CostEstimate
 from .superlu import BRIEF, SOLVES
 
 _MOST_FILL, _TOO_NARROW_FOR_THREADS = 6, 16
 _FLOP, _ENTRY, _COLUMN = 1 / 5e9, 4e-9, 50e-9
 
 
-def band_quote(name: str, csr: Any) -> Quote | None:
+def band_estimate(name: str, csr: Any) -> CostEstimate | None:
     """Its `make` takes what to add to the diagonal, and gives the function that solves."""
     order = csr.shape[0]
     offsets = np.repeat(np.arange(order), np.diff(csr.indptr)) - csr.indices
@@ -47,4 +47,4 @@ def band_quote(name: str, csr: Any) -> Quote | None:
         return solve
 
     size = (entries + 4 * csr.nnz) * csr.dtype.itemsize
-    return Quote(name, entries, size, seconds, SOLVES * per_solve, make)
+    return CostEstimate(name, entries, size, seconds, SOLVES * per_solve, make)

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +12,9 @@ import scipy.sparse
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
-from ..._deadline import interruptibly
-from ..._jit import Deferred
-from ..._memory import free_address_space
-from . import dissection, minimum_degree
+from ..._runtime.deadline import interruptibly
+from ..._runtime.jit import Deferred
+from ..._runtime.machine import free_address_space
 
 MOST_FLOPS = 1e12
 """No factor is made that takes more."""
@@ -33,10 +31,6 @@ class Fill(NamedTuple):
     order: Host
     entries: float
     flops: float
-    parents: Host
-    """The elimination tree, of which the order is a postorder. A root has −1."""
-    counts: Host
-    """The entries in each column."""
 
 
 def _waiter(entries: int) -> Callable[[Callable[[], Any]], Any]:
@@ -101,12 +95,12 @@ def _fill(starts: Host, neighbours: Host, order: Host, most_entries: float) -> F
         # Python is several times faster on lists.
         graph, links, scratch = ([own.tolist() for own in part] for part in (graph, links, scratch))
     _waiter(len(neighbours))(lambda: count(graph, links, scratch))
-    counts, parents, postorder = (np.asarray(scratch[row]) for row in (0, 1, 5))
+    counts = np.asarray(scratch[0])
+    postorder = np.asarray(scratch[5])
     entries, flops = float(counts.sum()), float(np.square(counts, dtype=float).sum())
     if entries - len(order) > most_entries or flops > MOST_FLOPS:
         entries = flops = np.inf
-    parents = np.append(positions_in(postorder), -1)[parents[postorder]]
-    return Fill(order[postorder], entries, flops, parents, counts[postorder])
+    return Fill(order[postorder], entries, flops)
 
 
 def positions_in(order: Host) -> Host:
@@ -137,7 +131,7 @@ def superlu_memory() -> Iterator[None]:
 
 
 @superlu_memory()
-def _colamd(pattern: Any) -> Host:
+def _superlu_order(pattern: Any, ordering: str) -> Host:
     """SciPy gives an ordering only with a factor, so it gets a matrix whose factor drops all.
 
     `pattern` is compressed by columns, with a full diagonal.
@@ -150,73 +144,53 @@ def _colamd(pattern: Any) -> Host:
         drop_tol=1,
         drop_rule="basic",
         fill_factor=1,
-        permc_spec="COLAMD",
+        permc_spec=ordering,
         diag_pivot_thresh=0,
         relax=1,
         panel_size=1,
-        options={"Equil": False, "RowPerm": "NOROWPERM"},
+        options={"Equil": False, "RowPerm": "NOROWPERM", "SymmetricMode": ordering != "COLAMD"},
     )
     # The factor is made and freed in one thread, as SciPy needs.
     return _waiter(pattern.nnz)(lambda: positions_in(drop_all().perm_c))
-
-
-@functools.cache
-def _metis() -> ModuleType | None:
-    try:
-        import pymetis
-    except ImportError:  # It has no wheels for some platforms.
-        return None
-    return pymetis
-
-
-def _dissect(graph: Any) -> Host:
-    if (metis := _metis()) is None:
-        return _colamd(graph)
-    size = graph.shape[0]
-    rows = np.repeat(np.arange(size), np.diff(graph.indptr))
-    starts, neighbours = graph.indptr - np.arange(size + 1), graph.indices[graph.indices != rows]
-    return dissection.order(metis, starts, neighbours)
-
-
-def _order_by_degree(graph: Any, is_dense: Host) -> Host:
-    """Of the other nodes."""
-    size, lengths = graph.shape[0], np.diff(graph.indptr)
-    is_leaf = lengths <= _LEAF_ENTRIES + np.count_nonzero(is_dense)
-    if size > _WORTH_PEELING and is_leaf.mean() > _MOSTLY:
-        graph = type(graph)((np.ones(graph.nnz, bool), graph.indices, graph.indptr), graph.shape)
-        is_leaf &= graph @ is_leaf.astype(np.int32) == 1
-        if 1 > is_leaf.mean() > _MOSTLY:
-            # As in a fixed-effects model. They go first, and leave a far smaller graph to order.
-            rest = np.flatnonzero(~(is_leaf | is_dense))
-            links = (others := graph[rest])[:, is_leaf]
-            left = others[:, rest] + links @ links.T
-            order = _order_by_degree(left, np.zeros(len(rest), bool))
-            return np.r_[np.flatnonzero(is_leaf & ~is_dense), rest[order]]
-    return _waiter(graph.nnz)(lambda: minimum_degree.order(graph, is_dense))
 
 
 def dense_rows(csr: Any) -> Host:
     return np.diff(csr.indptr) > max(64, 10 * csr.shape[0] ** 0.5)
 
 
-def order_symmetric(graph: Any, most_entries: float, by_degree: bool) -> Fill:
-    """By minimum degree or nested dissection, for a symmetric CSR pattern with a full diagonal.
+def _order_by_degree(graph: Any) -> Host:
+    """Leaves go first, as those of a fixed-effects model, if that leaves a far smaller graph."""
+    size = graph.shape[0]
+    if graph.nnz == size:
+        return np.arange(size)
+    is_leaf = np.diff(graph.indptr) <= _LEAF_ENTRIES
+    if size > _WORTH_PEELING and is_leaf.mean() > _MOSTLY:
+        graph = type(graph)((np.ones(graph.nnz, bool), graph.indices, graph.indptr), graph.shape)
+        is_leaf &= graph @ is_leaf.astype(np.int32) == 1
+        if 1 > is_leaf.mean() > _MOSTLY:
+            rest = np.flatnonzero(~is_leaf)
+            others = graph[rest]
+            links = others[:, is_leaf]
+            order = _order_by_degree(others[:, rest] + links @ links.T)
+            return np.r_[np.flatnonzero(is_leaf), rest[order]]
+    return _superlu_order(graph, "MMD_AT_PLUS_A")
 
-    Dense rows go last.
+
+def order_symmetric(graph: Any, most_entries: float) -> Fill:
+    """By minimum degree, for a symmetric CSR pattern with a full diagonal.
+
+    Dense rows go last. SuperLU's ordering would take time in the square of their length.
     """
     is_dense = dense_rows(graph)
-    order, last = np.flatnonzero(~is_dense), np.flatnonzero(is_dense)
-    if by_degree:
-        order = _order_by_degree(graph, is_dense)
-    elif (core := graph[order][:, order] if len(last) else graph).nnz > len(order):
-        order = order[_dissect(core)]
-    order = np.concatenate([order, last])
+    sparse_nodes = np.flatnonzero(~is_dense)
+    core = graph[sparse_nodes][:, sparse_nodes] if is_dense.any() else graph
+    order = np.concatenate([sparse_nodes[_order_by_degree(core)], np.flatnonzero(is_dense)])
     return _fill(graph.indptr, positions_in(order)[graph.indices], order, most_entries)
 
 
 def order_columns(csc: Any, most_entries: float) -> Fill:
     """For a full diagonal. The factor of AᴴA bounds L and U under any choice of pivot rows."""
-    order = _colamd(csc)
+    order = _superlu_order(csc, "COLAMD")
     # A row joins all its columns to each other, which fills as much as joining them to the first.
     first = np.full(csc.shape[0], len(order))
     np.minimum.at(first, csc.indices, np.repeat(positions_in(order), np.diff(csc.indptr)))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Shared
-from ..._jit import ENABLED, Deferred, frozen
 from ..._matrices.base import Matrix
 from ..._matrices.sparse import Sparse
+from ..._runtime.jit import ENABLED, Deferred, frozen
 
 _ROUNDINGS = 4
 _MOST_UNCOMPILED = 1e6

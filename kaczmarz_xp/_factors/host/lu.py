@@ -10,20 +10,19 @@ import scipy.linalg
 
 from ..._algebra.row_space import MARGIN, rounding_noise
 from ..._arrays import Host, Shared
-from ..._backend import Backend, numpy_backend
+from ..._arrays.backend import Backend, numpy_backend
 from ..._matrices.dense import Dense
 from ..._matrices.pairing import is_hermitian
 from ..._matrices.panels import panels
 from ..._matrices.scaled import unit_row_scales
-from ..._threads import WORTH_THREADS, run_all, single_threaded_blas
-from ..contract import HostFactor, Quote
-from .band import band_quote
-from .fill import dense_rows, order_columns
-from .frontal import sparse_quote
+from ..._runtime.threads import WORTH_THREADS, run_all, single_threaded_blas
+from ..contract import CostEstimate, HostFactor
+from .band import band_estimate
+from .fill import dense_rows, order_columns, order_symmetric
 from .matrix import HostMatrix, probes, scale
-from .relaxation import sweeps_quote
+from .relaxation import sweeps_estimate
 from .structure import rows_for_a_full_diagonal, symmetric_graph
-from .superlu import DENSE_FLOP, SOLVES, ordering_seconds, superlu_quote
+from .superlu import DENSE_FLOP, SOLVES, ordering_seconds, superlu_estimate
 
 _ANALYSES = 2
 """A dense factor that costs no more than so many analyses is taken without one."""
@@ -118,7 +117,7 @@ def _equilibration(host: HostMatrix) -> tuple[Host, Host]:
     return host.along(0, host.matrix.inverse_norms), host.along(1, unit_row_scales(host.matrix))
 
 
-def _dense_quote(host: HostMatrix) -> Quote:
+def _dense_estimate(host: HostMatrix) -> CostEstimate:
     """It serves a sparse matrix too, if that is small or would fill in anyway."""
     backend, n, name = host.matrix.backend, host.shape[0], "LU factorization"
 
@@ -148,10 +147,12 @@ def _dense_quote(host: HostMatrix) -> Quote:
 
     seconds = 2 / 3 * n**3 * DENSE_FLOP * backend.itemsize / 8 * (1 + backend.is_complex)
     size = n * n * host.itemsize * (1 + (not isinstance(host.matrix, Dense)))
-    return Quote(name, n * n, size, seconds + 4e-9 * n * n, SOLVES * 4 * n * n * DENSE_FLOP, make)
+    return CostEstimate(
+        name, n * n, size, seconds + 4e-9 * n * n, SOLVES * 4 * n * n * DENSE_FLOP, make
+    )
 
 
-def _cholesky_quote(host: HostMatrix, dense: Quote) -> Quote | None:
+def _cholesky_estimate(host: HostMatrix, dense: CostEstimate) -> CostEstimate | None:
     """For a dense Hermitian A whose diagonal allows it to be definite."""
     matrix, backend, name = host.matrix, host.matrix.backend, "Cholesky factorization of A"
     if not (isinstance(matrix, Dense) and backend.is_numpy and matrix.stack == 1):
@@ -210,7 +211,7 @@ def _dense_lu(backend: Backend, scaled: Shared) -> Solve:
     return solve
 
 
-def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
+def _sparse_estimates(host: HostMatrix) -> Iterator[CostEstimate]:
     """Pivots near the diagonal, and if that fails by size."""
     scales = _equilibration(host)
     scaled, name = scale(host.csr, *scales), "sparse LU factorization"
@@ -219,17 +220,17 @@ def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
         factor = LuFactor(host, name, scales, solve, scaled.dtype)
         return factor if factor.is_sound(lambda v: (scaled @ v.T).T, True) else None
 
-    def with_check(quote: Quote, rows: Host) -> Quote:
+    def with_check(estimate: CostEstimate, rows: Host) -> CostEstimate:
         def make() -> LuFactor | None:
             with contextlib.suppress(RuntimeError):
-                return checked(quote.name, quote.make(scaled, rows))
+                return checked(estimate.name, estimate.make(scaled, rows))
             return None
 
-        return quote._replace(make=make)
+        return estimate._replace(make=make)
 
     if not all(part.all() for part in scales):
         return
-    if host.looks_banded and (band := band_quote(name, scaled)):
+    if host.looks_banded and (band := band_estimate(name, scaled)):
         yield band._replace(make=lambda: checked(name, band.make()))
         return
     is_weak, pivoting = abs(scaled.diagonal()) <= _WEAK_DIAGONAL, f"{name} with row pivoting"
@@ -237,34 +238,34 @@ def _sparse_quotes(host: HostMatrix) -> Iterator[Quote]:
     if (matched := rows_for_a_full_diagonal(scaled) if pivots else in_place) is None:
         return
     # SuperLU cannot delay a weak pivot, so it seldom keeps to the order. Dense rows need the try.
-    if host.compiles or not pivots or dense_rows(scaled).any():
+    if not pivots or dense_rows(scaled).any():
         # The weak pivots of a saddle point grow as their neighbours are eliminated.
         graph = symmetric_graph(scaled, rows := matched if is_weak.mean() > 0.5 else in_place)
         if rows is not matched and graph.nnz > 1.5 * scaled.nnz + len(rows):
             graph = symmetric_graph(scaled, rows := matched)
-        threshold = _THRESHOLD if host.compiles or pivots else 0
-        quote = sparse_quote(pivoting if pivots else name, graph, scaled, threshold, host)
-        yield with_check(quote, rows)
-        if quote.entries == np.inf or not host.has_room:
+        fill = order_symmetric(graph, host.budget / host.itemsize)
+        estimate = superlu_estimate(pivoting if pivots else name, fill, scaled, _THRESHOLD * pivots)
+        yield with_check(estimate, rows)
+        if estimate.entries == np.inf or not host.has_room:
             return
         pivoting += " by size" * pivots
     fill = order_columns(scaled[matched].tocsc(), host.budget / host.itemsize)
-    quote = superlu_quote(pivoting, fill, scaled, 1)
+    estimate = superlu_estimate(pivoting, fill, scaled, 1)
     # Few choices of pivots reach the bound.
-    yield with_check(quote._replace(seconds=quote.seconds / 2), matched)
+    yield with_check(estimate._replace(seconds=estimate.seconds / 2), matched)
 
 
-def _cheapest_quotes(host: HostMatrix) -> Iterator[Quote]:
-    dense = _dense_quote(host)
+def _cheapest_estimates(host: HostMatrix) -> Iterator[CostEstimate]:
+    dense = _dense_estimate(host)
     fits = dense.size <= host.budget
     if not host.matrix.is_sparse or (fits and dense.seconds <= _ANALYSES * analysis_seconds(host)):
-        yield from filter(None, [_cholesky_quote(host, dense), dense])
+        yield from filter(None, [_cholesky_estimate(host, dense), dense])
         return
-    for quote in _sparse_quotes(host) if host.has_room else ():
-        if fits and (dense.seconds < quote.seconds or quote.size > host.budget):
+    for estimate in _sparse_estimates(host) if host.has_room else ():
+        if fits and (dense.seconds < estimate.seconds or estimate.size > host.budget):
             yield dense
             return
-        yield quote
+        yield estimate
 
 
 def serves(host: HostMatrix) -> bool:
@@ -277,13 +278,13 @@ def analysis_seconds(host: HostMatrix) -> float:
     return ordering_seconds(host.shape[0], host.entries)
 
 
-def quotes(host: HostMatrix) -> Iterator[Quote]:
+def estimates(host: HostMatrix) -> Iterator[CostEstimate]:
     """Sweeps stand in for a factor that is too large or too slow."""
-    sweeps = sweeps_quote(host)
-    for quote in _cheapest_quotes(host):
-        if sweeps and (quote.size > host.budget or quote.seconds > _GAMBLE * sweeps.seconds):
+    sweeps = sweeps_estimate(host)
+    for estimate in _cheapest_estimates(host):
+        if sweeps and (estimate.size > host.budget or estimate.seconds > _GAMBLE * sweeps.seconds):
             yield sweeps
             sweeps = None
-        yield quote
+        yield estimate
     if sweeps and not host.has_room:
         yield sweeps

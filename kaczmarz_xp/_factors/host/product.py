@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit import kernel
+from ..._runtime.jit import kernel
 
 
 @kernel

@@ -8,12 +8,12 @@ import numpy as np
 from ..._algebra.conjugate_residuals import MEMORY, ConjugateResiduals
 from ..._algebra.rank import vanishes
 from ..._arrays import Array, Host, Shared
-from ..._backend import numpy_backend
-from ..._deadline import expired
-from ..._jit import ENABLED, frozen, kernel
+from ..._arrays.backend import numpy_backend
 from ..._matrices.base import Matrix
 from ..._matrices.sparse import Sparse
-from ..contract import HostFactor, Quote
+from ..._runtime.deadline import expired
+from ..._runtime.jit import ENABLED, frozen, kernel
+from ..contract import CostEstimate, HostFactor
 from .matrix import HostMatrix
 
 _NAME = "symmetric Gauss-Seidel sweeps"
@@ -62,7 +62,7 @@ class Sweeps(HostFactor):
                 yield size
 
 
-def sweeps_quote(host: HostMatrix) -> Quote | None:
+def sweeps_estimate(host: HostMatrix) -> CostEstimate | None:
     matrix, n = host.matrix, host.shape[0]
     is_own = matrix.backend.is_numpy and matrix.backend.eps < 1e-10 and isinstance(matrix, Sparse)
     may_read = matrix.is_sparse and (isinstance(matrix, Sparse) or host.has_room)
@@ -77,4 +77,6 @@ def sweeps_quote(host: HostMatrix) -> Quote | None:
 
     size = (2 * MEMORY * n + host.entries * (not is_own)) * host.itemsize
     seconds = _LIKELY_STEPS * (2e-4 + 6e-9 * host.entries + 5e-9 * MEMORY * n)
-    return Quote(_NAME, 0, size, seconds, seconds, make) if host.csr.diagonal().all() else None
+    return (
+        CostEstimate(_NAME, 0, size, seconds, seconds, make) if host.csr.diagonal().all() else None
+    )

@@ -16,14 +16,14 @@ import scipy.sparse
 from ..._algebra.rank import vanishes
 from ..._algebra.row_space import rounding_noise
 from ..._arrays import Host, cached_property
-from ..._backend import numpy_backend
+from ..._arrays.backend import numpy_backend
 from ..._matrices.scaled import UNEVEN
-from ..contract import HostFactor, Quote
-from .band import band_quote
-from .frontal import sparse_quote
+from ..contract import CostEstimate, HostFactor
+from .band import band_estimate
+from .fill import order_symmetric
 from .matrix import HostMatrix, probes, scale
 from .product import sparse_product
-from .superlu import DENSE_FLOP, SOLVES, ordering_seconds
+from .superlu import DENSE_FLOP, SOLVES, ordering_seconds, superlu_estimate
 
 _SHIFT = 1e-13
 _SINGLE_SHIFT = 1e-10
@@ -82,16 +82,16 @@ class ShiftedGram:
             return solve
         return lambda vectors: solve(np.pad(vectors, ((0, 0), (0, padding))))[:, : self.order]
 
-    def quote(self, work: float, is_augmented: bool, host: HostMatrix) -> Quote:
+    def estimate(self, work: float, is_augmented: bool, host: HostMatrix) -> CostEstimate:
         """The cheapest that fits. Its `make` takes the shift."""
         order, itemsize, budget = self.order, host.itemsize, host.budget
         name = (
             f"sparse factorization of the {'augmented system' if is_augmented else 'Gram matrix'}"
         )
-        if host.looks_banded and not is_augmented and (band := band_quote(name, self._product)):
+        if host.looks_banded and not is_augmented and (band := band_estimate(name, self._product)):
             return band._replace(make=lambda shift: band.make(self.extra + shift))
         seconds = order**3 / 2 * DENSE_FLOP * (itemsize / 8) ** 2 + 1e-8 * order**2
-        dense = Quote(
+        dense = CostEstimate(
             "Cholesky factorization of the Gram matrix",
             order * (order + 1) / 2,
             order**2 * itemsize + min(work, order**2) * (itemsize + 4),
@@ -104,10 +104,10 @@ class ShiftedGram:
             return dense
         form = self._augmented if is_augmented else self._formed
         graph = form(1.0)
-        sparse = sparse_quote(name, graph, graph, 0, host)
+        sparse = superlu_estimate(name, order_symmetric(graph, budget / itemsize), graph, 0)
         make = partial(sparse.make, rows=np.arange(graph.shape[0]))
         sparse = sparse._replace(make=partial(self._factor_sparse, form, make))
-        return min(sparse, dense, key=lambda quote: (quote.size > budget, quote.seconds))
+        return min(sparse, dense, key=lambda estimate: (estimate.size > budget, estimate.seconds))
 
 
 def _metric(scales: Host, lines: Any) -> Host:
@@ -128,12 +128,12 @@ class ShiftedGramFactor(HostFactor):
         gram: ShiftedGram,
         rows: Host,
         scales: Host,
-        quote: Quote,
+        estimate: CostEstimate,
         shift: float,
     ) -> None:
-        super().__init__(host.normal, quote.name)
+        super().__init__(host.normal, estimate.name)
         self._gram, self._rows, self._scales, self._host = gram, rows, scales, host
-        self._make, self.eps, least_squares = quote.make, np.finfo(float).eps, host.least_squares
+        self._make, self.eps, least_squares = estimate.make, np.finfo(float).eps, host.least_squares
         if least_squares and host.looks_banded and self._is_regular_unshifted():
             return
         # At lower rank the answer depends on the scales of the lines that null vectors join, so
@@ -267,7 +267,7 @@ def analysis_seconds(host: HostMatrix) -> float:
     return min(_ordering_seconds(host, work, has_dense_line), (work * PRODUCT_SECONDS + dense) / 2)
 
 
-def quotes(host: HostMatrix) -> Iterator[Quote]:
+def estimates(host: HostMatrix) -> Iterator[CostEstimate]:
     matrix, weighs_rows = host.matrix, not host.least_squares
     rows = host.along(0, weights := matrix.weights(weighs_rows))
     if host.is_tall:
@@ -284,15 +284,15 @@ def quotes(host: HostMatrix) -> Iterator[Quote]:
     work, has_dense_line = matrix.keep(("Gram work", host.is_tall), lambda: _work(host))
     # The Gram matrix must fit before it can be ordered.
     crowded = min(work, float(gram.order) ** 2) * 4 * host.itemsize > host.budget
-    quote = gram.quote(work, has_dense_line or crowded, host)
+    estimate = gram.estimate(work, has_dense_line or crowded, host)
 
     def make() -> ShiftedGramFactor | None:
         least = _SHIFT if matrix.backend.eps < 1e-10 else _SINGLE_SHIFT
         for shift in (least, 100 * least):
             # Rounding in long rows can outweigh the shift, and spoil a pivot.
             with contextlib.suppress(RuntimeError, np.linalg.LinAlgError):
-                factor = ShiftedGramFactor(host, gram, rows, scales, quote, shift)
+                factor = ShiftedGramFactor(host, gram, rows, scales, estimate, shift)
                 return factor if factor.is_regular or not host.damp else None
         return None
 
-    yield quote._replace(make=make)
+    yield estimate._replace(make=make)

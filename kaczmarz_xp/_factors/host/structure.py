@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._arrays import Host
-from ..._jit import Deferred
+from ..._runtime.jit import Deferred
 
 _MOST_PHASES = 200
 

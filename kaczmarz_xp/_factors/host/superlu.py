@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse.linalg import spilu, splu
 
 from ..._arrays import Host
-from ..._deadline import interruptibly
-from ..contract import Quote
+from ..._runtime.deadline import interruptibly
+from ..contract import CostEstimate
 from .fill import Fill, superlu_memory
 
 DENSE_FLOP = 1 / 40e9
@@ -40,21 +40,23 @@ def _free_factors() -> None:
 
 
 def ordering_seconds(nodes: float, edges: float) -> float:
-    """Small graphs get minimum degree, and large ones often the dearer nested dissection too."""
-    return 0.3e-3 + 1e-6 * nodes + 1e-5 * max(0, nodes - 20_000) + 0.12e-6 * edges
+    return 0.3e-3 + 1e-6 * nodes + 0.12e-6 * edges
 
 
 def _seconds(fill: Fill) -> float:
     return 2 * fill.flops * _SPARSE_FLOP + fill.entries * _FACTOR_ENTRY
 
 
-def superlu_quote(name: str, fill: Fill, matrix: Any, threshold: float) -> Quote:
-    """It holds both triangles, even of a symmetric matrix. `make` is as in `sparse_quote`."""
+def superlu_estimate(name: str, fill: Fill, matrix: Any, threshold: float) -> CostEstimate:
+    """The factor holds both triangles, even of a symmetric matrix.
+
+    `make` takes the matrix and the order of its rows in the ordered graph, and gives the solve.
+    """
     size = 2 * (_GROWTH * fill.entries + 2 * matrix.nnz) * (matrix.dtype.itemsize + 4)
     if max(_FIRST_GUESS * matrix.nnz, _GROWTH * fill.entries) >= 2**31:  # It counts in 32 bits.
         size = math.inf
     complexity = 3 if matrix.dtype.kind == "c" else 1
-    return Quote(
+    return CostEstimate(
         name,
         2 * fill.entries,
         size + 400 * len(fill.order),

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._algebra.normal_equations import NormalEquations
 from ..._arrays import Array, Host
-from ..._deadline import expired
 from ..._matrices.scaled import has_uneven_columns
 from ..._problems.base import Measurement, Problem
+from ..._runtime.deadline import expired
 from ..stepper import Advance, Stepper, portable_chunk
 
 _MEMORY = 8

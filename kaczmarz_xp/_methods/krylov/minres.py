@@ -109,8 +109,8 @@ class Minres(PassStepper):
         if drift:
             rest = self._remaining * self._size * backend.norms(self.scales)
             x = drift.cancel(x, move, self._at_zero, rest, steps > 0)
-        adrift = drift.adrift if drift else None
-        return Advance(x, steps, exhausted=is_flat | is_stale, adrift=adrift)
+        off_row_space = drift.off_row_space if drift else None
+        return Advance(x, steps, exhausted=is_flat | is_stale, off_row_space=off_row_space)
 
     def errors_in_recovering(self) -> Iterator[Host]:
         """A random vector from its image, after ever longer runs of steps."""

@@ -23,12 +23,12 @@ class NullDrift:
         self._problem, self._backend = problem, problem.matrix.backend
         self._share = np.sqrt(np.maximum(problem.tolerance / problem.scale, self._backend.eps))
         self._at_zero = self._excess = np.zeros(len(problem.scale))
-        self.holds = self.adrift = self._excess > 0
+        self.holds = self.off_row_space = self._excess > 0
         """The systems that go on for their drift alone, and those whose drift may be too large."""
 
     def plan(self, at: Measurement, limit: Host, taken: int) -> tuple[Host, Host]:
         """The limit on the next chunk, and the fall of the residual that would end each hold."""
-        self.holds = self.adrift & (at.misfit <= self._problem.tolerance) & (limit > 0)
+        self.holds = self.off_row_space & (at.misfit <= self._problem.tolerance) & (limit > 0)
         return np.minimum(limit, 1 + taken // _SHORT), 0.9 / self._excess
 
     def cancel(self, x: Array, move: Array, at_zero: Host, rest: Host, moved: Host) -> Array:
@@ -38,10 +38,13 @@ class NullDrift:
         """
         backend, self._at_zero = self._backend, self._at_zero + at_zero
         self._excess = abs(self._at_zero) * rest / (self._share * backend.norms(x))
-        self.adrift = np.where(moved, self._excess > 1, self.adrift)
-        if some(tried := self.adrift & self.holds & (at_zero != 0)):
+        self.off_row_space = np.where(moved, self._excess > 1, self.off_row_space)
+        if some(tried := self.off_row_space & self.holds & (at_zero != 0)):
             times = np.where(tried, self._at_zero / at_zero, 0)
             cancelled = x - backend.column(times) * move
             solved = tried & self._problem.measure(cancelled).solved
-            x, self.adrift = backend.where(solved, cancelled, x), self.adrift & ~solved
+            x, self.off_row_space = (
+                backend.where(solved, cancelled, x),
+                self.off_row_space & ~solved,
+            )
         return x

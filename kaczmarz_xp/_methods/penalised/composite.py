@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Array, Host, add_up, cached_property
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._problems.penalised import Penalised

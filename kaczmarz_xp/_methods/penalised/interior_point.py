@@ -12,7 +12,7 @@ import numpy as np
 from ..._algebra.gram_inverse import GramInverse
 from ..._algebra.limits import require_time
 from ..._arrays import Array, Host, add_up
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.views import interleave_parts, join_parts
 from ..._problems.base import Measurement
 from ..._problems.penalised import Penalised

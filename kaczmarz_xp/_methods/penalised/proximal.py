@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._arrays import Array, Host, every, some
-from ..._deadline import expired
 from ..._matrices.scaled import spread
 from ..._problems.base import Measurement
 from ..._problems.penalised import Penalised
 from ..._problems.terms import Field
+from ..._runtime.deadline import expired
 from ..stepper import Advance, portable_chunk
 from .composite import Composite, CompositeStepper, DualPoint, within_ball
 

@@ -9,11 +9,13 @@ import numpy as np
 from array_api_compat import is_jax_array
 
 from ..._algebra.gram_inverse import GramInverse
-from ..._arrays import Array
-from ..._deadline import expired
+from ..._arrays import Array, Shared
+from ..._matrices.base import Matrix
+from ..._matrices.dense import Dense
 from ..._matrices.sparse import Sparse
 from ..._matrices.views import Adjoint
 from ..._problems.box import Box
+from ..._runtime.deadline import expired
 from .composite import Composite
 from .proximal import ProximalGradient
 
@@ -24,6 +26,13 @@ _SHARES = 1.0, 0.5, 0.25, 0.125
 """Of a Newton step. They are tried, clipped, in the hope of dropping many entries at once."""
 
 
+def _some_columns(matrix: Matrix, indices: Shared) -> Matrix:
+    """A copy of them, (1, q), as the rows of Aᴴ."""
+    if isinstance(matrix, Sparse):
+        return matrix.some_columns(indices)
+    return Dense(matrix.backend, matrix.adjoint_rows(indices))
+
+
 class Restricted(Composite):
     """The same problem in the same units, on a copy of the chosen columns, in double precision."""
 
@@ -32,7 +41,7 @@ class Restricted(Composite):
         self.chosen, self.eps = chosen, whole.backend.eps
         self.diagonal = backend.cast_real(backend.pick(whole.diagonal, chosen))
         self.box = self.box and Box(*(self.pick(side) for side in self.box))
-        columns, self.held_gram = whole.matrix.some_columns(chosen), None
+        columns, self.held_gram = _some_columns(whole.matrix, chosen), None
         if isinstance(columns, Sparse):
             values = backend.cast(columns.csr.data) / whole.matrix.frobenius[0]
             columns = Sparse(backend, columns.with_values(values))
@@ -145,18 +154,4 @@ class ProximalSteps(SetMinimiser):
             self.y, self.gradient, done, _ = self._stepper.descend(self.y, self.gradient, limit)
             steps -= done
             if self.force(self.best_moves()) <= enough:
-                return
-
-
-class CoordinateDescent(SetMinimiser):
-    """A step is a sweep over the entries, one at a time, which pays only in a kernel."""
-
-    def descend(self, steps: int, enough: float) -> None:
-        backend, entries = self.backend, self.backend.arange(self.y.shape[1])
-        for _ in range(steps):
-            before = self.y
-            for entry in range(before.shape[1]):
-                move = backend.xp.where(entries == entry, self.best_moves(), 0.0)
-                self.y, self.gradient = self.y + move, self.gradient + self.composite.hessian(move)
-            if self.force(self.y - before) <= enough:
                 return

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array, Host, some
-from ..._deadline import expired
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
+from ..._runtime.deadline import expired
 from ..._settings import Rule
+from ..draws import scramble, uniforms
 from ..stepper import Advance, Stepper, reduction
 from .depth import CLEARLY_BETTER, HeldRows
-from .draws import scramble, uniforms
 from .steps import RowStepper, default_limits
 
 _COPIES = 3

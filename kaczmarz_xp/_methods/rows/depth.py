@@ -13,8 +13,9 @@ from ..._arrays import Array, Host, some
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
 from ..._settings import Rule
+from ..progress import Chunk, relative_trace
 from ..stepper import Advance, portable_chunk, reduction
-from .steps import Chunk, RowStepper
+from .steps import RowStepper
 
 _DEPENDENT = 8
 """A row depends on the held ones if less than this many roundings of its terms are left of it."""
@@ -160,10 +161,9 @@ class DeepStepper(RowStepper):
     def iterate(self, u: Array, scale: Array, chunk: Chunk) -> DeepChunk:
         """This is the part that kernels replace."""
         backend, xp, matrix, held = self.backend, self.backend.xp, self.matrix, self.held
-        assert self.choice is not None
         stop_check = self.stop_check(chunk)
         held.reserve(stop_check.most)
-        self.begin_choices(chunk, u, scale)
+        choice = self.greedy_choice(chunk, u, scale)
         limit, counts = (
             backend.from_host(values[:, None], backend.index)
             for values in (chunk.limit, held.counts)
@@ -171,10 +171,10 @@ class DeepStepper(RowStepper):
         steps, active, refused = xp.zeros_like(limit), limit > 0, limit < 0
         move = best_move = backend.zeros(u.shape[0], held.n)
         scores, slots, totals = backend.abs2(u), backend.arange(held.slots), []
-        first_total = best_total = backend.inner(matrix.shares, scores)
+        total = first_total = best_total = backend.inner(matrix.shares, scores)
         enough = first_total * backend.column(chunk.reduction**2)
         for step in range(stop_check.most):
-            row = self.choice.choose(scores, step)
+            row = choice.choose(scores, total, step)
             slot = active & (slots == xp.remainder(counts + step, held.slots))
             if held.counts.max() + step >= held.slots:
                 held.release(slot)
@@ -185,7 +185,8 @@ class DeepStepper(RowStepper):
             move, u = move + shift, u - matrix.inverse_norms * matrix.matvec(shift)
 
             scores = backend.abs2(u)
-            totals.append(total := backend.inner(matrix.shares, scores))
+            total = backend.inner(matrix.shares, scores)
+            totals.append(total)
             is_best = total < CLEARLY_BETTER * best_total
             best_move = xp.where(is_best, move, best_move)
             best_total = xp.where(is_best, total, best_total)
@@ -196,5 +197,5 @@ class DeepStepper(RowStepper):
                 break
         flags = (xp.astype(flag, backend.index) for flag in (~(total <= best_total), refused))
         taken, is_worse, was_refused = backend.to_host(xp.concat([steps, *flags], axis=1)).T
-        trace = self.trace_of(totals, first_total) if chunk.record else None
+        trace = relative_trace(backend, totals, first_total) if chunk.record else None
         return DeepChunk(move, best_move, taken, is_worse > 0, was_refused > 0, trace)

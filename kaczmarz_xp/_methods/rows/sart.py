@@ -11,8 +11,8 @@ from ..._matrices.joined import Joined, JoinedOperator
 from ..._matrices.streamed import row_subset
 from ..._problems.base import Measurement, Problem
 from ..._settings import SART
+from ..draws import permutations
 from ..stepper import CHUNK_WORK, Advance, Stepper
-from .draws import permutations
 
 
 class Sart(Stepper):

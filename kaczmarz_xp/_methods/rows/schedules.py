@@ -7,7 +7,7 @@ import numpy as np
 from ..._arrays import Host
 from ..._matrices.base import Matrix
 from ..._settings import MIRK, RK, Cyclic, Method, TwoSubspace
-from .draws import permutations, scramble, uniforms
+from ..draws import permutations, scramble, uniforms
 
 
 def row_dtype(m: int) -> type:

@@ -4,10 +4,10 @@ import numpy as np
 
 from ..._algebra.gram_inverse import says_singular
 from ..._arrays import Array, Host
-from ..._deadline import while_time_lasts
 from ..._matrices.dense import Dense
 from ..._matrices.panels import panels
 from ..._problems.base import Measurement
+from ..._runtime.deadline import while_time_lasts
 from ..stepper import Advance, Stepper
 
 _COPIES = 4

@@ -5,52 +5,34 @@ greedy choice needs, and forms x once per chunk. `SweepStepper` updates x itself
 when the rows are scheduled and necessary when x is clipped.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from ..._algebra.limits import StopCheck, has_time
+from ..._algebra.limits import BRIEF_FLOPS, StopCheck, has_time
 from ..._arrays import Array, Host, Shared, cached_property
-from ..._backend import Backend
+from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._settings import Cyclic, Rule
+from .. import gmirk
+from ..gmirk import GreedyChoice
+from ..progress import Chunk, Progress
 from ..stepper import Advance, Stepper, portable_chunk, reduction
-from .greedy import GreedyChoice
 from .schedules import Distribution, Schedule, distribution_of, row_dtype
-
-PARALLEL = 32
-"""Two rows count as parallel when 1 − |cosine|² is below this many roundings."""
 
 
 def project(
-    backend: Backend, r_i: Array, r_j: Array, cosine: Array, paired: Array, rule: Rule
+    backend: Backend, u_i: Array, u_j: Array, cosine: Array, is_paired: Array, rule: Rule
 ) -> tuple[Array, Array, Array]:
-    """Steps 4 to 6 of Algorithm 1 for unit rows: the new x is x + β·aⱼ − α·aᵢ.
+    """GMIRK's steps 4 to 6 for any partner j: the new x is x + β·aⱼ − α·aᵢ, for unit rows.
 
-    Row i is the new one and row j its partner; `cosine` is ⟨aᵢ, aⱼ⟩. In the paper j is the
-    previous row, so that rⱼ = 0. Gives α, β and whether the pair was used; if not, β = 0.
+    Gives α, β and whether the pair was used; if not, β = 0.
     """
-    xp, sine_squared = backend.xp, 1 - backend.abs2(cosine)
-    paired = paired & (sine_squared > PARALLEL * backend.eps)
-    # Step 4: the inertia.
-    beta = (backend.conj(cosine) * r_i - r_j) / xp.where(paired, sine_squared, 1.0)
-    beta = xp.where(paired, beta, 0.0)
-    # Step 5: w = x + β·aⱼ, which has the residual rᵢ + β·⟨aᵢ, aⱼ⟩. Step 6: project w onto row i.
-    alpha = xp.where(paired, r_i + beta * cosine, rule.relaxation * r_i)
-    return alpha, beta, paired
-
-
-class Chunk(NamedTuple):
-    """The limits and rows of a chunk, on the host."""
-
-    limit: Host
-    reduction: Host
-    rows: Host
-    """Scheduled rows, (systems or 1, steps); with no columns when the choice is greedy."""
-    partners: Host
-    record: bool
+    beta, is_paired = gmirk.inertia(backend, u_i, u_j, cosine, is_paired)
+    return rule.relaxation * (u_i + beta * cosine), beta, is_paired
 
 
 def default_limits(matrix: Matrix, rule: Rule) -> tuple[int, int, float]:
@@ -71,10 +53,7 @@ class RowStepper(Stepper):
         self.rule, self.keys = rule, keys
         self.name = self.family = rule.method.name
         self.taken = np.zeros(len(keys), np.int64)
-        self.previous: Shared = self.backend.from_host(
-            np.full((len(keys), 1), -1), self.backend.index
-        )
-        self.choice = GreedyChoice(matrix, rule, keys) if rule.greedy else None
+        self.previous: Shared = self.backend.from_host(self.taken[:, None] - 1, self.backend.index)
         self.schedule = None
         if not rule.greedy:
             rows = distribution_of(matrix, rule.method, self.distribution)
@@ -113,44 +92,31 @@ class RowStepper(Stepper):
         scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
         return distances / scale, scale
 
-    def trace_of(self, totals: list[Array], first: Array) -> Host:
-        """From ‖r‖² after each step, and before the first."""
-        backend = self.backend
-        return np.sqrt(backend.to_host(backend.divide(backend.xp.concat(totals, axis=1), first)))
-
     def stop_check(self, chunk: Chunk) -> StopCheck:
         return StopCheck(self.backend, int(chunk.limit.max()), int(self.taken.max()))
 
-    def begin_choices(self, chunk: Chunk, distances: Array, scale: Array) -> None:
-        backend = self.backend
-        if self.choice is None:
-            shape = len(chunk.limit), chunk.rows.shape[1]
-            self._rows, self._partners = (
-                backend.xp.broadcast_to(backend.from_host(part, backend.index), shape)
-                for part in (chunk.rows, chunk.partners)
-            )
-            return
-        self.choice.begin_chunk(self.taken, int(chunk.limit.max()), scale)
+    def greedy_choice(self, chunk: Chunk, distances: Array, scale: Array) -> GreedyChoice:
+        count = int(chunk.limit.max())
+        choice = GreedyChoice(self.matrix, self.rule, self.keys, self.taken, count, scale)
         if callable(self.rule.sampling) and not self.taken.any():
-            self.choice.check_sampling(backend.abs2(distances))
+            choice.check_sampling(self.backend.abs2(distances))
+        return choice
 
-    def next_rows(self, scores: Array, step: int, active: Array) -> tuple[Array, Array]:
-        """The row and its partner, which is the row itself for a one-row step."""
-        xp = self.backend.xp
-        if self.choice is None:
-            return self._rows[:, step : step + 1], self._partners[:, step : step + 1]
-        row = self.choice.choose(scores, step)
-        partner = xp.where(self.previous < 0, row, self.previous) if self.rule.inertial else row
-        self.previous = xp.where(active, row, self.previous)
-        return row, partner
+    def scheduled_pairs(self, chunk: Chunk) -> Iterator[tuple[Array, Array]]:
+        """The row of each step and its partner, which is the row itself for a one-row step."""
+        backend, shape = self.backend, (len(chunk.limit), chunk.rows.shape[1])
+        rows = backend.xp.broadcast_to(backend.from_host(chunk.rows, backend.index), shape)
+        partners = backend.xp.broadcast_to(backend.from_host(chunk.partners, backend.index), shape)
+        return ((rows[:, k : k + 1], partners[:, k : k + 1]) for k in range(shape[1]))
 
 
 def whole_gram_pays(matrix: Matrix, budget: int) -> bool:
     """Whether to form all m² cosines, or only the rows of them that the steps ask for."""
     m, n = matrix.shape
+    if m * m * matrix.backend.itemsize > budget:
+        return False
     flops = 2 * m * matrix.entries * matrix.stack
-    is_in_time = "cosines" in matrix.kept or has_time(matrix.backend, flops)
-    if m * m * matrix.backend.itemsize > budget or not is_in_time:
+    if flops > BRIEF_FLOPS and not ("cosines" in matrix.kept or has_time(matrix.backend, flops)):
         return False
     # A run visits some 6n rows. One at a time, each costs about 16 times its share of the table.
     return m <= 1024 or m * (n + 64) <= 96 * n * n
@@ -178,54 +144,39 @@ class GramStepper(RowStepper):
     def _has_table(self) -> bool:
         return whole_gram_pays(self.matrix, self.budget // self.matrix.stack)
 
-    def _cosine_rows(self, rows: Array) -> Array:
-        backend, matrix, m = self.backend, self.matrix, self.matrix.shape[0]
+    def _cosines(self) -> Callable[[Array], Array]:
+        """What gives each system the cosines between one row and all."""
+        matrix = self.matrix
         if not self._has_table:
-            return matrix.cosine_rows(rows)
-        table = backend.xp.reshape(matrix.keep("cosines", matrix.cosines), (-1, m))
-        return backend.xp.take(table, rows[:, 0] + m * backend.arange(matrix.stack), axis=0)
+            return matrix.cosine_rows
+        return partial(self.backend.pick_rows, matrix.keep("cosines", matrix.cosines))
 
     def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host | None]:
-        """The total move along each unit row, the steps taken and the trace."""
-        backend, xp = self.backend, self.backend.xp
-        self.begin_choices(chunk, u, scale)
-        positions = backend.arange(u.shape[1])
-        shares = self.matrix.shares
-        limit = backend.from_host(chunk.limit[:, None], backend.index)
-        moves, steps, totals = xp.zeros_like(u), xp.zeros_like(limit), []
-        scores = backend.abs2(u)
-        first_total = backend.inner(shares, scores)
-        enough = first_total * backend.column(chunk.reduction**2)
-        active = limit > 0
-        partner_cosines, stop_check = None, self.stop_check(chunk)
-        for step in range(stop_check.most):
-            row, partner = self.next_rows(scores, step, active)
-            if partner is row or partner_cosines is None or not self.rule.inertial:
-                partner_cosines = None if partner is row else self._cosine_rows(partner)
-            row_cosines = self._cosine_rows(row)
-            if partner_cosines is None:
-                partner_cosines = row_cosines
-            alpha, beta, _ = project(
-                backend,
-                xp.where(active, backend.pick(u, row), 0.0),
-                backend.pick(u, partner),
-                backend.pick(partner_cosines, row),
-                active & (partner != row),
-                self.rule,
-            )
-            u = u - alpha * row_cosines + beta * partner_cosines
-            moves = moves + xp.where(positions == row, alpha, 0.0)
-            moves = moves - xp.where(positions == partner, beta, 0.0)
-            partner_cosines = row_cosines
+        """The total move against each unit row, the steps taken and the trace."""
+        progress = Progress(self.backend, chunk, self.stop_check(chunk))
+        if self.rule.greedy:
+            choice = self.greedy_choice(chunk, u, scale)
+            y, self.previous = gmirk.iterate(choice, self._cosines(), u, self.previous, progress)
+        else:
+            y = self._follow_schedule(u, chunk, progress)
+        return -y, progress.steps(), progress.trace()
 
-            scores = backend.abs2(u)
-            totals.append(backend.inner(shares, scores))
-            steps = steps + xp.astype(active, backend.index)
-            active = active & (steps < limit) & (totals[-1] > enough)
-            if stop_check.should_stop(step + 1, active):
-                break
-        trace = self.trace_of(totals, first_total) if chunk.record else None
-        return moves, backend.to_host(steps)[:, 0], trace
+    def _follow_schedule(self, u: Array, chunk: Chunk, progress: Progress) -> Array:
+        """Scheduled rows take this form only for the sake of a history. Gives y."""
+        backend, xp, shares = self.backend, self.backend.xp, self.matrix.shares
+        cosines = self._cosines()
+        y = xp.zeros_like(u)
+        steps = progress.iterations(backend.inner(shares, backend.abs2(u)))
+        for _, (i, j) in zip(steps, self.scheduled_pairs(chunk), strict=False):
+            g_i = cosines(i)
+            g_j = g_i if chunk.rows is chunk.partners else cosines(j)
+            u_i, u_j = backend.pick(u, i), backend.pick(u, j)
+            alpha, beta, _ = project(backend, u_i, u_j, backend.pick(g_j, i), i != j, self.rule)
+            u = u - alpha * g_i + beta * g_j
+            y = backend.add_at(y, j, progress.if_active(beta))
+            y = backend.add_at(y, i, progress.if_active(-alpha))
+            progress.note(backend.inner(shares, backend.abs2(u)))
+        return y
 
 
 class SweepStepper(RowStepper):
@@ -267,37 +218,47 @@ class SweepStepper(RowStepper):
         """The change of x in units of `scale`, and the steps taken."""
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         start = residual * matrix.inverse_norms / scale
-        self.begin_choices(chunk, start, scale)
+        choice = self.greedy_choice(chunk, start, scale) if self.rule.greedy else None
+        pairs = iter(()) if choice else self.scheduled_pairs(chunk)
         limit = backend.from_host(chunk.limit[:, None], backend.index)
         enough = backend.column(chunk.reduction**2)
-        change, steps = backend.zeros(len(self.keys), matrix.shape[1]), xp.zeros_like(limit)
-        active, scores = limit > 0, start
+        change = backend.zeros(len(self.keys), matrix.shape[1])
+        steps = xp.zeros_like(limit)
+        active = limit > 0
         stop_check = self.stop_check(chunk)
-        for step in range(stop_check.most):
-            if self.choice:
+        for k in range(stop_check.most):
+            if choice:
                 u = start + matrix.inverse_norms * matrix.matvec(change)
                 scores = backend.abs2(xp.where(u > 0, u, 0.0) if self.one_sided else u)
-                if step:
-                    active = active & (backend.inner(matrix.shares, scores) > enough)
-            row, partner = self.next_rows(scores, step, active)
-            pair = xp.concat([row, partner], axis=1)
-            normals = backend.conj(matrix.unit_rows(pair))
-            distances = (
-                backend.pick(start, pair) + backend.inner(normals, change[:, None, :])[..., 0]
-            )
-            r_i, r_j = distances[:, :1], distances[:, 1:]
-            cosine = backend.inner(normals[:, 0, :], normals[:, 1, :])
-            alpha, beta, paired = project(backend, r_i, r_j, cosine, partner != row, self.rule)
-            if self.one_sided:
-                # The corner of two half-spaces is their nearest point only if both push outward.
-                corner = paired & (alpha >= 0) & (beta <= 0)
-                alone = xp.where(r_i > 0, self.rule.relaxation * r_i, 0.0)
-                alpha = xp.where(corner, alpha, alone)
-                beta = xp.where(corner, beta, 0.0)
-            moved = change - alpha * normals[:, 0, :] + beta * normals[:, 1, :]
+                r_squared = backend.inner(matrix.shares, scores)
+                active = active & (r_squared > enough) if k else active
+                i = choice.choose(scores, r_squared, k)
+                j = xp.where(self.previous < 0, i, self.previous) if self.rule.inertial else i
+                self.previous = xp.where(active, i, self.previous)
+            else:
+                i, j = next(pairs)
+            moved = self._step(start, change, i, j)
             change = xp.where(active, box.clip(backend, moved) if box else moved, change)
             steps = steps + xp.astype(active, backend.index)
             active = active & (steps < limit)
-            if stop_check.should_stop(step + 1, active if self.choice else None):
+            if stop_check.should_stop(k + 1, active if choice else None):
                 break
         return change, backend.to_host(steps)[:, 0]
+
+    def _step(self, start: Array, change: Array, i: Array, j: Array) -> Array:
+        """The change of x after the projection onto rows i and j. `start` has their distances."""
+        backend, xp = self.backend, self.backend.xp
+        pair = xp.concat([i, j], axis=1)
+        normals = backend.conj(self.matrix.unit_rows(pair))
+        a_i, a_j = normals[:, 0, :], normals[:, 1, :]
+        distances = backend.pick(start, pair) + backend.inner(normals, change[:, None, :])[..., 0]
+        u_i, u_j = distances[:, :1], distances[:, 1:]
+        cosine = backend.inner(a_i, a_j)
+        alpha, beta, is_paired = project(backend, u_i, u_j, cosine, i != j, self.rule)
+        if self.one_sided:
+            # The corner of two half-spaces is their nearest point only if both push outward.
+            is_corner = is_paired & (alpha >= 0) & (beta <= 0)
+            alone = xp.where(u_i > 0, self.rule.relaxation * u_i, 0.0)
+            alpha = xp.where(is_corner, alpha, alone)
+            beta = xp.where(is_corner, beta, 0.0)
+        return change - alpha * a_i + beta * a_j

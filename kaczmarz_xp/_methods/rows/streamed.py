@@ -8,14 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from ..._arrays import Array, Host
-from ..._deadline import expired
 from ..._matrices.base import Matrix
 from ..._matrices.panels import panels
 from ..._matrices.streamed import Streamed
 from ..._problems.base import Measurement
 from ..._problems.box import Box
+from ..._runtime.deadline import expired
 from ..._settings import Cyclic, Rule
-from .steps import Chunk, RowStepper, SweepStepper
+from ..progress import Chunk
+from .steps import RowStepper, SweepStepper
 
 _COPIES = 6
 """Gathering rows, and stepping on them, takes about this many times their memory."""

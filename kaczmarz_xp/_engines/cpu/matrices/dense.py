@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared, cached_property
-from ...._backend import Backend
-from ...._jit import frozen
+from ...._arrays.backend import Backend
 from ...._matrices.base import Matrix, Pass
 from ...._matrices.dense import Dense
 from ...._matrices.panels import panels
 from ...._matrices.sketch import LAYERS, SignSketch
-from ...._memory import PANEL_BYTES
-from ...._threads import run_all, single_threaded_blas, thread_count
+from ...._runtime.jit import frozen
+from ...._runtime.machine import thread_count
+from ...._runtime.memory import PANEL_BYTES
+from ...._runtime.threads import run_all, single_threaded_blas
 from . import passes
 
 THREADED_ENTRIES = 1 << 19
@@ -263,8 +264,10 @@ class KernelDense(KernelMatrix, Dense):
         m, n = self.shape
         return self.array.reshape(-1, n).take(indices + m * np.arange(self.stack)[:, None], axis=0)
 
-    def some_columns(self, indices: Shared) -> Matrix:
-        return Dense(self.backend, self.backend.conj(self.array[0].take(indices[0], axis=1).T))
+    def adjoint_rows(self, indices: Shared) -> Shared:
+        if self.stack > 1:
+            return super().adjoint_rows(indices)
+        return self.backend.conj(np.moveaxis(self.array[0].take(indices, axis=1), 0, 2))
 
     def fuses(self, systems: int) -> bool:
         return systems == 1 and self.reads_rows_fast
@@ -286,8 +289,11 @@ class KernelDense(KernelMatrix, Dense):
             return self._measure_strided_rows()
         rows = frozen(self.array.reshape(-1, self.shape[1]))
         norms, safe = np.empty(len(rows), self.backend.real), self.backend.safe_square
-        run_all(
-            lambda part: passes.dense_norms(rows, norms, safe, part.start, part.stop),
-            split_rows(len(rows), rows.size // 4, 0),
-        )
+        if rows.size // 4 < THREADED_ENTRIES:
+            passes.dense_norms(rows, norms, safe, 0, len(rows))
+        else:
+            run_all(
+                lambda part: passes.dense_norms(rows, norms, safe, part.start, part.stop),
+                split_rows(len(rows), rows.size // 4, 0),
+            )
         return norms.reshape(self.stack, -1)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Shared
-from ...._jit import frozen, kernel
 from ...._matrices.panels import panels
-from ...._threads import run_all
+from ...._runtime.jit import frozen, kernel
+from ...._runtime.threads import run_all
 from .lanes import (
     add,
     as_real,

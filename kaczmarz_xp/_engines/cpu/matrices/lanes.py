@@ -15,8 +15,8 @@ from numba.core import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ...._arrays import Host, Shared
-from ...._jit import frozen, inlined, kernel
 from ...._matrices.panels import panels
+from ...._runtime.jit import frozen, inlined, kernel
 from ..primitives import (
     by_layout,
     by_type,

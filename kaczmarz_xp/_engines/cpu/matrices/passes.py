@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import helper, inlined, kernel
+from ...._runtime.jit import helper, inlined, kernel
 from ..primitives import abs2, by_layout, column_at, row_add, row_dot, row_span, scaled, value_at
 
 WELL_FORMED, HAS_DUPLICATES, MALFORMED = range(3)

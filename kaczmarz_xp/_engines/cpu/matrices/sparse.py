@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared, cached_property
-from ...._backend import Backend
-from ...._jit import frozen
+from ...._arrays.backend import Backend
 from ...._matrices.base import Pass
 from ...._matrices.sparse import Sparse, malformed
-from ...._memory import PANEL_BYTES
+from ...._runtime.jit import frozen
+from ...._runtime.memory import PANEL_BYTES
 from ..rows.column_steps import add_cosines, transpose_unit_rows
 from . import lanes, passes
 from .dense import KernelMatrix, add_parts, split_rows

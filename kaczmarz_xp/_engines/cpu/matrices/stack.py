@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared, cached_property
-from ...._backend import Backend
-from ...._jit import frozen
+from ...._arrays.backend import Backend
 from ...._matrices.base import Matrix
 from ...._matrices.dense import Dense
 from ...._matrices.norms import HEAVY
 from ...._matrices.panels import panels
-from ...._threads import run_all, single_threaded_blas
+from ...._runtime.jit import frozen
+from ...._runtime.threads import run_all, single_threaded_blas
 from . import stack_passes
 from .dense import KernelDense, split_rows
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import inlined, kernel
+from ...._runtime.jit import inlined, kernel
 from ..primitives import abs2, registers, scaled
 
 _MOST_FIXED, _MANY = 8, 4096

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._jit import inlined
-from ...._methods.rows.steps import Chunk, RowStepper
+from ...._methods.progress import Chunk
+from ...._methods.rows.steps import RowStepper
+from ...._runtime.jit import inlined
 
 
 class ChunkState(NamedTuple):

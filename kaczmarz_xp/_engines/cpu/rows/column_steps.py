@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import helper, kernel
+from ...._runtime.jit import helper, kernel
 from ...kernel_rule import KernelRule
 from ..primitives import abs2, larger, prefetch, project, row_add, scaled
 from .chunk_state import ChunkState, is_done

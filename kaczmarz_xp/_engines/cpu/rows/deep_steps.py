@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import helper, kernel
 from ...._methods.rows.depth import CLEARLY_BETTER
+from ...._runtime.jit import helper, kernel
 from ...kernel_rule import KernelRule
 from ..primitives import abs2, row_add, row_dot, scaled
 from .chunk_state import ChunkState, is_done

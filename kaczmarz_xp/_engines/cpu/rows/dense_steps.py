@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...._jit import kernel
+from ...._runtime.jit import kernel
 from ...kernel_rule import KernelRule
 from .chunk_state import ChunkState, is_done
 from .scan import choose, survey, take_step

@@ -7,12 +7,13 @@ import numpy as np
 
 from ...._arrays import Host, Shared
 from ...._matrices.base import Matrix
+from ...._methods.gmirk import inverse_gammas
+from ...._methods.progress import Chunk
 from ...._methods.rows.depth import DeepChunk, DeepStepper, HeldRows
-from ...._methods.rows.greedy import inverse_gammas
-from ...._methods.rows.steps import Chunk, whole_gram_pays
+from ...._methods.rows.steps import whole_gram_pays
 from ...._methods.stepper import CHUNK_WORK
+from ...._runtime.threads import run_all
 from ...._settings import Rule
-from ...._threads import run_all
 from ...kernel_rule import KernelRule
 from ..matrices.dense import KernelMatrix
 from .chunk_state import ChunkState

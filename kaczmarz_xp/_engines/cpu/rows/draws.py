@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host
-from ...._jit import helper, kernel
 from ...._matrices.panels import panels
 from ...._methods.rows.schedules import Distribution
-from ...._threads import run_all
+from ...._runtime.jit import helper, kernel
+from ...._runtime.threads import run_all
 from ..primitives import uniform
 
 _SLAB_DRAWS = 1 << 16

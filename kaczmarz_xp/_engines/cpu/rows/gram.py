@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared
-from ...._deadline import expired, seconds_left
-from ...._jit import frozen
 from ...._matrices.base import Matrix
 from ...._matrices.panels import panels
-from ...._methods.rows.greedy import inverse_gammas
-from ...._methods.rows.steps import Chunk, GramStepper, whole_gram_pays
+from ...._methods.gmirk import inverse_gammas
+from ...._methods.progress import Chunk
+from ...._methods.rows.steps import GramStepper, whole_gram_pays
 from ...._methods.stepper import CHUNK_WORK
+from ...._runtime.deadline import expired, seconds_left
+from ...._runtime.jit import frozen
+from ...._runtime.machine import thread_count
+from ...._runtime.threads import run_all, single_threaded_blas
 from ...._settings import Rule
-from ...._threads import run_all, single_threaded_blas, thread_count
 from ...kernel_rule import KernelRule
 from ..matrices.dense import KernelDense
 from ..matrices.sparse import KernelSparse, kernel_triple
@@ -210,7 +212,9 @@ def column_step_work(matrix: KernelSparse) -> float:
 def gram_stepper(matrix: Matrix, rule: Rule, keys: Host, budget: int) -> GramStepper:
     """The way to the cosines with the least work per step, of those that fit the budget."""
     m, itemsize = matrix.shape[0], matrix.backend.itemsize
-    at_once = min(matrix.stack, thread_count()) if isinstance(matrix, KernelDense) else matrix.stack
+    at_once = matrix.stack
+    if at_once > 1 and isinstance(matrix, KernelDense):
+        at_once = min(at_once, thread_count())
     work: dict[type[_KernelGram], float] = {_CachedRows: math.inf}
     if whole_gram_pays(matrix, budget // at_once):
         work[_WholeTable] = m

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...._jit import helper, inlined
 from ...._methods.rows.schedules import row_dtype
+from ...._runtime.jit import helper, inlined
 from ..primitives import larger, scramble, uniform
 
 _FAN_BITS = 4

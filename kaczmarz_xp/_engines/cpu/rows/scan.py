@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...._jit import helper, inlined
+from ...._runtime.jit import helper, inlined
 from ...kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
 from ..primitives import abs2, larger, project, uniform
 from .chunk_state import ChunkState
@@ -100,7 +100,7 @@ def choose(
     system: int,
     step: int,
 ) -> tuple[int, int]:
-    """`RowStepper.next_rows`, given the largest score and the sum of shares times scores."""
+    """`GreedyChoice.choose`, and the partner. `total` is ‖r‖²."""
     if rule.sampling == SCHEDULED:
         own = system % len(progress.rows)
         return progress.rows[own, step], progress.partners[own, step]

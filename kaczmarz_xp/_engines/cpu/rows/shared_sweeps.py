@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared
-from ...._jit import frozen, inlined, kernel
 from ...._matrices.panels import panels
 from ...._methods.rows.sart import Sart
 from ...._problems.base import Measurement
 from ...._problems.box import Box
-from ...._threads import run_all
+from ...._runtime.jit import frozen, inlined, kernel
+from ...._runtime.threads import run_all
 from ..matrices import lanes
 from ..matrices.dense import KernelMatrix
 from ..matrices.lanes import add, clip, dot, load, look_ahead, store, times, zero

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._jit import inlined, kernel
+from ...._runtime.jit import inlined, kernel
 from ...kernel_rule import FARTHEST, RESIDUAL, SCHEDULED, KernelRule
 from ..primitives import abs2, project, real_dot, row_add
 from .chunk_state import ChunkState, is_done

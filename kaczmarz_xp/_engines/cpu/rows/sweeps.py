@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared
-from ...._jit import frozen, helper, kernel
 from ...._matrices.panels import panels
-from ...._methods.rows.greedy import inverse_gammas
-from ...._methods.rows.steps import Chunk, SweepStepper
+from ...._methods.gmirk import inverse_gammas
+from ...._methods.progress import Chunk
+from ...._methods.rows.steps import SweepStepper
 from ...._methods.stepper import CHUNK_WORK
 from ...._problems.base import Measurement
 from ...._problems.box import Box
+from ...._runtime.jit import frozen, helper, kernel
+from ...._runtime.threads import run_all
 from ...._settings import Cyclic
-from ...._threads import run_all
 from ...kernel_rule import KernelRule
 from ..matrices import lanes
 from ..matrices.dense import KernelMatrix

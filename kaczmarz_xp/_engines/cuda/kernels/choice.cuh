@@ -7,13 +7,13 @@
 enum Sampling { RESIDUAL, UNIFORM, FARTHEST, SCHEDULED };
 
 // What the warps tell each other. It heads the shared memory.
-struct Board {
+struct WarpTotals {
     Real largest[MOST_WARPS], total[MOST_WARPS], weight[MOST_WARPS];
     int farthest[MOST_WARPS];
     int drawn;
 };
-const int BOARD_BYTES = 512;
-static_assert(sizeof(Board) <= BOARD_BYTES, "the launcher reserves BOARD_BYTES");
+const int TOTALS_BYTES = 512;
+static_assert(sizeof(WarpTotals) <= TOTALS_BYTES, "the launcher reserves TOTALS_BYTES");
 
 struct Survey {
     Real largest, total;
@@ -47,21 +47,21 @@ __device__ inline Run run_within(int first, int last) {
 }
 
 // Every thread gets the survey of all rows, summed in one order so that all take the same branch.
-__device__ inline Survey share_survey(Survey own, const Run& run, Board& board) {
+__device__ inline Survey share_survey(Survey own, const Run& run, WarpTotals& totals) {
     for (int gap = WARP / 2; gap > 0; gap /= 2) {
         const Real largest = __shfl_xor_sync(ALL_LANES, own.largest, gap);
         const int farthest = __shfl_xor_sync(ALL_LANES, own.farthest, gap);
         own.merge(largest, farthest, __shfl_xor_sync(ALL_LANES, own.total, gap));
     }
     if (run.lane == 0) {
-        board.largest[run.warp] = own.largest;
-        board.farthest[run.warp] = own.farthest;
-        board.total[run.warp] = own.total;
+        totals.largest[run.warp] = own.largest;
+        totals.farthest[run.warp] = own.farthest;
+        totals.total[run.warp] = own.total;
     }
     __syncthreads();
     Survey all = {-1, 0, 0};
     for (int warp = 0; warp < run.warps; ++warp)
-        all.merge(board.largest[warp], board.farthest[warp], board.total[warp]);
+        all.merge(totals.largest[warp], totals.farthest[warp], totals.total[warp]);
     return all;
 }
 
@@ -84,15 +84,15 @@ struct IndexSet {
     }
 };
 
-// Every thread gets the weight of the block's rows, and the board has that of each warp.
-__device__ inline Real weigh(const IndexSet& set, const Run& run, Board& board) {
+// Every thread gets the weight of the block's rows, and `totals` has that of each warp.
+__device__ inline Real weigh(const IndexSet& set, const Run& run, WarpTotals& totals) {
     Real own = 0;
     for (int row = run.first + run.lane; row < run.last; row += WARP) own += set.weight(row);
     own = sum_over_warp(own);
-    if (run.lane == 0) board.weight[run.warp] = own;
+    if (run.lane == 0) totals.weight[run.warp] = own;
     __syncthreads();
     Real total = 0;
-    for (int warp = 0; warp < run.warps; ++warp) total += board.weight[warp];
+    for (int warp = 0; warp < run.warps; ++warp) total += totals.weight[warp];
     return total;
 }
 
@@ -110,8 +110,8 @@ __device__ inline int piece_at(Real& point, const Real* weights, int pieces) {
 }
 
 // After `weigh`: the row at this point of the cumulative weights, or -1 if they vanish.
-__device__ inline int draw(const IndexSet& set, Real left, const Run& run, Board& board) {
-    const int owner = piece_at(left, board.weight, run.warps);
+__device__ inline int draw(const IndexSet& set, Real left, const Run& run, WarpTotals& totals) {
+    const int owner = piece_at(left, totals.weight, run.warps);
     if (owner < 0) return -1;
 
     if (run.warp == owner) {
@@ -132,8 +132,8 @@ __device__ inline int draw(const IndexSet& set, Real left, const Run& run, Board
             if (beyond) break;
             left -= __shfl_sync(ALL_LANES, reached, WARP - 1);
         }
-        if (run.lane == 0) board.drawn = drawn;
+        if (run.lane == 0) totals.drawn = drawn;
     }
     __syncthreads();
-    return board.drawn;
+    return totals.drawn;
 }

@@ -49,7 +49,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
     const Long system = blockIdx.x / parts, first_part = system * parts;
     const int part = blockIdx.x % parts;
     const Run run = run_of_part(part, parts, m);
-    Board& board = *reinterpret_cast<Board*>(shared_memory);
+    WarpTotals& totals = *reinterpret_cast<WarpTotals*>(shared_memory);
     Scalar* u = distances + system * m;
     int* counts = all_counts + system * COUNTS;
     const Long layer = stacked ? system : 0;
@@ -67,7 +67,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
                 const Real score = score_of(u[row], one_sided);
                 survey.merge(score, row, shares[row] * score);
             }
-            survey = share_survey(survey, run, board);
+            survey = share_survey(survey, run, totals);
             if (threadIdx.x == 0) {
                 part_largest[blockIdx.x] = survey.largest;
                 part_total[blockIdx.x] = survey.total;
@@ -96,7 +96,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
             const Real threshold = survey.threshold(theta, gammas[position < 2 ? position : 2]);
             const IndexSet set = {u, shares, threshold, sampling, bool(one_sided)};
             if (phase % PHASES == WEIGH) {
-                const Real weight = sampling == FARTHEST ? 0 : weigh(set, run, board);
+                const Real weight = sampling == FARTHEST ? 0 : weigh(set, run, totals);
                 if (threadIdx.x == 0) part_weight[blockIdx.x] = weight;
             } else {
                 const bool goes_on =
@@ -108,8 +108,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
                 int chosen = -1;
                 if (owner >= 0) {
                     const Run within = run_of_part(owner, parts, m);
-                    if (parts > 1) weigh(set, within, board);
-                    chosen = draw(set, point, within, board);
+                    if (parts > 1) weigh(set, within, totals);
+                    chosen = draw(set, point, within, totals);
                 }
                 if (chosen < 0) chosen = survey.farthest;
                 const int other = inertial && counts[ROW] >= 0 ? counts[ROW] : chosen;
@@ -119,7 +119,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) column_steps(
                 Scalar cosine = Scalar();
                 if (other != chosen)
                     cosine = sum_over_block(partial_cosine(row, partner, threadIdx.x, blockDim.x),
-                                            shared_memory + BOARD_BYTES);
+                                            shared_memory + TOTALS_BYTES);
                 const Projection by = project(u[chosen], u[other], cosine, other != chosen,
                                               one_sided, relaxation, parallel);
                 const int moves = goes_on ? count_moves(row, partner, by) : 0;

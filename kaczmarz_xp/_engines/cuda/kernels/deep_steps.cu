@@ -16,7 +16,7 @@ struct Held {
 __device__ inline Real block_square(const Scalar* vector, Long size) {
     Real own = 0;
     for (Long place = threadIdx.x; place < size; place += blockDim.x) own += abs2(vector[place]);
-    return sum_over_block(own, shared_memory + BOARD_BYTES);
+    return sum_over_block(own, shared_memory + TOTALS_BYTES);
 }
 
 // `HeldRows.release`. Each thread reflects whole columns.
@@ -60,11 +60,11 @@ __device__ inline void orthogonalise(const Held& held, int used, Scalar* line, c
     }
 }
 
-__device__ inline Survey survey_of(const Scalar* u, const Real* shares, const Run& run, Board& board) {
+__device__ inline Survey survey_of(const Scalar* u, const Real* shares, const Run& run, WarpTotals& totals) {
     Survey survey = {-1, 0, 0};
     for (int row = run.first + run.lane; row < run.last; row += WARP)
         survey.merge(abs2(u[row]), row, shares[row] * abs2(u[row]));
-    return share_survey(survey, run, board);
+    return share_survey(survey, run, totals);
 }
 
 // `outcomes` gets the steps, `is_worse`, `refused` and the last row of each system.
@@ -83,14 +83,14 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) deep_steps(
     if (limit == 0) return;
 
     const Run run = run_within(0, m);
-    Board& board = *reinterpret_cast<Board*>(shared_memory);
+    WarpTotals& totals = *reinterpret_cast<WarpTotals*>(shared_memory);
     const Matrix matrix = {values + own * m * n, columns, starts, row_stride, column_stride, n};
     const Real *inverse_norms = all_inverse_norms + own * m, *shares = all_shares + own * m;
     Scalar *u = distances + system * m, *moves = all_moves + system * 2 * n;
     Scalar* line = scratch + system * (width + slots);
     const Held held = {tables + system * slots * width, line + width, slots, n};
 
-    Survey survey = survey_of(u, shares, run, board);
+    Survey survey = survey_of(u, shares, run, totals);
     const Real first_total = survey.total;
     const Real enough = first_total * reductions[system] * reductions[system];
     Real best_total = first_total;
@@ -102,8 +102,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) deep_steps(
             const Long position = taken[system] + step;
             const Real gamma = all_gammas[own * 3 + (position < 2 ? position : 2)];
             const IndexSet set = {u, shares, survey.threshold(theta, gamma), sampling, false};
-            const Real weight = weigh(set, run, board);
-            row = draw(set, Real(uniform(keys[system], position) * weight), run, board);
+            const Real weight = weigh(set, run, totals);
+            row = draw(set, Real(uniform(keys[system], position) * weight), run, totals);
         }
         if (row < 0) row = survey.farthest;
         const Scalar distance = u[row];
@@ -135,7 +135,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) deep_steps(
             if (run.lane == 0) u[other] = u[other] - length * product;
         }
         __syncthreads();
-        survey = survey_of(u, shares, run, board);
+        survey = survey_of(u, shares, run, totals);
         if (survey.total < clearly_better * best_total) {
             best_total = survey.total;
             for (int place = threadIdx.x; place < n; place += blockDim.x) moves[n + place] = moves[place];

@@ -1,4 +1,4 @@
-// Random numbers and scheduled rows: the very ones of _methods/rows/draws.py and schedules.py.
+// Random numbers and scheduled rows: the very ones of _methods/draws.py and rows/schedules.py.
 #include "scalars.cuh"
 
 __device__ inline Key scramble(Key key, Key position) {

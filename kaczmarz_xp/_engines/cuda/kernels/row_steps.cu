@@ -1,5 +1,5 @@
 // `GramStepper.iterate`: many whole steps per launch, one thread block per system.
-// The distances follow the board in shared memory if they fit.
+// The distances follow the warp totals in shared memory if they fit.
 #include "choice.cuh"
 #include "draws.cuh"
 #include "projection.cuh"
@@ -19,11 +19,11 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
     if (limit == 0) return;
 
     const Run run = run_within(0, m);
-    Board& board = *reinterpret_cast<Board*>(shared_memory);
+    WarpTotals& totals = *reinterpret_cast<WarpTotals*>(shared_memory);
     const Scalar* table = tables + own * m * m;
     const Real* shares = all_shares + own * m;
     Scalar* moves = all_moves + system * m;
-    Scalar* u = in_shared ? reinterpret_cast<Scalar*>(shared_memory + BOARD_BYTES)
+    Scalar* u = in_shared ? reinterpret_cast<Scalar*>(shared_memory + TOTALS_BYTES)
                           : distances + system * m;
     Schedule schedule = schedule_of(system, rows, rows_stride, counts, counts_stride, edges,
                                     edges_stride, order, keys[system], taken[system]);
@@ -35,7 +35,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
         u[row] = distance;
         survey.merge(abs2(distance), row, shares[row] * abs2(distance));
     }
-    survey = share_survey(survey, run, board);
+    survey = share_survey(survey, run, totals);
     const Real first_total = survey.total;
     const Real enough = first_total * reductions[system] * reductions[system];
 
@@ -49,8 +49,8 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
                 const Long position = schedule.first + step;
                 const Real gamma = all_gammas[own * 3 + (position < 2 ? position : 2)];
                 const IndexSet set = {u, shares, survey.threshold(theta, gamma), sampling, false};
-                const Real weight = weigh(set, run, board);
-                row = draw(set, Real(uniform(schedule.key, position) * weight), run, board);
+                const Real weight = weigh(set, run, totals);
+                row = draw(set, Real(uniform(schedule.key, position) * weight), run, totals);
             }
             if (row < 0) row = survey.farthest;
             pair = {row, inertial && pair.row >= 0 ? pair.row : row};
@@ -60,7 +60,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
         const Scalar* by_partner = table + Long(pair.partner) * m;
         const Projection by = project(u[pair.row], u[pair.partner], by_partner[pair.row],
                                       pair.partner != pair.row, false, relaxation, parallel);
-        __syncthreads();  // All have read u and the board before either changes.
+        __syncthreads();  // All have read u and the warp totals before either changes.
 
         survey = {-1, 0, 0};
         for (int other = run.first + run.lane; other < run.last; other += WARP) {
@@ -69,7 +69,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) row_steps(
             u[other] = distance;
             survey.merge(abs2(distance), other, shares[other] * abs2(distance));
         }
-        survey = share_survey(survey, run, board);
+        survey = share_survey(survey, run, totals);
         if (threadIdx.x == 0) {
             moves[pair.row] = moves[pair.row] + by.along_row;
             moves[pair.partner] = moves[pair.partner] + by.along_partner;

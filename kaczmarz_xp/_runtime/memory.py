@@ -1,17 +1,8 @@
-"""What the system says of this process's memory, and how work is to keep within a budget."""
+"""How work keeps within a budget, and how it learns that memory has run out."""
 
-import contextlib
 import math
-import re
-import sys
-from pathlib import Path
 
-_LIMITS: list[tuple[int, str]] = []
-if sys.platform == "linux":
-    import resource
-
-    _LIMITS = [(resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")]
-
+from .machine import card_is_full
 
 PANEL_BYTES = 16 << 20
 """The most for one of the temporary pieces in which a large matrix is worked through."""
@@ -23,7 +14,6 @@ _MOST_PIECES = 2048
 _SIGNS_OF_SHORTAGE = "out of memory", "alloc_failed", "resource_exhausted"
 _SIGNS_ON_A_FULL_CARD = "_status_not_initialized", "_status_internal_error"
 """CUDA's libraries say so when they cannot allocate their handles, but for other faults too."""
-_FULL_CARD = 512 << 20
 
 
 class Workspace:
@@ -52,29 +42,4 @@ def is_out_of_memory(error: BaseException) -> bool:
     text = str(error).lower()
     if any(sign in text for sign in _SIGNS_OF_SHORTAGE):
         return True
-    return any(sign in text for sign in _SIGNS_ON_A_FULL_CARD) and _card_is_full()
-
-
-def _card_is_full() -> bool:
-    cupy = sys.modules.get("cupy")
-    try:
-        return cupy is not None and cupy.cuda.Device().mem_info[0] < _FULL_CARD
-    except RuntimeError:  # Some other fault has left the device unusable.
-        return False
-
-
-def read_number(path: str, label: str = "") -> int:
-    match = re.search(rf"^{label}\s*(\d+)", Path(path).read_text(encoding="ascii"), re.M)
-    if match is None:
-        raise ValueError(path)
-    return int(match[1])
-
-
-def free_address_space() -> float:
-    """What `ulimit -v` and `ulimit -d` leave. They count memory that is only reserved, too."""
-    room = math.inf
-    for kind, label in _LIMITS:
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            with contextlib.suppress(OSError, ValueError):
-                room = min(room, limit - 1024 * read_number("/proc/self/status", label))
-    return room
+    return any(sign in text for sign in _SIGNS_ON_A_FULL_CARD) and card_is_full()

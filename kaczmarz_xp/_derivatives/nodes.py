@@ -4,12 +4,12 @@ B stands for all rows of the sum of squares: the weighted A, each L times its we
 """
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._backend import locate
+from .._arrays.backend import locate
 from .._call import call, start
 from .._call.gate import System, admit, arrays
 from .._call.gate.options import Options
@@ -193,7 +193,7 @@ class Pseudoinverse(LinearNode):
             b = system.layout.batch(backend, arrays.to_backend(backend, self.call.as_given(side)))
             options = Options(task="lstsq", rtol=system.options.rtol or None)
             fresh: Any = {"terms": (), "options": options, "side": matrix.split(b)}
-            run = start(system._replace(matrix=matrix, b=b, **fresh))
+            run = start(replace(system, matrix=matrix, b=b, **fresh))
             run.take_chunk(to_the_end=True)
             solution = system.layout.restore(backend, run.x)
         if matrix is not system.matrix:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Backend
-from .loans import library_of, plain
+from .backend import Backend
+from .sharing import library_of, plain
 
 _filters = threading.RLock()
 """Threads that change the warning filters at once would leave them changed."""

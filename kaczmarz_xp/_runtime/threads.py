@@ -16,25 +16,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .machine import core_count, thread_count
+
 T = TypeVar("T")
 
 WORTH_THREADS = 1800
 """Below this order SciPy's BLAS threads cost more, by spinning beside NumPy's, than they save."""
 
 
-def thread_count() -> int:
-    """The cores this process may use, unless the usual settings ask for fewer."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        setting = os.environ.get(name, "").partition(",")[0].strip()
-        if setting.isdigit() and int(setting) > 0:
-            return int(setting)
-    return cores or 1
-
-
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(thread_count(), os.cpu_count() or 1), "kaczmarz-xp")
+    return ThreadPoolExecutor(max(thread_count(), core_count()), "kaczmarz-xp")
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,4 +1,4 @@
-"""The orderings and the multifrontal LU, against dense algebra and SuperLU."""
+"""The patterns, orderings and counts behind a sparse factor, against dense algebra."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from support import distance, normal
 from test_direct import grid
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._factors.host import fill, frontal, minimum_degree
+from kaczmarz_xp._factors.host import fill
 from kaczmarz_xp._factors.host.product import sparse_product
 from kaczmarz_xp._factors.host.structure import symmetric_graph
 
@@ -25,11 +25,6 @@ def random_square(seed, size, per_row, dtype="float64"):
     return scipy.sparse.csr_array(dense), rng
 
 
-def factor(A, threshold=0.01, room=1e3):
-    order = fill.order_symmetric(symmetric_graph(A, np.arange(A.shape[0])), np.inf, True)
-    return frontal.FrontalLu(A, order.order, threshold, frontal.Fronts(order), room)
-
-
 @given(SEEDS, SIZES, st.floats(0.5, 6))
 def test_the_graph_joins_the_pattern_with_its_transpose(seed, size, per_row):
     A, rng = random_square(seed, size, per_row)
@@ -39,46 +34,29 @@ def test_the_graph_joins_the_pattern_with_its_transpose(seed, size, per_row):
     assert graph.nnz == expected.sum() and (graph.toarray() == expected).all()
 
 
-@given(SEEDS, SIZES, st.floats(0.5, 6), st.booleans())
-def test_the_counts_are_those_of_an_elimination(seed, size, per_row, compiles):
+@given(SEEDS, SIZES, st.floats(0.5, 6))
+def test_the_counts_are_those_of_an_elimination(seed, size, per_row):
     graph = symmetric_graph(random_square(seed, size, per_row)[0], np.arange(size))
-    found = fill.order_symmetric(graph, np.inf, compiles)
+    found = fill.order_symmetric(graph, np.inf)
     assert sorted(found.order) == list(range(size))
     pattern = graph.toarray()[np.ix_(found.order, found.order)]
     for pivot in range(size):
         later = pivot + 1 + np.flatnonzero(pattern[pivot + 1 :, pivot])
         pattern[np.ix_(later, later)] = True
-        assert (found.counts[pivot], found.parents[pivot]) == (len(later) + 1, [*later, -1][0])
+    counts = np.tril(pattern).sum(axis=0)
+    assert (found.entries, found.flops) == (counts.sum(), (counts**2).sum())
 
 
 @pytest.mark.parametrize("A", [grid(70), grid(14, 3)], ids=["plane", "cube"])
-def test_minimum_degree_fills_no_more_than_that_of_superlu(A):
-    graph = symmetric_graph(A, np.arange(A.shape[0]))
-    order = minimum_degree.order(graph, np.zeros(A.shape[0], bool))
-    ours = splu(A[order][:, order].tocsc(), "NATURAL", 0, 1).L.nnz
-    assert ours <= 1.15 * splu(A.tocsc(), "MMD_AT_PLUS_A", 0, 1).L.nnz
+def test_the_order_is_superlu_s_own(A):
+    factor = splu(A.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    assert fill.order_symmetric(A, np.inf).entries <= 1.05 * factor.L.nnz
 
 
-@given(SEEDS, SIZES, st.floats(0.5, 6), st.sampled_from(["float64", "complex128"]))
-def test_delayed_pivots_solve_a_system_and_its_adjoint(seed, size, per_row, dtype):
-    A, rng = random_square(seed, size, per_row, dtype)
-    lu, sides = factor(A), normal(rng, (11, size), dtype)
-    for adjoint, dense in ((False, A.toarray()), (True, A.toarray().conj().T)):
-        expected = np.linalg.solve(dense, sides.T).T
-        assert distance(lu.solve(sides, adjoint), expected) < 1e-11 * np.linalg.cond(dense)
-
-
-@pytest.mark.parametrize("dtype", ["float64", "complex128"])
-def test_fronts_of_several_panels(dtype, monkeypatch):
-    monkeypatch.setattr(frontal, "BRIEF", 1e-4)  # The clock is read between fronts.
-    A, rng = random_square(0, 900, 5, dtype)
-    x = normal(rng, (1, 900), dtype)
-    assert distance(factor(A).solve((A @ x.T).T), x) < 1e-9
-
-
-def test_a_factor_that_delays_outgrow_is_given_up():
-    with pytest.raises(RuntimeError, match="delayed pivots"):
-        factor(random_square(0, 400, 1)[0], room=1)
+def test_hub_rows_go_last():
+    A = grid(60).tolil()
+    A[:3, :], A[:, :3] = 1, 1
+    assert set(fill.order_symmetric(A.tocsr(), np.inf).order[-3:]) == {0, 1, 2}
 
 
 @pytest.mark.parametrize("engine", ["auto", "portable"])

@@ -33,6 +33,10 @@ class _Interruption(threading.Event):
         self.moment = time.monotonic()
         super().set()
 
+    def clear(self) -> None:
+        self.moment = math.inf
+        super().clear()
+
 
 interruption = _Interruption()
 """Set by the command when a signal asks it to stop. No time is left then."""
@@ -61,7 +65,7 @@ def ending_at(moment: float) -> Iterator[None]:
 
 
 def seconds_left() -> float:
-    return 0.0 if interruption.is_set() else _deadline.get() - time.monotonic()
+    return 0.0 if interruption.moment < math.inf else _deadline.get() - time.monotonic()
 
 
 def expired() -> bool:
@@ -83,7 +87,7 @@ def between_pieces(share: float | None) -> None:
         return
     for listener in listeners:
         listener(share)
-    end = min(_deadline.get(), interruption.moment if interruption.is_set() else math.inf)
+    end = min(_deadline.get(), interruption.moment)
     if time.monotonic() > end + _GRACE_SECONDS:
         raise CutShortError
 

@@ -18,10 +18,11 @@ from numba.core import event
 from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
-from ._version import __version__
+from .._version import __version__
 
 ENABLED = not numba.config.DISABLE_JIT
 """False under NUMBA_DISABLE_JIT=1. Kernels cannot run uncompiled, so portable code takes over."""
+_PACKAGE = __name__.partition(".")[0]
 _WORTH_COMPILING = 10_000
 _CACHE_FAULTS = OSError, EOFError, pickle.UnpicklingError
 
@@ -42,11 +43,11 @@ def _digest(module: str) -> int:
     path = Path(sys.modules[module].__file__ or "")
     source = path.read_bytes() if path.is_file() else b""
     parts: list[Any] = [__version__, source]
-    for value in list(vars(sys.modules[module]).values()) if b"_jit import" in source else ():
+    for value in list(vars(sys.modules[module]).values()) if b".jit import" in source else ():
         owner = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
         if isinstance(value, numbers.Number):
             parts.append(value)
-        elif owner.startswith(f"{__package__}.") and owner != module and not inspect.isclass(value):
+        elif owner.startswith(f"{_PACKAGE}.") and owner != module and not inspect.isclass(value):
             parts.append(_digest(owner))
     return zlib.crc32(repr(parts).encode())
 
@@ -79,9 +80,9 @@ class _CompileNotice(event.Listener):
     is_due = True
 
     def on_start(self, started: Any) -> None:
-        if self.is_due and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if self.is_due and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE):
             self.is_due = False
-            logging.getLogger(__package__).info(
+            logging.getLogger(_PACKAGE).info(
                 "Compiling kernels for this kind of input. That takes some seconds, and only once."
             )
 

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Host
-from .._backend import REAL_PART
-from .._call.gate import arrays, dtype_of_x
+from .._arrays.backend import REAL_PART
+from .._arrays.shared_sparse import SparseParts
+from .._arrays.sharing import library_of
+from .._call.gate import arrays
+from .._call.gate.arguments import dtype_of_x
 from .._call.gate.layout import Layout, inspect_bounds
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._penalties import Tikhonov, check_weight
 from .._settings import SART, Quantile
-from .loans import library_of
-from .sparse import SparseParts
 
 Operands = dict[str, Any]
 

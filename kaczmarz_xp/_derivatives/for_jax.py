@@ -8,12 +8,12 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._arrays.precision import exact_in_jax
+from .._arrays.sharing import hand_back_memory
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._result import Result
-from .loans import hand_back_memory
 from .nodes import LinearNode, Node
-from .precision import exact_in_jax
 from .results import flatten, traced_result, unflatten
 from .rules import Derivative, adjoint_of
 from .traced import Operands, TracedCall

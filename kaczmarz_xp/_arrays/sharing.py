@@ -1,4 +1,4 @@
-"""Memory that PyTorch or JAX lends to NumPy or CuPy, so that their kernels can work on it."""
+"""Buffers that PyTorch or JAX shares with NumPy or CuPy, so that their kernels can work on it."""
 
 import functools
 import sys
@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Backend, open_device
-from .._optional import UnavailableError
+from .._runtime import machine
+from .._runtime.optional import UnavailableError
+from .backend import Backend, open_device
 
 _ALIGNMENT = 64
 _KEPT_IN_POOL = 16 << 20
@@ -66,7 +67,7 @@ def _aligned(array: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Loan:
+class SharedBuffers:
     """By DLPack, whose handshake makes the stream of the taker wait for that of the giver."""
 
     library: str
@@ -110,10 +111,8 @@ class Loan:
 
     def idle_bytes(self) -> int:
         """What PyTorch has cached on the card and does not use. JAX never gives its share back."""
-        if self.library != "torch" or self.device.type != "cuda":
-            return 0
-        cuda = sys.modules["torch"].cuda
-        return int(cuda.memory_reserved(self.device) - cuda.memory_allocated(self.device))
+        is_cuda_tensor = self.library == "torch" and self.device.type == "cuda"
+        return machine.idle_in_torch(self.device) if is_cuda_tensor else 0
 
     def sharing_the_card(self) -> AbstractContextManager[Any]:
         """Around work in CuPy, which may then take the idle bytes too."""
@@ -155,9 +154,9 @@ def _name_of(dtype: np.dtype) -> str:
 
 
 @functools.cache
-def _backend_of(loan: Loan, dtype: str) -> Backend:
-    place = "cpu" if loan.cuda_index is None else f"cuda:{loan.cuda_index}"
-    return Backend(*open_device(place), dtype, lender=loan)
+def _backend_of(buffers: SharedBuffers, dtype: str) -> Backend:
+    place = "cpu" if buffers.cuda_index is None else f"cuda:{buffers.cuda_index}"
+    return Backend(*open_device(place), dtype, caller=buffers)
 
 
 def place_of(library: str, device: Any) -> tuple[str, int]:
@@ -167,14 +166,14 @@ def place_of(library: str, device: Any) -> tuple[str, int]:
     return "cuda" if is_cuda else device.platform, device.local_hardware_id or 0
 
 
-def loan_for(xp: Any, device: Any) -> Loan | None:
+def buffers_shared_with(xp: Any, device: Any) -> SharedBuffers | None:
     """None where arrays must be worked on by their own library."""
     library = {"array_api_compat.torch": "torch", "jax.numpy": "jax"}.get(xp.__name__)
-    return _loan_of(library, device) if library else None
+    return _buffers_on(library, device) if library else None
 
 
 @functools.cache
-def _loan_of(library: str, device: Any) -> Loan | None:
+def _buffers_on(library: str, device: Any) -> SharedBuffers | None:
     kind, index = place_of(library, device)
     if kind not in ("cpu", "cuda"):
         return None
@@ -182,4 +181,4 @@ def _loan_of(library: str, device: Any) -> Loan | None:
         open_device("cpu" if kind == "cpu" else f"cuda:{index}")
     except UnavailableError:
         return None
-    return Loan(library, device, None if kind == "cpu" else index)
+    return SharedBuffers(library, device, None if kind == "cpu" else index)

@@ -13,12 +13,19 @@ from typing import Any, TypeVar
 import array_api_compat
 import numpy as np
 
-from ._arrays import Array, Host, Lender, Shared, every, some
-from ._bridges.precision import exact_in_jax, exact_in_torch
-from ._cupy import BATCHED_SVD, batched_qr, begin_upload, suits_batched_qr, whole_device_namespace
-from ._deadline import interruptibly
-from ._memory import PANEL_BYTES, Workspace, is_out_of_memory
-from ._optional import UnavailableError
+from .._runtime import machine
+from .._runtime.deadline import interruptibly
+from .._runtime.memory import PANEL_BYTES, Workspace, is_out_of_memory
+from .._runtime.optional import UnavailableError
+from . import Array, CallerArrays, Host, Shared, every, some
+from .for_cupy import (
+    BATCHED_SVD,
+    batched_qr,
+    begin_upload,
+    suits_batched_qr,
+    whole_device_namespace,
+)
+from .precision import exact_in_jax, exact_in_torch
 
 REAL_PART = {
     "float32": "float32",
@@ -46,9 +53,9 @@ class Backend:
         device: Any,
         dtype_name: str,
         workspace: Workspace | None = None,
-        lender: Lender | None = None,
+        caller: CallerArrays | None = None,
     ) -> None:
-        self.workspace, self.lender = workspace, lender
+        self.workspace, self.caller = workspace, caller
         self.xp = xp
         self.device = device
         self.dtype_name = dtype_name
@@ -69,6 +76,7 @@ class Backend:
         self.eps = float(limits.eps)
         self.tiny = float(limits.tiny)
         self.huge = float(limits.max)
+        self.default_rtol = 1e-8 if self.eps < 1e-10 else 1e-4
         # A sum of squares below this may have lost terms to underflow.
         self.safe_square = self.tiny / self.eps**2
 
@@ -95,8 +103,8 @@ class Backend:
         return self._in_dtype(f"complex{16 * self.itemsize}")
 
     def _in_dtype(self, name: str) -> "Backend":
-        if self.workspace or self.lender:
-            return Backend(self.xp, self.device, name, self.workspace, self.lender)
+        if self.workspace or self.caller:
+            return Backend(self.xp, self.device, name, self.workspace, self.caller)
         return make_backend(self.xp, self.device, name)
 
     def precision_of(self, values: Array) -> "Backend":
@@ -111,7 +119,7 @@ class Backend:
     def within(self, workspace: Workspace | None) -> "Backend":
         if workspace is self.workspace:
             return self
-        return Backend(self.xp, self.device, self.dtype_name, workspace, self.lender)
+        return Backend(self.xp, self.device, self.dtype_name, workspace, self.caller)
 
     @property
     def panel_bytes(self) -> int:
@@ -159,17 +167,17 @@ class Backend:
         return self.xp.asarray(np.array(values, order="C"), dtype=dtype, device=self.device)
 
     def from_caller(self, value: Any) -> Any:
-        return self.lender.borrow(value) if self.lender else value
+        return self.caller.borrow(value) if self.caller else value
 
     def to_caller(self, array: Array) -> Any:
         """It must not be used here again."""
-        return self.lender.give(array) if self.lender else array
+        return self.caller.give(array) if self.caller else array
 
     def call_back(self, name: str, function: Callable[[Any], Any], array: Array) -> Any:
         """A function of the user's, which sees the user's kind of array."""
-        if not self.lender:
+        if not self.caller:
             return function(array)
-        return self.lender.borrow_output(name, function(self.lender.give(array)))
+        return self.caller.borrow_output(name, function(self.caller.give(array)))
 
     def column(self, values: Host) -> Array:
         """One real number per system, shaped to broadcast along vectors."""
@@ -324,7 +332,8 @@ class Backend:
     def norms(self, vectors: Array) -> Host:
         """Norms along the last axis, read to the host in double precision."""
         if self.is_numpy and vectors.shape[0] == 1 and vectors.shape[1] < _THREADED_DOT:
-            square = float(self.xp.vdot(vectors, vectors).real)
+            row: Shared = vectors[0]
+            square = float((row.conj() if row.dtype.kind == "c" else row).dot(row).real)
             if self.safe_square < square < self.huge or not self.xp.count_nonzero(vectors):
                 return np.array([math.sqrt(square)])
         squares = self.to_host(self.square(vectors))[..., 0]
@@ -343,14 +352,48 @@ class Backend:
             norms[unsafe] = self.scaled_norms(self.select(vectors, unsafe))
         return norms
 
-    def pick(self, vectors: Array, positions: Array) -> Array:
+    def pick(self, vectors: Shared, positions: Array) -> Array:
         """vectors[s, positions[s]] for each system s; one vector may serve them all."""
         xp = self.xp
         count, length = vectors.shape
+        if count == 1 and self.is_numpy:
+            return vectors.take(positions)
         if count > 1:
             positions = positions + self.arange(count)[:, None] * length
         flat = xp.take(xp.reshape(vectors, (-1,)), xp.reshape(positions, (-1,)), axis=0)
         return xp.reshape(flat, positions.shape)
+
+    def pick_rows(self, tables: Shared, positions: Array) -> Array:
+        """tables[s, positions[s, 0], :] for each system s; one table may serve them all."""
+        count, height, length = tables.shape
+        if count == 1 and self.is_numpy:
+            return tables[0][positions[:, 0]]
+        places = positions[:, 0] + height * self.arange(count) if count > 1 else positions[:, 0]
+        return self.xp.take(self.xp.reshape(tables, (-1, length)), places, axis=0)
+
+    def add_at(self, vectors: Shared, positions: Array, terms: Array) -> Array:
+        """vectors[s, positions[s, 0]] += terms[s, 0] for each system s, in place if possible."""
+        if self.is_numpy and len(vectors) == 1:
+            vectors[0][positions] += terms
+            return vectors
+        return vectors + self.xp.where(self.arange(vectors.shape[1]) == positions, terms, 0.0)
+
+    # NumPy's functions of these names spend longer in Python than on a thousand entries.
+    def row_max(self, vectors: Shared) -> Array:
+        if self.is_numpy:
+            return self.xp.maximum.reduce(vectors, axis=1, keepdims=True)
+        return self.xp.max(vectors, axis=1, keepdims=True)
+
+    def row_argmax(self, vectors: Shared) -> Array:
+        """The first, if several are equal."""
+        if self.is_numpy:
+            return vectors.argmax(axis=1, keepdims=True)
+        return self.xp.astype(
+            self.xp.argmax(vectors, axis=1, keepdims=True), self.index, copy=False
+        )
+
+    def running_sum(self, vectors: Shared) -> Array:
+        return vectors.cumsum(axis=1) if self.is_numpy else self.xp.cumulative_sum(vectors, axis=1)
 
     def scatter(self, values: Array, positions: Host, length: int) -> Array:
         """One vector with `values` at these positions, and zeros elsewhere."""
@@ -392,8 +435,8 @@ class _Scope:
         self._contexts: list[AbstractContextManager[Any]] = [np.errstate(all="ignore")]
         if backend.is_cupy:
             self._contexts.append(backend.device)
-            if backend.lender:
-                self._contexts.append(backend.lender.sharing_the_card())
+            if backend.caller:
+                self._contexts.append(backend.caller.sharing_the_card())
         elif backend.is_torch:
             self._contexts.append(exact_in_torch(backend.device))
         elif backend.xp.__name__ == "jax.numpy":
@@ -469,19 +512,8 @@ def open_device(name: str) -> tuple[Any, Any]:
 def free_device_memory(backend: Backend) -> int | None:
     """Bytes that a GPU's library could still allocate, counting the unused blocks of its pool."""
     if backend.is_cupy:
-        import cupy
-
-        pool = cupy.get_default_memory_pool()
-        free = backend.device.mem_info[0] + pool.free_bytes()
-        free += backend.lender.idle_bytes() if backend.lender else 0
-        limit = pool.get_limit()
-        return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
-    if getattr(backend.device, "type", None) == "cuda" and "torch" in sys.modules:
-        cuda, device = sys.modules["torch"].cuda, backend.device
-        unused = cuda.memory_reserved(device) - cuda.memory_allocated(device)
-        return int(cuda.mem_get_info(device)[0] + unused)
+        reclaimable = backend.caller.idle_bytes() if backend.caller else 0
+        return machine.free_for_cupy(backend.device, reclaimable)
+    if getattr(backend.device, "type", None) == "cuda":
+        return machine.free_for_torch(backend.device)
     return None
-
-
-def default_rtol(eps: float) -> float:
-    return 1e-8 if eps < 1e-10 else 1e-4

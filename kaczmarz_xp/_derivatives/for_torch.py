@@ -11,16 +11,16 @@ import torch
 from torch.autograd import forward_ad
 from torch.utils._pytree import register_pytree_node
 
+from .._arrays.precision import exact_in_torch
+from .._arrays.shared_sparse import can_have_gradient
+from .._arrays.sharing import hand_back_memory, has_tangent
 from .._call.gate import System
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._result import Result, warn_caller
-from .loans import hand_back_memory, has_tangent
 from .nodes import Node
-from .precision import exact_in_torch
 from .results import flatten, solve_in_graph, traced_result, unflatten
 from .rules import Derivative
-from .sparse import can_have_gradient
 from .traced import DIFFERENTIABLE, Operands, TracedCall, obstacle_in
 
 _functorch: Any = torch._C._functorch

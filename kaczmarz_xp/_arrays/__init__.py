@@ -36,7 +36,7 @@ class Array(Protocol):
     __floordiv__ = __lt__ = __le__ = __gt__ = __ge__ = __add__  # type: ignore[misc]
 
 
-class Lender(Protocol):
+class CallerArrays(Protocol):
     """The caller's library, where the work is done on its memory by another."""
 
     def borrow(self, value: Any) -> Any: ...
@@ -69,7 +69,9 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 
 class cached_property(Generic[T]):
-    """Without the lock of Python 3.11's, which costs more than most of these properties."""
+    """That of Python 3.11 has one lock for all instances, under which threads that solve different
+    systems would take turns.
+    """
 
     def __init__(self, build: Callable[[Any], T]) -> None:
         self._build = build

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Host
+from .._arrays import Host
 
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
@@ -31,6 +31,8 @@ def uniforms(keys: Host, first: Host, count: int) -> Host:
 
 def new_keys(rng: Any, count: int) -> Host:
     """One key per system from a seed or a Generator."""
+    if rng is None or type(rng) is int:  # The same numbers, in two thirds of the time.
+        return np.random.PCG64(rng).random_raw(count)
     return np.random.default_rng(rng).integers(2**64, size=count, dtype=np.uint64)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Host, Shared
+from . import Host, Shared
 
 STAGING_BYTES = 8 << 20
 """The size of each of the two pinned buffers through which a large array goes to the device."""

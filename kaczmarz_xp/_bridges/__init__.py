@@ -1,1 +1,0 @@
-"""PyTorch and JAX: their buffers, and solves under their derivatives and traces."""

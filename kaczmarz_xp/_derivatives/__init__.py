@@ -1,0 +1,1 @@
+"""Derivatives and tracing, for PyTorch and JAX."""

@@ -1,0 +1,1 @@
+"""Compiling, threads, deadlines, and the limits of the machine."""
