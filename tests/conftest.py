@@ -54,7 +54,7 @@ def uses_a_gpu(item):
     return is_on_target or has_card
 
 
-SLOW_FILES = "test_cuda_kernels.py", "test_jax.py", "test_without_kernels.py"
+SLOW_FILES = "test_cuda_kernels.py", "test_jax.py", "test_without_numba.py"
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -5,9 +5,11 @@ import importlib.util
 import os
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +18,8 @@ import scipy.sparse.linalg
 
 import kaczmarz_xp as kx
 
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
 TARGETS = ["numba", "numpy", "strict", "torch", "stand-in", "cupy", "cupy-portable"]
 if importlib.util.find_spec("dpnp"):
     TARGETS.append("dpnp")
@@ -197,3 +201,24 @@ def astra_operator(astra, projector):
     """The `matvec` of ASTRA's own raises with SciPy 1.18."""
     own = astra.OpTomo(projector)
     return scipy.sparse.linalg.LinearOperator(own.shape, own.FP, own.BP, dtype=own.dtype)
+
+
+def run_python(code, **settings):
+    process = subprocess.run(
+        [sys.executable, "-B", "-c", code],
+        env=os.environ | {name: str(value) for name, value in settings.items()},
+        capture_output=True,
+        text=True,
+    )
+    assert process.returncode == 0, process.stderr
+    return process.stdout.strip()
+
+
+def peak_bytes(run):
+    """Allocated through Python and NumPy."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -11,8 +11,8 @@ from kaczmarz_xp._engines.cuda import launcher
 
 from .sitting import Sitting
 
-_KERNELS = "tests/test_cuda_kernels.py"
-_LIBRARIES = "tests/test_sharing.py"
+_KERNELS = "tests/engines/test_cuda_kernels.py"
+_LIBRARIES = "tests/arrays/test_shared_buffers.py"
 _TOOLS = "memcheck", "racecheck", "synccheck"
 
 
@@ -38,7 +38,9 @@ def libraries(sitting: Sitting) -> list[str]:
 
 
 def general(sitting: Sitting) -> list[str]:
-    words = sitting.pick(["--ignore", _KERNELS, "--ignore", _LIBRARIES], ["tests/test_units.py"])
+    words = sitting.pick(
+        ["--ignore", _KERNELS, "--ignore", _LIBRARIES], ["tests/checks/test_units.py"]
+    )
     return run_tests(sitting, words, "unix_time")
 
 

@@ -1,1 +1,1 @@
-"""Is `converged` ever wrong? Seeded problems in awkward units, judged in extended precision."""
+"""The accuracy sweeps of tests/accuracy, at full length."""

@@ -9,12 +9,13 @@ from functools import partial
 from typing import Any
 
 import threadpoolctl
+from accuracy import judge_penalised
+from accuracy.judge import outcome
+from accuracy.penalised import PENALTIES
+from accuracy.problems import SPECTRA, TASKS, make_hermitian
 
 from ..common import table
-from . import judge_penalised, versus_lsqr
-from .judge import outcome
-from .penalised import PENALTIES
-from .problems import SPECTRA, TASKS, make_hermitian
+from . import versus_lsqr
 
 
 def _quietly_on_one_thread() -> None:

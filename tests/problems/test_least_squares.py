@@ -1,4 +1,4 @@
-"""Least squares, damping, bounds, noise, outliers and inequalities."""
+"""Least squares, with damping and within bounds."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,8 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.linalg import aslinearoperator, lsqr
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 from support import (
     METHODS,
     assert_solves,
@@ -16,7 +16,6 @@ from support import (
     distance,
     nearest_solution,
     normal,
-    quietly,
     sparse_system,
     system,
 )
@@ -209,139 +208,6 @@ def test_real_bounded_least_squares(matrices):
     A, b = (kx.load(matrices / f"field/well1033{part}.mtx") for part in ("", "_b"))
     x = kx.lstsq(A, b.ravel(), bounds=(0, None)).x
     assert distance(x, bounded_solution(A, b.ravel(), (0, np.inf))) < 1e-5
-
-
-@pytest.mark.parametrize(
-    ("run", "keywords"),
-    [
-        (kx.solve, {}),
-        (kx.lstsq, {}),
-        (kx.lstsq, {"bounds": (0, None)}),
-        (kx.solve, {"bounds": (0, None)}),
-    ],
-)
-def test_the_discrepancy_principle_stops_before_the_noise_is_fitted(run, keywords, rng):
-    A, b, phantom = kx.gallery.tomography(20, 24)
-    noise = 0.1 * b.mean() * rng.standard_normal(len(b))
-    level = 1.05 * np.linalg.norm(noise)
-    result = run(A, b + noise, noise=level, history=True, **keywords)
-    assert result.history[-1] <= level < result.history[-2]
-    assert run(A, b + noise, noise=level, **keywords).iterations == result.iterations
-    assert (
-        distance(result.x, phantom) < distance(lsqr(A, b + noise, atol=0, btol=0)[0], phantom) / 2
-    )
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
-@pytest.mark.parametrize("size", [1, 1e6])
-def test_quantile_recovers_x_and_names_the_wrong_rows(target, dtype, size, rng):
-    A, b = system(200, 10, dtype)
-    expected, wrong = nearest_solution(A, b), np.sort(rng.choice(200, 20, replace=False))
-    b[wrong] += size * rng.uniform(1, 2, 20).astype(dtype)
-    result, x = target.solve(A, b, method="quantile")
-    assert_solves(result, x, expected)
-    assert_array_equal(result.distrusted, wrong)
-
-
-@pytest.mark.parametrize("kind", ["coherent", "sparse", "sparse x", "clean"])
-def test_quantile_on_other_matrices(kind, rng):
-    A = kx.gallery.coherent(600, 30, 0.5) if kind == "coherent" else sparse_system(1500, 60)[0]
-    x = rng.standard_normal(A.shape[1]) * (
-        np.arange(A.shape[1]) < (2 if kind == "sparse x" else 99)
-    )
-    b, wrong = A @ x, np.arange(0, A.shape[0] * (kind != "clean"), 10)
-    b[wrong] += 20
-    result = kx.solve(A, b, method="quantile")
-    assert_solves(result, result.x, x)
-    assert_array_equal(result.distrusted, wrong)
-
-
-def test_quantile_with_noise_on_the_trusted_rows(rng):
-    A, b = system(400, 10)
-    expected, noise = nearest_solution(A, b), 1e-3 * rng.standard_normal(400)
-    b = b + noise + 5 * (np.arange(400) < 30)
-    with pytest.warns(kx.ConvergenceWarning, match="noise"):
-        assert distance(kx.solve(A, b, method="quantile").x, expected) < 0.01
-    result = kx.solve(A, b, method="quantile", noise=1.5 * np.linalg.norm(noise))
-    assert_array_equal(result.distrusted, np.arange(30))
-
-
-def test_quantile_does_not_vouch_for_what_no_trusted_row_sees():
-    A = scipy.sparse.block_diag(
-        [scipy.sparse.csr_array(system(100, 3)[0]), np.ones((2, 1))]
-    ).tocsr()
-    b = A @ np.ones(4) + np.r_[np.zeros(100), 50, -70]
-    assert not quietly(kx.solve, A, b, method="quantile").converged
-    with pytest.raises(ValueError, match="needs a tall A"):
-        kx.solve(*system(5, 5), method="quantile")
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_feasible(target, method, rng):
-    A = rng.standard_normal((25, 4))
-    A[3] = 0
-    b = A @ np.full(4, 3.0) + rng.uniform(0.2, 1, 25)
-    result, x = target.run(kx.feasible, A, b, method=method)
-    assert result.converged
-    assert result.residual_norm == pytest.approx(np.linalg.norm((A @ x - b).clip(0)), abs=1e-13)
-    assert (A @ x - b).max() <= 1e-8 * np.linalg.norm(b)
-
-
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("unit", [1, 1e-12])
-def test_many_inequalities_of_which_few_are_violated(dtype, unit, rng):
-    A = rng.standard_normal((14_000, 40)).astype(dtype)
-    b = (unit * (A @ rng.standard_normal(40) + rng.random(14_000))).astype(dtype)
-    result, portable = (kx.feasible(A, b, engine=engine) for engine in ("numba", "portable"))
-    assert result.converged
-    assert result.iterations < 2 * portable.iterations
-    rtol = 1e-8 if dtype == "float64" else 1e-4
-    rounding = 100 * np.finfo(dtype).eps * (abs(A) @ abs(result.x))
-    assert (A.astype(float) @ result.x - b <= rtol * abs(b) + rounding).all()
-
-
-@pytest.mark.parametrize("method", ["gmirk", "mirk"])
-def test_a_step_is_the_nearest_point_of_one_or_two_half_spaces(target, method, rng):
-    A = rng.standard_normal((12, 3))
-    b = A @ np.full(3, 3.0) + 1e-3
-    x, previous, corners = np.zeros(3), None, 0
-
-    seen = []
-    target.run(kx.feasible, A, b, method=method, callback=seen.append, check_every=1, maxiter=25)
-    for step in seen:
-        (row,), after = step.rows, target.to_numpy(step.x)
-        pair = [row] if previous in (None, row) else [row, previous]
-        pulls = np.linalg.solve(A[pair] @ A[pair].T, A[pair] @ x - b[pair])
-        if len(pair) == 2 and pulls.min() >= 0:
-            x, corners = x - pulls @ A[pair], corners + 1
-        else:
-            x = x - max(A[row] @ x - b[row], 0) / (A[row] @ A[row]) * A[row]
-        assert_allclose(after, x, atol=1e-9)
-        previous = row
-    assert 0 < corners < len(seen)
-
-
-@given(
-    data=st.data(),
-    m=st.integers(1, 8),
-    n=st.integers(1, 3),
-    method=st.sampled_from(["auto", "gmirk", "rk"]),
-    bounded=st.booleans(),
-)
-def test_feasible_agrees_with_linprog(data, m, n, method, bounded):
-    A, b = (data.draw(arrays(float, shape, elements=st.integers(-2, 2))) for shape in ((m, n), m))
-    bounds = (0, 2) if bounded else (None, None)
-    result = quietly(kx.feasible, A, b, method=method, bounds=bounds, rng=0)
-    exists = scipy.optimize.linprog(np.zeros(n), A, b, bounds=bounds).success
-    assert result.status == ("converged" if exists else "infeasible")
-
-
-@pytest.mark.parametrize("method", ["auto", "gmirk", "cyclic"])
-def test_an_infeasible_system_says_so(method, rng):
-    with pytest.warns(kx.ConvergenceWarning, match="is infeasible"):
-        kx.feasible(rng.standard_normal((200, 10)), -rng.random(200), method=method, rng=0)
-    with pytest.raises(TypeError, match="real"):
-        kx.feasible(*system(4, 2, "complex64"))
 
 
 @pytest.mark.parametrize("shape", [(5, 90), (20, 60), (60, 60)])

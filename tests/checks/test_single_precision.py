@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from accuracy import judge_penalised, penalised
 from numpy.testing import assert_allclose
 from objectives import Objective
 from scipy.sparse.linalg import aslinearoperator
 from support import distance, normal, quietly
 
 import kaczmarz_xp as kx
-from bench.trust import judge_penalised, penalised
 from kaczmarz_xp._call.gate import matrix as given_matrix
 
 

@@ -6,8 +6,8 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
+from sparse_cases import grid
 from support import distance, normal
-from test_direct import grid
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._factors.host import fill

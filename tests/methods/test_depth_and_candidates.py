@@ -17,6 +17,7 @@ from support import (
     make_target,
     nearest_solution,
     normal,
+    peak_bytes,
     quietly,
     sparse_system,
     system,
@@ -290,8 +291,6 @@ def test_candidates_serve_bounds_and_inequalities(sparse_target, method, form, r
 
 @pytest.mark.parametrize("engine", ["numba", "portable"])
 def test_held_rows_count_in_the_budget(engine):
-    from bench.common import peak_bytes
-
     A, b = system(150, 3000)
     solver = kx.Solver(A, method=ALL, engine=engine, gram_budget=600_000)
     result = solver.solve(b, rng=0)

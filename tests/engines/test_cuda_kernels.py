@@ -5,7 +5,6 @@ import json
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +12,17 @@ import reference
 import scipy.sparse
 from cuda_host import HostKernel
 from numpy.testing import assert_allclose, assert_array_equal
-from support import DTYPES, GREEDY, SCHEDULED, is_single, normal, quietly, sparse_system, system
+from support import (
+    DTYPES,
+    GREEDY,
+    SCHEDULED,
+    TESTS,
+    is_single,
+    normal,
+    quietly,
+    sparse_system,
+    system,
+)
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._call.plan import constrained
@@ -520,7 +529,7 @@ def test_no_pointer_that_is_written_is_restricted(file):
 def test_nvrtc_compiles_without_spills():
     if not any(d.name.startswith("cupy") for d in importlib.metadata.distributions()):
         pytest.skip("NVRTC comes with CuPy, which is not installed")
-    script = Path(__file__).parent / "cuda_host/nvrtc_report.py"
+    script = TESTS / "cuda_host/nvrtc_report.py"
     run = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     builds = json.loads(run.stdout)

@@ -12,12 +12,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from objectives import Objective
 from scipy.sparse.linalg import spsolve
-from support import assert_solves, dense, distance, make_target, nearest_solution, normal, quietly
-from test_direct import SHAPES, grid, shaped
-from test_without_kernels import run
+from sparse_cases import SHAPES, band, grid, shaped
+from support import (
+    assert_solves,
+    dense,
+    distance,
+    make_target,
+    nearest_solution,
+    normal,
+    quietly,
+    run_python,
+)
 
 import kaczmarz_xp as kx
-from bench.structured import band
 from kaczmarz_xp._call import loop
 from kaczmarz_xp._call.plan import Attempt, constrained, equations, least_squares, penalised
 from kaczmarz_xp._factors.contract import CostEstimate, HostFactor
@@ -169,7 +176,9 @@ def test_sparse_factors_need_no_compiler():
         rows, columns = (np.random.default_rng(k).permutation(2000) for k in (0, 1))
         print(kx.solve(line.tocsr()[rows][:, columns], np.ones(2000)).stages[-1].name)
     """
-    assert run(code, NUMBA_DISABLE_JIT=1).startswith("sparse LU factorization with row pivoting")
+    assert run_python(code, NUMBA_DISABLE_JIT=1).startswith(
+        "sparse LU factorization with row pivoting"
+    )
 
 
 @pytest.mark.parametrize("name", ["bayer10.mtx", "gemat1.mat", "lp_fit2p.mat", "memplus.mat"])

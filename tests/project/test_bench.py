@@ -4,14 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from support import ROOT, TESTS
 
 
 def test_a_section_without_its_data_is_skipped_and_named(tmp_path):
-    source = Path(__file__).parent.parent / "bench"
-    shutil.copytree(source, tmp_path / "bench", ignore=shutil.ignore_patterns("out"))
+    for folder in "bench", "tests/accuracy":
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("out"))
     environment = os.environ | {"KACZMARZ_XP_MATRICES": ""}
     words = [sys.executable, "-m", "bench", "nist", "illustration"]
     run = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
@@ -22,12 +22,12 @@ def test_a_section_without_its_data_is_skipped_and_named(tmp_path):
 
 def card_command(*words, **variables):
     command = [sys.executable, "-m", "bench.card", *map(str, words)]
-    root, environment = Path(__file__).parent.parent, os.environ | variables
-    return subprocess.run(command, cwd=root, env=environment, capture_output=True, text=True)
+    environment = os.environ | variables
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
 
 
 def test_the_card_command_refuses_without_a_gpu(tmp_path):
-    stand_in = str(Path(__file__).parent / "stand_in")
+    stand_in = str(TESTS / "stand_in")
     for variables in {"CUDA_VISIBLE_DEVICES": ""}, {"PYTHONPATH": stand_in}:
         run = card_command("-o", tmp_path / "out", **variables)
         assert run.returncode == 2 and "--rehearse" in run.stderr

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from accuracy import nist
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 from support import distance, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
-from bench import nist
 from kaczmarz_xp._arrays.backend import numpy_backend
 from kaczmarz_xp._engines.cpu.matrices.dense import KernelDense
 from kaczmarz_xp._engines.cpu.matrices.sparse import KernelSparse

@@ -11,13 +11,22 @@ import numpy as np
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
-from support import DTYPES, METHODS, assert_solves, has_gpu, make_target, normal, optional, system
+from support import (
+    DTYPES,
+    METHODS,
+    ROOT,
+    assert_solves,
+    has_gpu,
+    make_target,
+    normal,
+    optional,
+    system,
+)
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._call import capabilities
 from kaczmarz_xp._command import main
 
-ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 KINDS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "operator": aslinearoperator}
 

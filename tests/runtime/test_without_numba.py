@@ -1,10 +1,7 @@
 """Numba switched off, or a cache that cannot be used, costs time and not the answer."""
 
-import os
-import subprocess
-import sys
-
 import pytest
+from support import run_python
 
 SOLVE = """if True:
     import numpy as np, kaczmarz_xp as kx
@@ -13,17 +10,6 @@ SOLVE = """if True:
     assert np.allclose(result.x, np.arange(4.0))
     print(result.engine)
 """
-
-
-def run(code, **settings):
-    process = subprocess.run(
-        [sys.executable, "-B", "-c", code],
-        env=os.environ | {name: str(value) for name, value in settings.items()},
-        capture_output=True,
-        text=True,
-    )
-    assert process.returncode == 0, process.stderr
-    return process.stdout.strip()
 
 
 def test_with_the_compiler_switched_off(tmp_path):
@@ -37,17 +23,17 @@ def test_with_the_compiler_switched_off(tmp_path):
     for method in ("auto", "gmirk", "cyclic"):
         assert kx.lstsq(A, A @ np.arange(A.shape[1]), method=method, engine="numba").converged
     """
-    assert run(SOLVE + more, NUMBA_DISABLE_JIT=1) == "portable"
+    assert run_python(SOLVE + more, NUMBA_DISABLE_JIT=1) == "portable"
 
 
 def test_with_a_full_cache(tmp_path):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))\n"
-    assert run(limit + SOLVE, NUMBA_CACHE_DIR=tmp_path) == "numba"
+    assert run_python(limit + SOLVE, NUMBA_CACHE_DIR=tmp_path) == "numba"
 
 
 @pytest.mark.parametrize("fault", ["damaged", "unwritable"])
 def test_with_a_cache_that_went_bad(tmp_path, fault):
-    run(SOLVE, NUMBA_CACHE_DIR=tmp_path)
+    run_python(SOLVE, NUMBA_CACHE_DIR=tmp_path)
     indexes = list(tmp_path.rglob("*.nbi"))
     assert indexes
     for index in indexes:
@@ -55,4 +41,4 @@ def test_with_a_cache_that_went_bad(tmp_path, fault):
         if fault == "unwritable":  # Permissions do not stop root, but a folder in the way does.
             index.unlink()
             index.mkdir()
-    assert run(SOLVE, NUMBA_CACHE_DIR=tmp_path) == "numba"
+    assert run_python(SOLVE, NUMBA_CACHE_DIR=tmp_path) == "numba"

@@ -2,18 +2,17 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from released.interface import describe
-from support import command, system
+from support import TESTS, command, system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._command import main
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("released/*/interface.json"))
+RELEASES = sorted(path.parent for path in TESTS.glob("released/*/interface.json"))
 EACH_RELEASE = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from accuracy import judge, problems
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,7 +12,6 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 from support import METHODS, distance, make_target, normal, optional, quietly, sparse_system
 
 import kaczmarz_xp as kx
-from bench.trust import judge, problems
 
 FORMS = {
     "dense": (np.asarray, {}),
