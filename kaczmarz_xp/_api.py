@@ -213,9 +213,9 @@ class Solver:
     """A matrix and a method, for many solves.
 
     A is checked and its row norms are measured at once. The Gram matrix and any factors of all
-    of A are built by the first solve that needs them, and kept within `gram_budget`. A is not
-    copied, so it must not change while the solver is in use. Threads may share a solver, and a
-    pickled one builds its factors anew. The arguments are those of `solve`.
+    of A are built by the first solve that needs them, and kept within `gram_budget`. Each call
+    checks in one pass whether A has changed, and if so sets it up again. Threads may share a
+    solver, and a pickled one builds its factors anew. The arguments are those of `solve`.
     """
 
     @opaque
@@ -230,6 +230,7 @@ class Solver:
     ) -> None:
         self._method = resolve(method) or "auto"
         self._given = GivenMatrix(A, engine, gram_budget, device)
+        self._given.expect_changes()
         if self._given.can_open:
             self._given.open()
 

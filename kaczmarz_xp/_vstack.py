@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from ._call.gate import arrays
+from ._call.gate.labels import Axis, warn_if_shuffled
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.parts import GivenPart
+from ._call.gate.units import require_one_unit
 
 
 def _in_this_process(given: Any) -> Any:
@@ -17,6 +19,20 @@ def _in_this_process(given: Any) -> Any:
     from ._matrices.chunks import row_chunks
 
     return VStack(chunk.compute for chunk in row_chunks(given))
+
+
+def _joined_axes(parts: list[GivenPart]) -> list[Axis]:
+    """The labels of the rows, if all parts have them, and of the columns."""
+    columns = {f"parts[{number}]": part.axes[1] for number, part in enumerate(parts) if part.axes}
+    if not columns:
+        return []
+    first = next(iter(columns))
+    for name, axis in columns.items():
+        if warn_if_shuffled({first: columns[first], name: axis}):
+            break
+    rows: list[Any] = [part.axes[0].labels if part.axes else None for part in parts]
+    joined = None if any(labels is None for labels in rows) else rows[0].append(rows[1:])
+    return [Axis(joined, "index"), columns[first]]
 
 
 class VStack(arrays.Parts):
@@ -43,6 +59,8 @@ class VStack(arrays.Parts):
             arrays.Operand(p.label, None, p.kind, p.dtype, p.home, ()) for p in checked if p.home
         ]
         self._home = arrays.common_home(placed) if placed else None
+        self._common_unit = require_one_unit([(part.label, part) for part in checked])
+        self._labelled_axes = _joined_axes(checked)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return VStack, (self._given,)

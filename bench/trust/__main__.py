@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import threadpoolctl
-from accuracy import judge_penalised
+from accuracy import consistent, judge_penalised
 from accuracy.judge import outcome
 from accuracy.penalised import PENALTIES
 from accuracy.problems import SPECTRA, TASKS, make_hermitian
@@ -43,6 +43,7 @@ if __name__ == "__main__":
     first = int(sys.argv[2]) if len(sys.argv) > 2 else 100_000
     seeds = range(first, first + total)
     wrong = sweep("trust", seeds, outcome, TASKS)
+    wrong += sweep("trust-x", seeds, consistent.outcome, consistent.STRUCTURES)
     wrong += sweep("trust-large", seeds[: total // 20], partial(outcome, unknowns=600), TASKS)
     hermitian = partial(outcome, make=make_hermitian)
     wrong += sweep("trust-hermitian", seeds[: total // 5], hermitian, SPECTRA)

@@ -17,6 +17,10 @@ class ConjugateGradients:
         expected: The steps that the first `run` is likely to need, if that is known.
     """
 
+    polynomials: tuple[Array, Array] | None = None
+    """The change is −q(H) times the first gradient. If this is set at the start, it follows q(0),
+    and the same for the search direction."""
+
     def __init__(
         self,
         backend: Backend,
@@ -60,8 +64,10 @@ class ConjugateGradients:
         backend, xp = self.backend, self.backend.xp
         stop_check = StopCheck(backend, int(limit.max()), self._taken, self._expected)
         kernel = self.product.matrix.descent_kernel if isinstance(self.product, Hessian) else None
-        if kernel and (taken := kernel(self, limit, enough, stop_check)) is not None:
-            return taken
+        if kernel and self.polynomials is None:
+            taken = kernel(self, limit, enough, stop_check)
+            if taken is not None:
+                return taken
         allowed, target = backend.from_host(limit[:, None], backend.index), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         square = backend.square(self.gradient)
@@ -73,7 +79,12 @@ class ConjugateGradients:
             self.unit_change = self.unit_change - length * self.search_direction
             self.gradient = self.gradient - length * hessian_image
             before, square = square, backend.square(self.gradient)
-            turned = self.gradient + backend.divide(square, before) * self.search_direction
+            inertia = backend.divide(square, before)
+            if self.polynomials is not None:
+                of_change, of_direction = self.polynomials
+                of_next = xp.where(active, 1 + inertia * of_direction, of_direction)
+                self.polynomials = of_change + length * of_direction, of_next
+            turned = self.gradient + inertia * self.search_direction
             self.search_direction = xp.where(active, turned, self.search_direction)
             steps = steps + xp.astype(active, backend.index)
             active = active & (steps < allowed) & (square > target)

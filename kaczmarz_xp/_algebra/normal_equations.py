@@ -11,7 +11,8 @@ import numpy as np
 from .._arrays import Array, Host, cached_property
 from .._arrays.backend import Backend
 from .._matrices.base import Matrix
-from .._matrices.scaled import column_scales, damped_norms, spread
+from .._matrices.norms import spread
+from .._matrices.scaled import column_scales, damped_norms
 from .._problems.base import Measurement
 
 
@@ -108,7 +109,7 @@ class NormalEquations:
         """‖y‖, to which the rounding in Ax is proportional."""
         return self.backend.norms(x * damped_norms(self.matrix, self.damp))
 
-    def effect(self, change: Array, capped: bool) -> Host:
-        """`Matrix.image_norms` of a change in x, with the rows damp·I."""
-        norms = self.matrix.image_norms(change, capped)
+    def effect(self, change: Array) -> Host:
+        """‖[A; damp·I]·change‖."""
+        norms = self.matrix.image_norms(change, False)
         return np.hypot(norms, self.damp * self.backend.norms(change)) if self.damp else norms

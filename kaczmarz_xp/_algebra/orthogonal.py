@@ -6,7 +6,9 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._arrays.backend import Backend
-from .._matrices.scaled import UNEVEN, spread
+from .._matrices.norms import spread
+from .._matrices.scaled import UNEVEN
+from .._runtime.memory import require_room
 from .limits import require_time
 from .row_space import MARGIN, column_norms, find_row_space, sharpened
 
@@ -18,7 +20,7 @@ class Orthogonal:
 
     Args:
         noise: What rounding leaves of a zero singular value; see `rounding_noise`.
-        balanced: Gives blocks with the same row space and no heavy rows, or None if B has none.
+        balanced: Gives blocks with the same row space and even rows, or None if B has those.
 
     Attributes:
         preconditioner: N, (stack, n, r).
@@ -36,6 +38,10 @@ class Orthogonal:
     ) -> None:
         self.backend, xp, (count, m, n) = backend, backend.xp, blocks.shape
         require_time(backend, 12 * count * m * n * min(m, n))
+        block, square = (
+            count * min(m, n) * side * backend.itemsize for side in (max(m, n), min(m, n))
+        )
+        require_room(4 * block + (2 if triangular else 4) * square)
         self._outer, self._inner, core = None, None, blocks
         if m >= n and not triangular:
             self._outer, core = backend.qr(blocks)
@@ -43,6 +49,7 @@ class Orthogonal:
         self.ranks, self.doubtful = np.full(count, n), np.zeros(count, bool)
         basis = None
         if m < n or not self._invert_if_clear(core, sizes, noise):
+            require_room((4 if m >= n else 7) * block + 7 * square)
             space = find_row_space(backend, core, noise)
             is_unsure = space.ranks.min() < min(m, n) or space.least.min() < backend.eps**0.6
             if is_unsure and (lighter := balanced()) is not None:

@@ -9,7 +9,7 @@ from .._arrays.backend import Backend
 from .gram_inverse import GramInverse
 from .limits import require_time
 from .orthogonal import Orthogonal
-from .row_space import rounding_noise, without_heavy_rows
+from .row_space import rounding_noise, with_even_rows
 
 _NONE: Host = np.empty(0, np.int64)
 
@@ -21,7 +21,7 @@ def factor_blocks(
     wide = backend.wide
     blocks, damp = wide.cast(blocks), None if damp is None else wide.cast_real(damp)
     noise = rounding_noise(wide, eps, max(blocks.shape[1:]))
-    return Orthogonal(wide, blocks, damp, noise, lambda: without_heavy_rows(wide, blocks, eps))
+    return Orthogonal(wide, blocks, damp, noise, lambda: with_even_rows(wide, blocks, eps))
 
 
 class Pseudoinverse:

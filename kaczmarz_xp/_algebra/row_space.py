@@ -7,8 +7,8 @@ import numpy as np
 
 from .._arrays import Array, Host
 from .._arrays.backend import Backend
-from .._matrices.norms import HEAVY
-from .._matrices.scaled import UNEVEN, spread
+from .._matrices.norms import UNEVEN_ROWS, spread
+from .._matrices.scaled import UNEVEN
 from .echelon import echelon_form
 from .limits import require_time
 
@@ -40,8 +40,8 @@ def column_norms(backend: Backend, blocks: Array) -> Array:
     return backend.scaled_norms(backend.transpose(blocks))
 
 
-def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array | None:
-    """The blocks with such rows cut down as would hide the rank of the others, or None.
+def with_even_rows(backend: Backend, blocks: Array, eps: float) -> Array | None:
+    """The blocks with rows of like size, so that none hides the rank of the others, or None.
 
     Norms cannot tell a heavy row from one that meets a huge column. The least-squares fit of
     log|aᵢⱼ| by a term per row and a term per column can (the scaling of Curtis and Reid).
@@ -57,10 +57,9 @@ def without_heavy_rows(backend: Backend, blocks: Array, eps: float) -> Array | N
         columns = backend.divide(column_sums - xp.matrix_transpose(pattern) @ rows, column_counts)
         rows = backend.divide(row_sums - pattern @ columns, row_counts)
     norms = xp.where(row_counts > 0, xp.exp(rows), 0.0)[..., 0]
-    median = backend.median(norms)
-    if not backend.to_host(xp.any(norms > HEAVY * median, axis=1)).any():
+    if spread(backend, norms).max() <= UNEVEN_ROWS:
         return None
-    return blocks * xp.where(norms > median, backend.divide(median, norms), 1.0)[..., None]
+    return backend.divide(blocks, norms[..., None])
 
 
 def find_row_space(backend: Backend, blocks: Array, noise: float) -> RowSpace:
@@ -107,5 +106,5 @@ def sharpened(backend: Backend, space: RowSpace, blocks: Array, noise: float) ->
     other = find_row_space(backend, unit, noise)
     is_clearer = (
         other.ranks == space.ranks
-    ).all() and other.least.min() > HEAVY * space.least.min()
+    ).all() and other.least.min() > UNEVEN_ROWS * space.least.min()
     return other._replace(doubtful=space.doubtful) if is_clearer else space

@@ -19,7 +19,14 @@ from .problem import pose
 from .report import ProgressBar, make_result, make_step, reading_bar
 from .run import Run
 from .search import search
-from .second_attempt import from_zero, in_double_precision, on_plain_rows, with_double
+from .second_attempt import (
+    as_equations,
+    despite_noise,
+    from_zero,
+    in_double_precision,
+    on_plain_rows,
+    with_double,
+)
 
 
 def start(system: System) -> Run:
@@ -76,11 +83,14 @@ def _set_out(given: Arguments, b: Any) -> Run:
         run.extend(partial(from_zero, start=start))
     if options.noise and isinstance(system.method, Quantile):
         run.extend(on_plain_rows)
+    if run.problem.balance is not None and run.problem.may_be_consistent and options.sweeps is None:
+        run.extend(as_equations if options.task == "lstsq" else despite_noise)
     return run
 
 
 def call(A: GivenMatrix, b: Any, options: Options) -> tuple[Result, System]:
     """A call that nothing watches or times goes the whole way in one scope."""
+    A.follow_changes()
     is_timed = options.timeout is not None or seconds_left() < math.inf
     if is_timed or options.callback or options.progress or A.may_be_streamed:
         run = begin(A, b, options)

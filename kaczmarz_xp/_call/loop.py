@@ -76,7 +76,7 @@ class _Loop:
         self.run, self.options, self.backend, self.part = run, run.options, run.backend, run.problem
         self._places: slice | Host = slice(None)
         """Where the systems of `part` lie in the batch."""
-        self._checks = Checks(run.system.method, run.options.sweeps)
+        self._checks = Checks(run.system.method, run.options.sweeps, run.options.maxiter)
 
     @cached_property
     def _stagnations(self) -> Host:
@@ -93,6 +93,8 @@ class _Loop:
             is_running = run.codes[self._places] == RUNNING
             x = self.backend.where(is_running, best.x, run.at.x)
             run.at = replace(run.at, x=x, norm=np.where(is_running, best.norm, run.at.norm))
+        if run.stepper and (safe := run.stepper.safe_x()) is not None:
+            run.at = replace(run.at, x=safe, norm=np.full_like(run.at.norm, np.nan))
 
     def change_engine(self, engine: Engine) -> None:
         run = self.run
@@ -184,8 +186,7 @@ class _Loop:
     ) -> Iterator[bool]:
         run = self.run
         self._way_back = run.at.x if attempt.leaves_row_space else None
-        if attempt.leaves_row_space or run.may_be_off_row_space:
-            run.may_be_off_row_space = attempt.leaves_row_space or some(_IS_CUT_OFF[run.codes])
+        run.stepper = stepper
         most_steps = (attempt.limit and attempt.limit(situation, Pace())) or stepper.most_steps
         active = run.codes[self._places] == RUNNING
         stage = _Stage(attempt, situation, stepper, run.at, active, most_steps)
@@ -200,6 +201,7 @@ class _Loop:
             self._count(stepper, steps)
             yield True
             if is_solved and every(run.codes):
+                run.stepper = None
                 return
             if expired():
                 run.stop(Status.TIMEOUT)
@@ -227,13 +229,14 @@ class _Loop:
         run, stepper, before = self.run, stage.stepper, self.run.at
         advance = stepper.advance(before, self._limits(stage, ceiling), bool(run.history))
         run.advance = advance
+        steps = greatest(advance.steps)
+        self._checks.passes += steps / stepper.steps_per_pass
         run.at = self._checked(self.part.measure(advance.x))
         if advance.off_row_space is not None:
             run.at.hold_back(advance.off_row_space & (run.at.gap > 0))
         run.taken[self._places] += advance.steps
         run.engine = stepper.engine or run.engine
         self._record(before, advance)
-        steps = greatest(advance.steps)
         stage.done += steps
         return steps
 
@@ -276,7 +279,7 @@ class _Loop:
         elif stage.opening.acceptable is not None:
             self._accepted[self._places] |= stage.opening.acceptable
         self._count(stage.stepper, 0)
-        self._best = self._way_back = None
+        self._best = self._way_back = self.run.stepper = None
 
     def _end_on(self, best: Best, is_worse: Host) -> None:
         """A method that the user has fixed ends on its last x, unless that has run away."""
@@ -289,6 +292,9 @@ class _Loop:
 
     def _return_to_row_space(self) -> None:
         run, places = self.run, self._places
+        if run.stepper and (x := run.stepper.safe_x()) is not None:
+            self._return_to(x, run.codes[places] != CONVERGED)
+        run.stepper = None
         undone = (run.codes[places] == RUNNING) & ~self._accepted[places]
         if self._way_back is not None and some(undone):
             self._fallbacks += (run.x,)
@@ -301,8 +307,7 @@ class _Loop:
             run.turn_to(self.part.systems, self.part.measure(run.x))
             best = Best(self.part, replace(run.at, gap=0 * run.at.gap), ~unsolved)
             kept = [best.offer(self.part.measure(x)) for x in self._fallbacks]
-            self._return_to(best.x, taken := unsolved & np.any(kept, axis=0))
-            run.may_be_off_row_space |= some(taken)
+            self._return_to(best.x, unsolved & np.any(kept, axis=0))
 
     def _needs_double(self, stage: _Stage) -> bool:
         """Whether further steps in single precision would be wasted, and double can be had."""

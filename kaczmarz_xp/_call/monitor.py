@@ -13,7 +13,7 @@ from .._result import Status
 from .best import Best
 from .gate.options import Options
 from .plan import Attempt
-from .run import CODES, CONVERGED, RUNNING
+from .run import CODES, RUNNING
 
 _STAGNATIONS = 5
 """Hopeless windows in a row, each twice as long as the last, that end a run."""
@@ -122,8 +122,6 @@ class Monitor:
             )
             self._reachable = np.where(asked, reachable, self._reachable)
             codes[unsolvable] = CODES[problem.unsolvable]
-            if isinstance(problem, Equations) and some(unsolvable):
-                codes[unsolvable & problem.has_only_noise_left(self._best.x)] = CONVERGED
             slow &= ~unsolvable
         rate = np.log(self._opening_gap / self._least_gap) / max(self._elapsed, 1)
         goal = np.maximum(at.goal, problem.matrix.backend.eps * problem.scale)

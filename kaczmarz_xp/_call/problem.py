@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import every, some
+from .._arrays import Host, every, some
 from .._matrices.views import Stacked, Weighted
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
@@ -20,8 +20,8 @@ from .gate.arrays import require_finite
 
 _SPARSITY_RTOL, _VARIATION_RTOL = 1e-6, 1e-4
 """The default shares of the objective by which it may exceed its minimum."""
-_LOPSIDED = 4
-"""Heavy rows matter where they make ‖b‖ this many times larger."""
+_SLACK = 4
+"""On unit rows the relative residual may be this many times the tolerance."""
 
 
 def pose(system: System) -> tuple[Problem, Measurement]:
@@ -41,14 +41,8 @@ def pose(system: System) -> tuple[Problem, Measurement]:
             problem = replace(problem, scale=initial)
     if isinstance(problem, Inequalities):
         problem = problem.with_allowances(start)
-    elif system.method is None and _minds_heavy_rows(problem):
-        # Where b = 0 the initial residual stands in for it here too.
-        light = matrix.capped_norms(problem.b)
-        light = (
-            light if every(light) else np.where(light, light, matrix.capped_norms(start.residual))
-        )
-        if (lopsided := (problem.scale > _LOPSIDED * light) & (light > 0)).any():
-            problem = replace(problem, balance=np.where(lopsided, problem.scale / light, 1.0))
+    elif system.method is None and _minds_uneven_rows(problem):
+        problem = replace(problem, balance=_balance(problem, start))
     return problem, start if problem is posed else problem.measure(x, is_zero)
 
 
@@ -121,11 +115,18 @@ def _least_squares(system: System, fields: dict[str, Any]) -> Problem:
     return Penalised(**fields, norms=norms)
 
 
-def _minds_heavy_rows(problem: Problem) -> bool:
+def _minds_uneven_rows(problem: Problem) -> bool:
     """A duality gap does not depend on ‖b‖, so heavy rows cannot loosen it."""
     if not problem.rtol or isinstance(problem, Penalised):
         return False
-    return problem.matrix.row_cap is not None
+    return problem.matrix.has_uneven_rows
+
+
+def _balance(problem: Problem, start: Measurement) -> Host:
+    size = problem.matrix.distance_norms(problem.b)
+    if not every(size):  # Where b = 0 the initial residual stands in for it here too.
+        size = np.where(size, size, problem.matrix.distance_norms(start.residual))
+    return np.where(size > 0, problem.scale / (_SLACK * size), 0.0)
 
 
 def _must_start_at_zero(system: System) -> bool:

@@ -152,7 +152,8 @@ def _rank(run: Run) -> Any:
 def current_x(run: Run) -> Any:
     """A copy of x in the user's shape and place."""
     with run.backend.scope():
-        return run.system.layout.restore(run.backend, run.x)
+        x = run.safe_x()
+        return run.system.layout.restore(run.backend, run.x if x is None else x)
 
 
 def make_result(run: Run) -> Result:
@@ -228,11 +229,15 @@ def make_step(run: Run) -> Step | None:
             if chosen is None
             else tuple(chosen[place % len(chosen)].tolist())
         )
+    with run.backend.scope():
+        x = run.safe_x()
+        norm = run.norm if x is None else run.problem.measure(x).norm
+        x = layout.restore(run.backend, run.x if x is None else x)
     return Step(
-        x=current_x(run),
+        x=x,
         rows=tuple(rows) if layout.batched else rows[0],
         iteration=layout.per_system(run.taken),
-        residual_norm=layout.per_system(run.norm),
+        residual_norm=layout.per_system(norm),
     )
 
 

@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, Host, some
-from .._methods.stepper import Advance
+from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement, Problem
 from .._problems.least_squares import LeastSquares
 from .._result import StageReport, Status
 from .._runtime.deadline import CutShortError, NoWorkersError, ending_at, seconds_left
+from .._runtime.memory import limited_to
 from .._settings import Block
 from .gate import System
 
@@ -29,8 +30,8 @@ class Run:
     values: Host | None = None
     """The objective of each system, where other runs than this one have found it."""
     advance: Advance | None = None
-    may_be_off_row_space = False
-    """Whether x may come from an attempt that leaves the row space of A."""
+    stepper: Stepper | None = None
+    """The one under way."""
     clock = 0.0
     """When the time of the current stage was last counted."""
 
@@ -53,6 +54,13 @@ class Run:
         if len(self.systems) == len(self.codes):
             return self.at.x
         return self.backend.merge(self._others, self.systems, self.at.x)
+
+    def safe_x(self) -> Array | None:
+        """What to hand out in the place of x, if a later run could not go on from that."""
+        x = self.stepper.safe_x() if self.stepper else None
+        if x is None or len(self.systems) == len(self.codes):
+            return x
+        return self.backend.merge(self._others, self.systems, x)
 
     def turn_to(self, systems: Host, at: Measurement) -> None:
         self._others, self.systems, self.at = self.x, systems, at
@@ -84,6 +92,7 @@ class Run:
             if len(other.systems) < len(systems):
                 self.turn_to(systems, replace(other.at, x=cast(other.x)))
             self.turn_to(systems[other.systems], replace(other.at, x=cast(other.at.x)))
+            self.stepper = other.stepper
             self.taken[systems], self.norm[systems] = taken + other.taken, other.norm
             self.method, self.engine, self.advance = other.method, other.engine, other.advance
             if going:
@@ -103,10 +112,13 @@ class Run:
     def go_on(self, to_the_end: bool) -> bool:
         """The same, where the scope and the deadline are in force already."""
         self.clock = time.perf_counter()
+        engine = self.system.engine
+        is_limited = engine.has_given_budget and not engine.needs_workspace
         try:
-            for _ in self._chunks:
-                if not to_the_end:
-                    return True
+            with limited_to(engine.budget) if is_limited else nullcontext():
+                for _ in self._chunks:
+                    if not to_the_end:
+                        return True
         except (NoWorkersError, CutShortError):
             if self.problem.may_be_in_doubt:  # The verdicts had yet to be confirmed.
                 self.codes[self.codes == CONVERGED] = RUNNING

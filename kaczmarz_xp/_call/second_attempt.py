@@ -2,13 +2,16 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, every, some
+from .._arrays import Array, Host, every, some
+from .._problems.base import Measurement, Problem
+from .._problems.equations import Equations
+from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Status
@@ -21,6 +24,11 @@ from .run import CODES, CONVERGED, RUNNING, Run
 from .search import objective_at
 
 _PRECISION, _STALLED = CODES[Status.PRECISION], CODES[Status.STALLED]
+_INCONSISTENT = CODES[Status.INCONSISTENT]
+_FAR = 30
+_NOISE_LEVEL = 1e-3
+"""From this rtol up, a user is taken to give the noise in b, which a fit would only chase."""
+_NEARLY_ALL = 0.9
 _UNSEEN = 4
 """In tolerances: the error that the test for damped least squares lets pass."""
 
@@ -53,7 +61,12 @@ def with_double(system: System, A: GivenMatrix, b: Any) -> System:
 
 def _may_go_on(run: Run) -> bool:
     """Unless the user's limits have ended it."""
-    return every(np.isin(run.codes, (CONVERGED, _PRECISION, _STALLED, CODES[Status.INCONSISTENT])))
+    return every((run.codes == CONVERGED) | (run.codes == _INCONSISTENT) | _is_stuck(run))
+
+
+def _is_stuck(run: Run) -> Host:
+    has_used_default_steps = (run.codes == CODES[Status.MAXITER]) & (run.options.maxiter is None)
+    return (run.codes == _PRECISION) | (run.codes == _STALLED) | has_used_default_steps
 
 
 def _with_steps_left(run: Run, system: System, x0: Array | None) -> System:
@@ -116,3 +129,72 @@ def on_plain_rows(run: Run) -> Iterator[bool]:
         other = Run(system, problem, problem.measure(run.x)).extend(follow_the_plan)
         yield from _take_over(run, other)
         run.problem = problem
+
+
+def despite_noise(run: Run) -> Iterator[bool]:
+    """Unit rows magnify noise on a light row, and may have no solution where A has a near one.
+
+    Then the least-squares x counts, if it meets the tolerance and enough rows to fix it.
+    """
+    systems = np.flatnonzero(
+        (run.codes == _INCONSISTENT) | (_is_stuck(run) & (run.codes != _PRECISION))
+    )
+    if not len(systems) or not _may_go_on(run):
+        return
+    problem = run.problem.select(systems)
+    at = problem.measure(run.backend.select(run.x, systems))
+    # No x has a residual far below this.
+    least = problem.matrix.distance_norms(at.residual) * problem.matrix.least_positive_row_norms
+    if not some(np.hypot(least / _FAR, problem.unreachable) <= problem.tolerance):
+        return
+    if problem.rtol >= _NOISE_LEVEL:
+        second: Problem = replace(problem, balance=None)
+    else:
+        second = problem.posed_as(LeastSquares, rtol=problem.rtol / 4)
+    other = yield from _try_on(run, second, systems)
+    is_fitted = other.codes == CONVERGED
+    at = problem.measure(other.x)
+    counts = (at.norm <= problem.tolerance) & _meets_enough_rows(problem, at)
+    run.codes[systems[is_fitted]] = np.where(counts, CONVERGED, _INCONSISTENT)[is_fitted]
+
+
+def _meets_enough_rows(problem: Problem, at: Measurement) -> Host:
+    """As many as there are unknowns, or nearly all, to half the digits."""
+    matrix, backend = problem.matrix, problem.matrix.backend
+    if not matrix.is_local:
+        return at.gap <= (1 - _NEARLY_ALL) * problem.scale
+    xp, rows = backend.xp, matrix.count_nonzero_rows()
+    terms = backend.norms(at.x * matrix.unit_row_column_norms) / np.sqrt(rows)
+    is_off = xp.abs(at.residual) * matrix.inverse_norms > backend.column(problem.rtol**0.5 * terms)
+    met = rows - backend.to_host(xp.count_nonzero(is_off, axis=1))
+    return met >= np.minimum(matrix.shape[1], _NEARLY_ALL * rows)
+
+
+def as_equations(run: Run) -> Iterator[bool]:
+    """Rounding in heavy rows can hide the light ones from a fit, but not from unit rows."""
+    problem = run.problem
+    is_near = run.norm <= problem.rtol**0.5 * problem.scale
+    systems = np.flatnonzero(_is_stuck(run) & is_near)
+    if len(systems) and _may_go_on(run):
+        equations = problem.select(systems).posed_as(Equations, unreachable=np.zeros(len(systems)))
+        other = yield from _try_on(run, equations, systems)
+        run.codes[systems[other.codes == CONVERGED]] = CONVERGED
+
+
+def _try_on(run: Run, problem: Problem, systems: Host) -> Generator[bool, None, Run]:
+    """Another problem for these systems, from x₀. Where it fails they keep their x and status."""
+    backend, x_before, codes_before = run.backend, run.x, run.codes.copy()
+    x0 = backend.zeros(len(systems), problem.matrix.shape[1])
+    x0 = x0 if run.system.x0 is None else x0 + backend.select(run.system.x0, systems)
+    x0 = problem.box.clip(backend, x0) if problem.box else x0
+    problem = replace(problem, systems=np.arange(len(systems)))
+    other = Run(_with_steps_left(run, run.system, None), problem, problem.measure(x0))
+    run.codes[systems] = RUNNING
+    yield from run.follow(other.extend(follow_the_plan), systems)
+    is_solved = np.zeros(len(run.codes), bool)
+    is_solved[systems] = other.codes == CONVERGED
+    run.turn_to(run.problem.systems, run.problem.measure(backend.where(is_solved, run.x, x_before)))
+    run.norm, run.codes = run.at.norm.copy(), codes_before
+    if every(is_solved):
+        run.ranks = [(systems[places], ranks) for places, ranks in other.ranks]
+    return other

@@ -6,7 +6,6 @@ The problem decides which check applies. A stepper lends evidence, and can weake
 from collections.abc import Callable
 from functools import partial
 
-from .._arrays import cached_property
 from .._factors import costs
 from .._factors.choice import Resources, choose_factor
 from .._methods.penalised.composite import CompositeStepper
@@ -17,13 +16,14 @@ from .._problems.least_squares import LeastSquares
 from .._problems.outliers import Outliers
 from .._settings import Method
 from .duality import DualityCheck
-from .least_squares import Curvature, FactorCheck, GradientCheck
+from .least_squares import FactorCheck, GradientCheck
 from .outliers import check_trusted_rows
 
 Check = Callable[[Measurement], Measurement]
 
 _DEAR_NEWTON = 1000
 """Proximal steps beyond which the interior point method is no cheap way to a proof."""
+_FEWEST_PROBE_STEPS = 500
 
 
 def by_residual(at: Measurement) -> Measurement:
@@ -35,12 +35,21 @@ class Checks:
 
     _is_first = True
 
-    def __init__(self, method: Method | None, sweeps: int | None) -> None:
+    def __init__(self, method: Method | None, sweeps: int | None, maxiter: int | None) -> None:
         self._names_method, self._counts_sweeps = method is not None, sweeps is not None
+        self._maxiter = maxiter
+        self.passes = 0.0
+        """Over A, about as many as the run's steps have cost."""
 
-    @cached_property
-    def _curvature(self) -> Curvature:
-        return Curvature()
+    def _probe_steps(self, problem: Problem, budget: int) -> int:
+        """Enough for any A in exact arithmetic, unless a factor or the user's limit is less."""
+        matrix = problem.matrix
+        steps = _FEWEST_PROBE_STEPS + 4 * min(matrix.shape) + 8 * self.passes
+        if self._maxiter is not None or self._counts_sweeps:
+            steps = min(steps, _FEWEST_PROBE_STEPS + 4 * max(self._maxiter or 0, self.passes))
+        elif not (self._names_method or problem.box):
+            steps = min(steps, 2 * (costs.factor_cost(matrix, budget) + self.passes) + 50)
+        return int(steps)
 
     def of(self, problem: Problem, stepper: Stepper, resources: Resources) -> Check:
         if isinstance(problem, Outliers):
@@ -59,9 +68,7 @@ class Checks:
             return by_residual
         if stepper.factor and stepper.factor.is_proven:
             return FactorCheck(stepper.factor, problem, polish=not problem.atol)
-        if stepper.factor:  # It has met singular values too small for it.
-            self._curvature.least = 0.0
         eager = self._names_method and not problem.box
         is_cheap = eager and costs.factor_cost(matrix, budget) <= costs.few_passes(matrix)
         factor = partial(choose_factor, problem, resources) if is_cheap else None
-        return GradientCheck(problem, self._curvature, eager, factor)
+        return GradientCheck(problem, eager, factor, partial(self._probe_steps, problem, budget))

@@ -85,10 +85,7 @@ def _take_what_x_reaches(
         rest = matrix.next_pass(first.residual, -change, unit_rows)
         size = np.sqrt(backend.to_host(rest.square)[:, 0])
         is_outside = (size > _CLEAR_REST) & (backend.norms(scales * rest.direction) <= flat * size)
-        # Beside heavy rows, the others have a tolerance of their own.
-        is_lopsided = False if problem.balance is None else problem.balance > 1
-        is_too_far = is_lopsided | _exceeds_tolerance(problem, rest, scale, unit_rows)
-        unsolvable |= asked & is_outside & is_too_far
+        unsolvable |= asked & is_outside & _exceeds_tolerance(problem, rest, scale, unit_rows)
         before, at = at.gap, problem.measure(at.x + backend.column(scale) * change)
         # A rest too small to judge is looked at again, from the better x.
         asked = asked & (size <= _CLEAR_REST) & (at.gap < before / 2)
@@ -99,14 +96,17 @@ def _exceeds_tolerance(problem: Problem, rest: Pass, scale: Host, unit_rows: boo
     """Wu is orthogonal to the range, for the rest u. So no residual is below ‖u‖²/‖Wu‖."""
     matrix, backend = problem.matrix, problem.matrix.backend
     size = np.sqrt(backend.to_host(rest.square)[:, 0])
+    exceeds = np.zeros(len(size), bool)
+    if unit_rows and problem.balance is not None:
+        exceeds = problem.balance * scale * size > problem.tolerance
     if unit_rows and not matrix.is_local:
-        return np.zeros(len(size), bool)
+        return exceeds
     weight = (
         backend.norms(rest.residual * matrix.inverse_norms) / size
         if unit_rows
         else 1 / matrix.frobenius
     )
-    return np.hypot(scale * size / weight, problem.unreachable) > problem.tolerance
+    return exceeds | (np.hypot(scale * size / weight, problem.unreachable) > problem.tolerance)
 
 
 def is_left_by_factor(problem: Problem, factor: HostFactor, at: Measurement) -> Host:

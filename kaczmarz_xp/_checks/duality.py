@@ -130,13 +130,16 @@ class DualityCheck:
         y, misfit = composite.to_y(at.x), composite.misfit(at)
         gap = self.gap(y, misfit, dual, None if earlier is None else self.gradient_noise(y))
         value, share = gap.value, gap.bound / gap.value
+        size = backend.norms(y * norms)
         if earlier is not None:
-            ahead = backend.norms(gap.force / norms) * backend.norms((y - earlier) * norms)
+            # Each step may have been lost in rounding, so standing still proves nothing.
+            way = np.maximum(backend.norms((y - earlier) * norms), dual.steps_since * eps * size)
+            ahead = backend.norms(gap.force / norms) * way
             share = (share / _LOOSE) ** 2 if composite.variations else share
             share = np.maximum(share, (gap.slack + ahead) / value)
         # Where the minimum is zero no share of it can be reached. Each term must then be at its
         # own rounding level, so that neither hides in the allowance of the other.
-        of_squares = (_ROUNDINGS * eps * (1 + backend.norms(y * norms))) ** 2
+        of_squares = (_ROUNDINGS * eps * (1 + size)) ** 2
         rounding = of_squares + sum(
             _ROUNDINGS * eps * composite.numbers(weight * composite.total(backend.xp.abs(y)))
             for _, weight in composite.variations

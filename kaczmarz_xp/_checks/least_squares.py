@@ -7,21 +7,22 @@ from dataclasses import replace
 import numpy as np
 
 from .._algebra.conjugate_gradients import ConjugateGradients
-from .._algebra.limits import DRIFT
+from .._algebra.least_singular_value import least_singular_values
 from .._algebra.normal_equations import NormalEquations
-from .._arrays import Array, Host
+from .._arrays import Array, Host, every, some
 from .._factors.contract import Factor
 from .._problems.base import Measurement, Problem
-from .._problems.least_squares import LeastSquares
 from .._runtime.deadline import expired
 
 _ROUNDINGS = 4
 _CHEAP_PASS = 1e5
 _COEFFICIENTS = 1000
-_ASSUMED_SINGULAR_VALUE = 100
-"""In units of rtol. A gradient passes if it proves the tolerance down to this singular value."""
-_WARNING = 0.01
-"""A run that has met a singular value below this must expect far smaller ones."""
+_PESSIMISM = 4
+"""The probe's bound is about this many times too low. The manual's factor of 10 covers that."""
+_SLIGHT_DAMP = 1e-6
+"""For unit columns. Below this a probe costs less than the steps that the damp's bound needs."""
+_OUT_OF_REACH = 1e-4
+"""A gradient this far below the residual shows that the residual will not vanish."""
 
 
 def _allowance(problem: Problem, uncertainty: Host) -> tuple[Host, Host]:
@@ -32,21 +33,10 @@ def _allowance(problem: Problem, uncertainty: Host) -> tuple[Host, Host]:
     ), uncertainty <= most
 
 
-def _balance(problem: Problem) -> Host | float:
-    return 1.0 if problem.balance is None else problem.balance
-
-
-def _unevenness(problem: Problem) -> Host | float:
-    """By how much heavy rows, of A or of a Tikhonov term, outweigh the others."""
-    if isinstance(problem, LeastSquares) and problem.roughness:
-        return np.maximum(_balance(problem), problem.stiffness)
-    return _balance(problem)
-
-
 def _with_light_rows(normal: NormalEquations, problem: Problem, error: Host, change: Array) -> Host:
     if problem.balance is None:
         return error
-    return np.maximum(error, problem.balance * normal.effect(change, True)[1])
+    return np.maximum(error, problem.balance * normal.matrix.image_norms(change, True))
 
 
 class FactorCheck:
@@ -59,6 +49,8 @@ class FactorCheck:
     def __init__(self, factor: Factor, problem: Problem, polish: bool) -> None:
         self._factor, self._problem, self._polish = factor, problem, polish
         self._previous = np.full(len(problem.scale), np.inf)
+        self._magnified = np.ones(1)
+        """The most that any error so far has been larger on unit rows."""
 
     def __call__(self, at: Measurement) -> Measurement:
         factor, problem, normal = self._factor, self._problem, self._factor.normal
@@ -67,10 +59,11 @@ class FactorCheck:
             return replace(at, ranks=factor.ranks)
         improved, error, sensitivity = factor.estimate(at, problem)
         if problem.balance is not None:
-            error = _with_light_rows(normal, problem, error, at.x - improved)
+            plain, error = error, _with_light_rows(normal, problem, error, at.x - improved)
+            self._magnified = np.fmax(self._magnified, error / plain)
         misfit = problem.damped_misfit(at)
         # Rounding lands on the light rows as far as they alone determine x.
-        on_light_rows = np.clip(sensitivity / factor.eps, 1, _balance(problem))
+        on_light_rows = np.minimum(_ROUNDINGS * self._magnified, problem.unevenness)
         uncertainty = rounding + sensitivity * misfit * on_light_rows
         goal, can_tell = _allowance(problem, uncertainty)
         can_tell &= sensitivity < 1  # Or all of the misfit may be error: the rank is in doubt.
@@ -95,113 +88,170 @@ class FactorCheck:
         )
 
 
-class Curvature:
-    """The least singular value, for unit columns, that the moves of a run have met."""
-
-    def __init__(self) -> None:
-        self.least = 1.0
-        self._last: tuple[Array, Array] | None = None
-
-    def note(self, normal: NormalEquations, x: Array, gradient: Array) -> None:
-        backend, last, self._last = normal.backend, self._last, (x, gradient)
-        if last is None or last[0].shape != x.shape:
-            return
-        move = backend.divide(x - last[0], normal.to_x)
-        length = backend.column(np.maximum(backend.norms(move), backend.tiny))
-        rise = backend.to_host(backend.real_inner(move / length, (gradient - last[1]) / length))
-        self.least = min(self.least, float(np.abs(rise).min(where=rise != 0, initial=1)) ** 0.5)
-
-
 class GradientCheck:
     """The gap is the gradient for unit columns, over the entries that no bound holds.
 
-    The error is at most that gradient over the least singular value, which damping bounds and
-    which is otherwise assumed. Where rounding keeps the gradient above that level, conjugate
-    gradients on the side find the error itself.
+    The error is at most that gradient over the least singular value, which damping or a probe
+    bounds. Where rounding in x keeps the gradient above that level, conjugate gradients on the side
+    find the error itself.
 
     Args:
         eager: Look for the error itself as soon as it may be small, because steps are slow.
         factor: Gives a factor with which to do so, if one is cheap.
+        probe_steps: Gives the most that the probe may take.
     """
 
     def __init__(
         self,
         problem: Problem,
-        history: Curvature,
         eager: bool,
         factor: Callable[[], Factor] | None,
+        probe_steps: Callable[[], int],
     ) -> None:
         self._normal = normal = NormalEquations(problem.matrix, problem.damp)
-        self._problem, self._factor = problem, factor
-        self._history = history
-        self._eager, (m, n) = eager, normal.matrix.shape
+        self._problem, self._eager = problem, eager
+        self._factor, self._probe_steps = factor, probe_steps
+        m, n = normal.matrix.shape
         self._breadth = math.sqrt(max(1, min(n, normal.matrix.entries / m)))
         """Bounds ‖A‖₂ for unit columns, and with it the rounding in a gradient."""
         self._next_look = np.full(len(problem.scale), np.inf)
+        self._by_damp = np.zeros(1)
+        if problem.damp:
+            self._by_damp = normal.backend.to_host(normal.backend.xp.min(normal.shrink, axis=1))
+        self._least = self._by_damp
+        """The least singular value, as far as it is established."""
+        self._probed: tuple[Array | None, int] | None = None
+        """The free entries of the last probe, and its limit on steps."""
 
     def __call__(self, at: Measurement) -> Measurement:
         normal, problem, backend = self._normal, self._problem, self._normal.backend
         if at.solved.all():
             return at
         gradient, free = normal.gradient(at), None
-        self._history.note(normal, at.x, gradient)
         if problem.box:
-            free = problem.box.free(at.x, gradient)
-            gradient = backend.xp.where(free, gradient, 0.0)
-        gap, size, misfit = backend.norms(gradient), normal.size(at.x), problem.damped_misfit(at)
-        goal, loosest = self._goals(misfit, gradient, gap, size)
-        # No iteration gets below the rounding in Aᴴr, but beside heavy rows that hides too much.
-        noise = 2 * problem.eps * self._breadth * misfit * bool(problem.rtol)
-        hides = _WARNING * math.sqrt(problem.rtol) * problem.scale / _unevenness(problem) ** 2
-        passed, goal = (gap <= goal) | (gap <= noise * (noise <= hides)), np.maximum(goal, noise)
-        rounding = problem.eps * (size + problem.scale)
+            free = backend.cast_real(problem.box.free(at.x, gradient))
+            gradient = gradient * free
+        gap = backend.norms(gradient)
+        rounding = problem.eps * (normal.size(at.x) + problem.scale)
         floor = 2 * self._breadth * rounding
-        look = np.maximum(floor, np.minimum(loosest, problem.rtol * problem.scale) * self._eager)
-        look = np.minimum(look, self._next_look) * bool(problem.rtol)
+        at = replace(at, gap=gap, goal=0 * gap, gradient=gradient, floor=floor)
+        if not problem.rtol:
+            return replace(at, solved=at.solved | (gap == 0))
 
-        solved, asked = at.solved | passed, ~at.solved & (gap <= np.maximum(look, goal))
-        ranks, resolves = None, np.maximum(noise, DRIFT * backend.eps * gap) <= hides
-        if asked.any() and self._factor is not None:
-            verdict = FactorCheck(self._factor(), problem, polish=False)(replace(at))
-            solved, ranks = at.solved | (asked & verdict.solved), verdict.ranks
-            excess, goal = verdict.gap / verdict.goal, 0 * goal
-        elif (asked := asked & ~solved & resolves).any():
-            excess = self._look_aside(gradient, free, asked, goal / gap, rounding)
-            solved = solved | (asked & (excess <= 1))
-        if asked.any():
-            lowered = gap / np.fmin(np.fmax(2 * excess, 2), 1e3)
-            look = self._next_look = np.where(asked, lowered, self._next_look)
-        if self._eager:
-            goal = np.maximum(goal, np.where(look < np.inf, look, loosest))
-        return replace(
-            at, gap=gap, goal=goal, solved=solved, gradient=gradient, floor=floor, ranks=ranks
+        misfit = problem.damped_misfit(at)
+        # No iteration gets below the rounding in Aᴴr.
+        noise = 2 * problem.eps * self._breadth * misfit
+        loosest = normal.matrix.shape[1] ** 0.5 * (
+            problem.rtol * misfit + backend.eps * problem.scale
         )
+        first_look = np.minimum(loosest, problem.rtol * problem.scale)
+        if self._factor is not None:
+            return self._by_factor(at, self._factor, np.maximum(floor, first_look))
+        if not self._eager:
+            first_look = np.minimum(first_look / _PESSIMISM, _OUT_OF_REACH * misfit)
+        first_look = np.maximum(floor, first_look)
+        needs_probe = ~at.solved & self._has_too_little_damp(noise)
+        if some(needs_probe & (gap <= first_look)):
+            self._probe(free)
 
-    def _goals(self, misfit: Host, gradient: Array, gap: Host, size: Host) -> tuple[Host, Host]:
-        """The gradient that needs no further look, and the largest that may pass after one."""
+        proved, can_tell = self._provable(gradient, gap, noise)
+        proved = np.maximum(proved, noise)
+        wanted = 0.0 if self._wants_all_digits else loosest
+        goal = np.minimum(proved, np.maximum(wanted, floor))
+        is_current = ~needs_probe | (gap <= first_look)
+        solved = at.solved | (gap == 0) | (can_tell & is_current & (gap <= goal))
+        look = np.minimum(first_look if self._eager else floor, self._next_look)
+        asked = ~solved & can_tell & (gap <= look)
+        if some(asked):
+            excess = self._measure_error(gradient, free, asked, proved / gap, rounding)
+            solved = solved | (asked & (excess <= 1))
+            look = self._look_later(asked, gap, excess)
+        if self._eager:
+            goal = np.maximum(goal, look)
+        if not self._wants_all_digits:
+            goal = np.where(is_current, goal, first_look)
+        return replace(at, goal=goal, solved=solved)
+
+    @property
+    def _wants_all_digits(self) -> bool:
+        """Going as deep as rounding allows costs little on a small A."""
+        is_small = self._normal.matrix.entries <= _CHEAP_PASS and not self._eager
+        return is_small and self._problem.rtol <= self._normal.backend.default_rtol
+
+    def _by_factor(self, at: Measurement, factor: Callable[[], Factor], look: Host) -> Measurement:
+        look = np.minimum(look, self._next_look)
+        asked = ~at.solved & (at.gap <= look)
+        if not some(asked):
+            return replace(at, goal=look)
+        verdict = FactorCheck(factor(), self._problem, polish=False)(replace(at))
+        look = np.minimum(look, self._look_later(asked, at.gap, verdict.gap / verdict.goal))
+        solved = at.solved | (asked & verdict.solved)
+        return replace(at, goal=look, solved=solved, ranks=verdict.ranks)
+
+    def _look_later(self, asked: Host, gap: Host, excess: Host) -> Host:
+        lowered = gap / np.fmin(np.fmax(2 * excess, 2), 1e3)
+        self._next_look = np.where(asked, lowered, self._next_look)
+        return self._next_look
+
+    def _has_too_little_damp(self, noise: Host) -> Host:
+        return (self._by_damp < _SLIGHT_DAMP) | ~self._can_tell(self._by_damp, noise)
+
+    def _probe(self, free: Array | None) -> None:
+        """Again for other free entries, or if it has failed and may now take far more steps."""
+        normal, backend, steps = self._normal, self._normal.backend, self._probe_steps()
+        if self._probed is not None:
+            free_before, steps_before = self._probed
+            if every(self._least > self._by_damp):
+                if (
+                    free is None
+                    or free_before is None
+                    or not some(backend.norms(free - free_before))
+                ):
+                    return
+            elif steps < 4 * steps_before:
+                self._least = self._least if free is None else self._by_damp
+                return
+        # A later call finds what an earlier one has established.
+        known: dict[float, Host] = {}
+        if free is None:
+            known = normal.matrix.keep("least singular values", dict)
+        bounds = known.get(normal.damp)
+        if bounds is None:
+            bounds = least_singular_values(normal, free, self._breadth, steps)
+        if every(bounds):
+            known[normal.damp] = bounds
+        self._least = np.maximum(_PESSIMISM * bounds, self._by_damp)
+        self._probed = free, steps
+
+    def _on_light_rows(self, least: Host) -> Host:
+        """By how much an error can be larger on unit rows."""
         normal, problem, backend = self._normal, self._problem, self._normal.backend
-        rtol, eps = problem.rtol, backend.eps
-        if not rtol:
-            return 0 * gap, 0 * gap
-        allowed = rtol * problem.scale / _balance(problem)
-        # Heavy rows bring small singular values. So do those that a long x or the steps have shown.
-        assumed = np.minimum(min(1, _ASSUMED_SINGULAR_VALUE * rtol), 1 / _unevenness(problem))
-        warned = np.fmin(problem.scale / size, min(1, (self._history.least / _WARNING) ** 2))
-        goal = allowed * assumed * warned
-        if normal.matrix.entries <= _CHEAP_PASS and rtol <= normal.backend.default_rtol:
-            goal = 0 * goal  # Looking as deep as rounding allows costs little here.
+        if problem.balance is None:
+            return np.ones(1)
+        columns = backend.xp.max(normal.matrix.unit_row_column_norms * normal.to_x, axis=1)
+        return np.clip(problem.balance * backend.to_host(columns) / least, 1, problem.unevenness)
+
+    def _can_tell(self, least: Host, noise: Host) -> Host:
+        """Whether the rounding in a gradient hides less than half the digits."""
+        hidden = noise * self._on_light_rows(least) / least
+        return hidden <= math.sqrt(self._problem.rtol) * self._problem.scale / _ROUNDINGS
+
+    def _provable(self, gradient: Array, gap: Host, noise: Host) -> tuple[Host, Host]:
+        """The gradient that proves the tolerance, and where rounding allows any proof."""
+        normal, problem, backend = self._normal, self._problem, self._normal.backend
+        allowed = problem.rtol * problem.scale / self._on_light_rows(self._least)
+        proved = allowed * self._least
         if normal.damp:
             bound = backend.norms(backend.divide(gradient, normal.shrink))
-            goal = np.fmax(goal, gap * _ROUNDINGS * allowed / bound)
-        loosest = math.sqrt(normal.matrix.shape[1]) * (rtol * misfit + eps * problem.scale)
-        return np.minimum(goal, loosest), loosest
+            proved = np.fmax(proved, gap * _ROUNDINGS * allowed / bound)
+        return proved, self._can_tell(self._least, noise) | (proved >= np.maximum(gap, noise))
 
-    def _look_aside(
+    def _measure_error(
         self, gradient: Array, free: Array | None, asked: Host, reduction: Host, rounding: Host
     ) -> Host:
         """The error over its allowance; infinite where the iteration did not get to tell."""
         normal, problem, backend = self._normal, self._problem, self._normal.backend
-        hessian = normal.hessian(None if free is None else backend.cast_real(free))
+        hessian = normal.hessian(free)
         allowed, can_tell = _allowance(problem, rounding)
         descent, going = ConjugateGradients(backend, gradient, hessian), asked & can_tell
         error, length, left = np.zeros(len(asked)), 8, 100 + 4 * min(normal.matrix.shape)

@@ -19,7 +19,7 @@ from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._result import Result, warn_caller
 from .nodes import Node
-from .results import flatten, solve_in_graph, traced_result, unflatten
+from .results import figures_from_x, flatten, solve_in_graph, traced_result, unflatten
 from .rules import Derivative
 from .traced import DIFFERENTIABLE, Operands, TracedCall, obstacle_in
 
@@ -149,7 +149,7 @@ def run_tracked(
     result: Result,
     system: System,
 ) -> Result:
-    """The usual result, with an x that has a derivative in these tensors."""
+    """The usual result, with x and the figures differentiable in these tensors."""
     reason = obstacle_in(options, is_bounded=system.box is not None)
     if system.layout.in_parts:
         reason = "for an operator that is linear over the reals only"
@@ -171,5 +171,13 @@ def run_tracked(
         weakref.finalize(call, _let_go, [A]).atexit = False
     for name in call.matrices.keys() & call.operands.keys() - {"A"}:
         call.operands[name] = call.operands[name].detach()
-    (x, *_), _ = solve_in_graph(call, _TORCH, result)
-    return dataclasses.replace(result, x=x.reshape(result.x.shape))
+    (x, _, figures), rows = solve_in_graph(call, _TORCH, result)
+    with exact_in_torch(x.device):
+        norm, objective = figures_from_x(call, rows, x, figures[:, 0, :].detach())
+    shape = call.layout.batch_shape
+    return dataclasses.replace(
+        result,
+        x=x.reshape(result.x.shape),
+        residual_norm=norm.reshape(shape),
+        objective=None if result.objective is None else objective.reshape(shape),
+    )

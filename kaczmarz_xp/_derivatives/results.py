@@ -36,16 +36,22 @@ def solve_in_graph(
     return library.bind(Solution(call, tuple(operands), [known] if known else []), operands), rows
 
 
+def figures_from_x(call: TracedCall, rows: Rows, x: Any, norm: Any) -> tuple[Any, Any]:
+    """The residual norm and the objective, with derivatives. `norm` serves beyond their range."""
+    xp = call.xp
+    square, objective = rows.squares(x)
+    has_root = (square > xp.finfo(square.dtype).tiny) & (square < xp.inf)
+    return xp.where(has_root, xp.sqrt(xp.where(has_root, square, 1)), norm), objective
+
+
 def traced_result(call: TracedCall, library: Library) -> Result:
     options, xp = call.options, call.xp
     if options.history:
         raise ValueError("history has no fixed length, so it cannot be traced: leave it out")
     (x, facts, figures), rows = solve_in_graph(call, library)
     norm, objective, weight = (figures[:, row, :] for row in range(len(FIGURES)))
-    if not call.obstacle:  # Made from x, they have their own derivatives.
-        square, objective = rows.squares(x)
-        has_root = (square > xp.finfo(square.dtype).tiny) & (square < xp.inf)
-        norm = xp.where(has_root, xp.sqrt(xp.where(has_root, square, 1)), norm)
+    if not call.obstacle:
+        norm, objective = figures_from_x(call, rows, x, norm)
     numbers = {
         "converged": facts[:, HAS_CONVERGED, :] > 0,
         "iterations": facts[:, ITERATIONS, :],

@@ -49,6 +49,7 @@ class Engine:
     proximal = ProximalGradient
     has_host_kernels = False
     needs_workspace = True
+    has_given_budget = False
 
     def __init__(self, budget: int, required: bool) -> None:
         self.budget, self.required = budget, required

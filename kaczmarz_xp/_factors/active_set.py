@@ -237,7 +237,7 @@ class ActiveSet(Factor):
         by_root = ByRoot(wide, wide.select(self._root, systems), wide.select(vectors, systems))
         by_root.scales = wide.divide(1.0, wide.select(self._scales, systems))
         # Beside heavy rows, singular values far below the precision of the entries are real.
-        eps = self.backend.eps if self.normal.matrix.row_cap is None else wide.eps
+        eps = wide.eps if self.normal.matrix.has_uneven_rows else self.backend.eps
         by_root.noise = rounding_noise(wide, eps, max(self.normal.matrix.shape))
         return by_root
 

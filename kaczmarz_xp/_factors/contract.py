@@ -93,7 +93,7 @@ class HostFactor(Factor):
 
     def estimate(self, at: Measurement, problem: Problem) -> Estimate:
         change = self.solve(at.residual, at.x if self.normal.damp else None)
-        return Estimate(at.x - change, self.normal.effect(change, False)[0], self.sensitivity)
+        return Estimate(at.x - change, self.normal.effect(change), self.sensitivity)
 
     def prove(self, rank: int, is_regular: bool) -> None:
         """Note that it misses nothing. The rank is that of the whole diagonal."""

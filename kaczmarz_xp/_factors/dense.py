@@ -14,6 +14,7 @@ from .._arrays.backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.sketch import LAYERS
 from .._problems.base import Measurement, Problem
+from .._runtime.memory import require_room
 from .contract import Estimate, Factor
 
 _CYCLE = 24
@@ -30,7 +31,7 @@ class BlockFactor(Factor):
     def __init__(self, normal: NormalEquations, invert: type[GramInverse]) -> None:
         super().__init__(normal)
         backend, gram = self.backend, None
-        if backend.spares_double and normal.matrix.row_cap is None:
+        if backend.spares_double and not normal.matrix.has_uneven_rows:
             block, damp = self._block_in(backend)
             gram = invert.if_trusted(backend, gram_of(backend, block, damp), max(block.shape[1:]))
         if gram is None:
@@ -42,6 +43,9 @@ class BlockFactor(Factor):
     def _block_in(self, precision: Backend) -> tuple[Array, Array | None]:
         """A and the damp, at a size whose squares stay in range."""
         matrix, damp, self._precision = self.normal.matrix, self.normal.damp, precision
+        m, n = matrix.shape
+        if precision is not matrix.backend:
+            require_room(matrix.stack * (m * n + min(m, n) ** 2) * precision.itemsize)
         block, size = precision.cast(matrix.to_dense()), matrix.frobenius
         modest = ((size > 1e-6) & (size < 1e9)) | (size == 0)
         self._shrink = precision.column(np.where(modest, 1, 1 / size))
@@ -51,7 +55,7 @@ class BlockFactor(Factor):
     def _sensitivity_at(self, at: Measurement) -> Host:
         """Dropping a singular value changes heavy rows by their rounding, which light rows feel."""
         matrix, backend = self.normal.matrix, self.backend
-        if backend.eps == self.eps or matrix.row_cap is None:
+        if backend.eps == self.eps or not matrix.has_uneven_rows:
             return self.sensitivity
         is_cut = (self.ranks >= 0) & (self.ranks < min(matrix.shape))
         on_heavy_rows = np.nan_to_num(
@@ -63,14 +67,12 @@ class BlockFactor(Factor):
         backend, own, normal = self.backend, self._precision, self.normal
         if not normal.damp:
             change = backend.cast(self._inverse.solve(own.cast(at.residual) * self._shrink, 0.01))
-            return Estimate(
-                at.x - change, normal.effect(change, False)[0], self._sensitivity_at(at)
-            )
+            return Estimate(at.x - change, normal.effect(change), self._sensitivity_at(at))
         # Damping also removes what x has outside the row space, which no residual shows. This
         # solve does not look at x, so the gradient bounds the error from below as well.
         improved = backend.cast(self._inverse.solve(own.cast(problem.b) * self._shrink, 0.0))
         least = backend.wide.norms(self.gradient(at)) / normal.matrix.shape[1] ** 0.5
-        error = np.maximum(normal.effect(at.x - improved, False)[0], least)
+        error = np.maximum(normal.effect(at.x - improved), least)
         return Estimate(improved, error, self._sensitivity_at(at))
 
 
@@ -108,7 +110,7 @@ def factor_triangle(matrix: Matrix, buckets: int | None, damp: Array | None = No
     require_time(wide, 6 * matrix.stack * (LAYERS * buckets if buckets else m) * n * n)
 
     def balanced() -> Array | None:
-        return None if matrix.row_cap is None else matrix.triangle(buckets, True) * shrink
+        return matrix.triangle(buckets, True) if matrix.has_uneven_rows else None
 
     noise = rounding_noise(wide, matrix.backend.eps, max(m, n))
     triangle = matrix.triangle(buckets, False) * shrink

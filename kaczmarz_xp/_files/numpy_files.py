@@ -10,9 +10,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .common import Contents, Entry, Hints, checked_sparse, require_memory, require_sparse_memory
+from .mapped import map_file
 from .sources import Source, require_expansion
 from .stored import StoredCsr, StoredVector
 
+_CHECKED_BYTES = 1 << 20
 _LOCAL_HEADER = "<26xHH"
 """Of a zip member. It ends with the lengths of the name and the extra field, which follow it."""
 
@@ -38,7 +40,7 @@ def read_npy(source: Source, hints: Hints) -> Contents:
         if dtype.kind not in "biufc":
             raise ValueError(f"it must hold numbers, but holds {_content(dtype)}")
         if hints.lazy and len(shape) == 2 and source.data is None:
-            return {"A": Entry.of(np.load(source.path, mmap_mode="r", allow_pickle=False))}
+            return {"A": Entry.of(map_file(source.path))}
         require_memory(source.size(), f"an array of shape {shape}")
         stream.seek(0)
         return {"A": Entry.of(npy.read_array(stream, allow_pickle=False))}
@@ -62,6 +64,8 @@ def _in_place(source: Source, archive: zipfile.ZipFile, name: str) -> StoredVect
     with archive.open(member) as inner:
         shape, dtype = _describe(inner, member.file_size)
         header = inner.tell()
+        while inner.read(_CHECKED_BYTES):  # At the end zipfile compares the checksum.
+            pass
     if len(shape) != 1 or dtype.kind not in "biufc":
         raise ValueError(f"its member {name} must be a vector of numbers")
     with source.open() as stream:

@@ -1,7 +1,6 @@
 """Matrices that stay in their files, and are read a few rows at a time."""
 
 import contextlib
-import mmap
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -47,26 +46,22 @@ class StoredVector:
         self._stamp = path.stat().st_mtime_ns
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[Any]:
+    def opened(self) -> Iterator[Any]:
+        """It raises afterwards if the file has changed, since what was read may be mixed."""
         with self.path.open("rb", buffering=0) as stream:
+            yield stream
             facts = os.fstat(stream.fileno())
             if facts.st_size < self._offset + self.shape[0] * self.dtype.itemsize:
                 raise _cut_short(self.path)
             require_unchanged(self.path, facts, self._stamp)
-            yield stream
 
-    def mapped(self, first: int, last: int) -> Any:
-        """Without a copy. Its pages count as this process's only until it is dropped."""
-        start, size = (
-            self._offset + first * self.dtype.itemsize,
-            (last - first) * self.dtype.itemsize,
-        )
-        lead = start % mmap.ALLOCATIONGRANULARITY
-        with self._open() as stream:
-            pages = mmap.mmap(
-                stream.fileno(), lead + size, offset=start - lead, access=mmap.ACCESS_READ
-            )
-        return np.frombuffer(pages, self.dtype, last - first, lead)
+    def fill(self, stream: Any, start: int, target: memoryview) -> None:
+        """From this byte on."""
+        stream.seek(self._offset + start)
+        while len(target):
+            if not (count := stream.readinto(target)):
+                raise _cut_short(self.path)
+            target = target[count:]
 
     def __getitem__(self, span: slice) -> Any:
         first, last, _ = span.indices(self.shape[0])
@@ -74,13 +69,9 @@ class StoredVector:
         target = values.view(np.uint8).data
 
         def read(start: int) -> None:
-            left = target[start : start + _PIECE_BYTES]
-            with self._open() as stream:
-                stream.seek(self._offset + first * self.dtype.itemsize + start)
-                while len(left):
-                    if not (count := stream.readinto(left)):
-                        raise _cut_short(self.path)
-                    left = left[count:]
+            with self.opened() as stream:
+                piece = target[start : start + _PIECE_BYTES]
+                self.fill(stream, first * self.dtype.itemsize + start, piece)
 
         run_all(read, range(0, len(target), _PIECE_BYTES))
         return values
@@ -114,9 +105,7 @@ class StoredCsr:
         """Whether rows that have been checked once can be trusted at a later reading."""
         return isinstance(self._values, StoredVector) and isinstance(self._columns, StoredVector)
 
-    def _entries(self, first: int, last: int, briefly: bool = False) -> tuple[Any, Any]:
-        if briefly and self.notices_changes and last > first:
-            return self._values.mapped(first, last), self._columns.mapped(first, last)
+    def _entries(self, first: int, last: int) -> tuple[Any, Any]:
         for vector in (self._values, self._columns):
             require_intact(vector)
         return self._values[first:last], self._columns[first:last]
@@ -134,16 +123,13 @@ class StoredCsr:
         values, columns = map(np.concatenate, zip(*pieces, strict=True))
         return values, columns
 
-    def read_rows(self, rows: Any, briefly: bool = False) -> Any:
-        """Those of a slice, or ascending ones. Their column indices have yet to be checked.
-
-        Rows that are wanted only `briefly` may be a view of the file.
-        """
+    def read_rows(self, rows: Any) -> Any:
+        """Those of a slice, or ascending ones. Their column indices have yet to be checked."""
         import scipy.sparse
 
         if isinstance(rows, slice):
             starts = self.indptr[rows.start : rows.stop + 1]
-            values, columns = self._entries(int(starts[0]), int(starts[-1]), briefly)
+            values, columns = self._entries(int(starts[0]), int(starts[-1]))
             starts = starts - starts[0]
         else:
             values, columns = self._scattered(rows)

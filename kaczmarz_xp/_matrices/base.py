@@ -99,15 +99,14 @@ class Matrix(Summarised):
     def count_nonzero_rows(self) -> Host:
         return self.backend.to_host(self.backend.xp.count_nonzero(self.inverse_norms, axis=1))
 
-    def capped_norms(self, residual: Residual) -> Host:
-        """The norm of a residual, or of b, with the heavy rows cut down."""
-        return self.backend.norms(residual * self.capped_weights)
+    def distance_norms(self, residual: Residual) -> Host:
+        """The norm that a residual, or b, would have if all rows had unit length."""
+        return self.backend.norms(residual * self.inverse_norms)
 
-    def image_norms(self, x: Array, capped: bool) -> Host:
-        """‖Ax‖ and, if asked for, the same with the heavy rows cut down, in two rows."""
+    def image_norms(self, x: Array, on_unit_rows: bool) -> Host:
+        """‖Ax‖, for the rows as they are or at unit length."""
         image = self.matvec(x)
-        plain = self.backend.norms(image)
-        return np.stack([plain, self.capped_norms(image) if capped else plain])
+        return self.distance_norms(image) if on_unit_rows else self.backend.norms(image)
 
     def residual_and_gradient(
         self, x: Array | None, b: Residual

@@ -30,7 +30,7 @@ def _side_by_side(*pieces: Any) -> Any:
     if any(hasattr(piece, "nnz") for piece in pieces):
         pieces = tuple(_as_csr(own) if hasattr(own, "nnz") else own for own in pieces)
         return scipy.sparse.hstack(pieces, "csr")
-    return locate(pieces[0])[0].concat(pieces, axis=1)
+    return locate(pieces[0])[0].concat([_plain(piece) for piece in pieces], axis=1)
 
 
 def row_chunks(array: Any) -> list[Any]:
@@ -43,9 +43,16 @@ def row_chunks(array: Any) -> list[Any]:
     ]
 
 
+def _plain(chunk: Shared) -> Shared:
+    """A masked entry becomes NaN, which is refused unless its weight is 0."""
+    if not isinstance(chunk, np.ma.MaskedArray):
+        return chunk
+    return np.where(chunk.mask, np.nan, chunk.data) if np.ma.is_masked(chunk) else chunk.data
+
+
 def copy(side: Shared) -> Shared:
     """Run beside a chunk of A, this brings its part of b there once."""
-    return side.copy()
+    return _plain(side).copy()
 
 
 def _as_matrix(chunk: Shared) -> Matrix:
@@ -56,7 +63,7 @@ def _as_matrix(chunk: Shared) -> Matrix:
 
 def prepare(chunk: Shared) -> tuple[Any, Shared]:
     """A canonical CSR copy if the chunk needs one, and the norms of its rows."""
-    own = without_duplicates(_as_csr(chunk)) if hasattr(chunk, "nnz") else chunk
+    own = without_duplicates(_as_csr(chunk)) if hasattr(chunk, "nnz") else _plain(chunk)
     is_ready = own is chunk or (getattr(chunk, "format", "") == "csr" and own.nnz == chunk.nnz)
     matrix = _as_matrix(own)
     with matrix.backend.scope():
@@ -76,11 +83,6 @@ class Piece:
 
     def weights(self, unit_rows: bool, inverse_frobenius: float) -> Shared:
         return self.matrix.inverse_norms if unit_rows else inverse_frobenius
-
-    def capped_at(self, cap: Host) -> Matrix:
-        """The chunk, told the cap of the whole matrix."""
-        self.matrix.row_cap = None if cap is None else self.matrix.backend.from_host(cap)
-        return self.matrix
 
 
 @dataclass
@@ -118,7 +120,8 @@ def serve(piece: Piece, b: Shared, progress: Round) -> Any:
 
 def survey_rows(piece: Piece) -> Host:
     backend, norms = piece.matrix.backend, piece.matrix.row_norms
-    facts = backend.xp.max(norms), backend.median(norms), backend.xp.count_nonzero(norms, axis=1)
+    xp = backend.xp
+    facts = xp.max(norms), xp.min(xp.where(norms > 0, norms, xp.inf)), xp.count_nonzero(norms)
     sizes = piece.matrix.entries, piece.matrix.is_sparse
     return np.array(
         [[piece.matrix.frobenius[0], *(backend.to_host(f).item() for f in facts), *sizes]]
@@ -134,19 +137,15 @@ def gram(piece: Piece, scales: Host) -> list[Host]:
     return [backend.to_host(piece.matrix.gram(backend.from_host(scales)))]
 
 
-def triangle(piece: Piece, buckets: int | None, cap: Host) -> Host:
-    matrix = piece.capped_at(cap)
+def triangle(piece: Piece, buckets: int | None, unit_rows: bool) -> Host:
+    matrix = piece.matrix
     shrinks = buckets is not None and matrix.shape[0] > LAYERS * buckets
-    triangle = matrix.triangle(buckets if shrinks else None, cap is not None, piece.offset)
+    triangle = matrix.triangle(buckets if shrinks else None, unit_rows, piece.offset)
     return matrix.backend.to_host(triangle)
 
 
-def capped_norms(piece: Piece, cap: Host) -> Host:
-    return piece.capped_at(cap).capped_norms(piece.residual)
-
-
-def image_norms(piece: Piece, x: Host, cap: Host) -> Host:
-    return piece.capped_at(cap).image_norms(piece.matrix.backend.from_host(x), cap is not None)
+def image_norms(piece: Piece, x: Host, on_unit_rows: bool) -> Host:
+    return piece.matrix.image_norms(piece.matrix.backend.from_host(x), on_unit_rows)
 
 
 def residual_norms(piece: Piece) -> Host:

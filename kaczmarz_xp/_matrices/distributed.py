@@ -19,7 +19,7 @@ from .._arrays.backend import Backend
 from . import chunks
 from .base import Matrix, Pass, RightSide, RowBlock
 from .dense import Dense
-from .norms import HEAVY
+from .norms import UNEVEN_ROWS
 from .panels import panels
 from .placement import place
 from .sparse import Sparse
@@ -124,8 +124,8 @@ class Distributed(Matrix):
 
     @cached_property
     def _row_survey(self) -> Host:
-        """Per chunk: the Frobenius, largest and median norm of its rows, how many count, its
-        entries, and whether it is sparse. The last two are noted.
+        """Per chunk: the Frobenius, largest and least positive norm of its rows, how many count,
+        its entries, and whether it is sparse. The last two are noted.
         """
         survey = self._round(chunks.survey_rows, chunks.merge_rows, None)
         self.entries, data = int(survey[:, 4].sum()), survey[: len(self._offsets) - 1]
@@ -139,12 +139,11 @@ class Distributed(Matrix):
         return np.hypot.reduce(self._row_survey[:, :1], axis=0), 0.0, self._row_survey[:, 1].max()
 
     @cached_property
-    def row_cap(self) -> Shared:
-        _, largest, medians, counts, *_ = self._row_survey[np.argsort(self._row_survey[:, 2])].T
-        median = medians[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
-        return (
-            self.backend.column(np.array([2 * median])) if largest.max() > HEAVY * median else None
-        )
+    def least_positive_row_norms(self) -> Host:
+        return self._row_survey[:, 2:3].min(axis=0)
+
+    def _finds_uneven_rows(self) -> bool:
+        return bool(self._row_survey[:, 1].max() > UNEVEN_ROWS * self.least_positive_row_norms[0])
 
     def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
         return self._round(chunks.column_norms, chunks.merge_norms, None, unit_rows)
@@ -152,17 +151,14 @@ class Distributed(Matrix):
     def gram(self, scales: Shared) -> Shared:
         return self._round(chunks.gram, chunks.merge_sums, None, scales)[0]
 
-    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Shared:
-        cap = self.row_cap if capped else None
-        return self._round(chunks.triangle, chunks.merge_triangles, None, buckets, cap)
+    def triangle(self, buckets: int | None, unit_rows: bool, seed: int = 0) -> Shared:
+        return self._round(chunks.triangle, chunks.merge_triangles, None, buckets, unit_rows)
 
-    def capped_norms(self, residual: Remote) -> Host:
-        return self._round(chunks.capped_norms, chunks.merge_norms, residual, self.row_cap)
+    def distance_norms(self, residual: Remote) -> Host:
+        return self._round(chunks.weighted_norms, chunks.merge_norms, residual, True, 0.0)
 
-    def image_norms(self, x: Shared, capped: bool) -> Host:
-        return self._round(
-            chunks.image_norms, chunks.merge_norms, None, x, self.row_cap if capped else None
-        )
+    def image_norms(self, x: Shared, on_unit_rows: bool) -> Host:
+        return self._round(chunks.image_norms, chunks.merge_norms, None, x, on_unit_rows)
 
     def select_vectors(self, vectors: Remote, systems: Host) -> Remote:
         return Remote(
@@ -232,8 +228,7 @@ class Distributed(Matrix):
         """Factors under which the right-hand sides count alike."""
         if len(active) == 1:
             return np.ones(1)
-        norms = self._round(chunks.weighted_norms, chunks.merge_norms, residual, True, 0.0)
-        return active / np.maximum(norms, self.backend.tiny)
+        return active / np.maximum(self.distance_norms(residual), self.backend.tiny)
 
     def worst_rows(self, residual: Remote, count: int, active: Host) -> RowBlock:
         rows, own = self.candidates(residual, count, active, np.empty(0, int))

@@ -5,12 +5,20 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import Array, Host, add_up, cached_property, every, some
+from .._arrays import Array, Host, add_up, cached_property, every
+from .._arrays.backend import Backend
 from .panels import panels
 from .protocol import MatrixProtocol
 
-HEAVY = 16
-"""A row is heavy if its norm is more than this many times the median."""
+UNEVEN_ROWS = 16
+"""Rows count as uneven when their norms differ by more than this factor."""
+
+
+def spread(backend: Backend, norms: Array) -> Host:
+    """The largest norm over the least that is not zero, per matrix."""
+    xp = backend.xp
+    least = xp.min(xp.where(norms > 0, norms, xp.inf), axis=1)
+    return backend.to_host(xp.max(norms, axis=1) / least)
 
 
 class Measured(MatrixProtocol):
@@ -61,20 +69,26 @@ class Measured(MatrixProtocol):
         return self.measure_columns()
 
     @cached_property
-    def row_cap(self) -> Array | None:
-        """The norm to which heavy rows are cut down, (stack, 1), or None if there are none."""
-        backend, xp, norms = self.backend, self.backend.xp, self.row_norms
-        if self._row_summary[2] <= HEAVY * self.least_row_norm:
-            return None
-        median = backend.median(norms)
-        return 2 * median if some(backend.to_host(xp.any(norms > HEAVY * median, axis=1))) else None
+    def unit_row_column_norms(self) -> Array:
+        """Those that A would have with its rows at unit length."""
+        return self.measure_columns(unit_rows=True)
 
     @cached_property
-    def capped_weights(self) -> Array:
-        """Row weights of at most 1 that leave no row heavy."""
-        xp, cap = self.backend.xp, self.row_cap
-        assert cap is not None
-        return xp.where(self.row_norms > cap, cap * self.inverse_norms, 1.0)
+    def has_uneven_rows(self) -> bool:
+        """Within any one matrix. Zero rows do not count."""
+        _, least, largest = self._row_summary
+        if largest <= UNEVEN_ROWS * least:
+            return False
+        return (self.stack == 1 and not self.has_zero_rows) or self._finds_uneven_rows()
+
+    @cached_property
+    def least_positive_row_norms(self) -> Host:
+        """Of each matrix."""
+        backend = self.backend
+        return 1 / backend.to_host(backend.xp.max(self.inverse_norms, axis=1)).astype(float)
+
+    def _finds_uneven_rows(self) -> bool:
+        return bool(spread(self.backend, self.row_norms).max() > UNEVEN_ROWS)
 
     @cached_property
     def relative_norms(self) -> Array:

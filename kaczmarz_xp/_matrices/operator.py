@@ -198,9 +198,10 @@ class Operator(Matrix):
         return functools.reduce(xp.hypot, map(norms, images))[None, :] / _PROBES**0.5
 
     def _evened(self, norms: Array) -> Array:
-        """Heavy and zero rows keep their estimate, and all others get their root mean square."""
+        """Rows that stand out keep their estimate, and all others get their root mean square."""
         backend, xp = self.backend, self.backend.xp
-        apart = (norms > _SCATTER * backend.median(norms)) | (norms == 0)
+        median = backend.median(norms)
+        apart = (norms > _SCATTER * median) | (_SCATTER / 2 * norms <= median)
         count = backend.cast_real(xp.count_nonzero(~apart, axis=1))
         typical = backend.divide(backend.scaled_norms(xp.where(apart, 0.0, norms)), xp.sqrt(count))
         return xp.where(apart, norms, typical[:, None])

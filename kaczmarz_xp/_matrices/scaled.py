@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from .._arrays import Array, Host, add_up
-from .._arrays.backend import Backend
 from .base import Matrix
+from .norms import spread
 from .operator import Operator
 
 UNEVEN = 32
@@ -17,13 +17,6 @@ class Scaling(NamedTuple):
 
     rows: Array
     columns: Array | None
-
-
-def spread(backend: Backend, norms: Array) -> Host:
-    """The largest norm over the least that is not zero, per matrix."""
-    xp = backend.xp
-    least = xp.min(xp.where(norms > 0, norms, xp.inf), axis=1)
-    return backend.to_host(xp.max(norms, axis=1) / least)
 
 
 def has_uneven_columns(matrix: Matrix) -> bool:
@@ -47,7 +40,7 @@ def column_scales(matrix: Matrix, damp: float = 0.0) -> Array:
 
 def unit_row_scales(matrix: Matrix) -> Array:
     """The same for A with its rows at unit length."""
-    return matrix.backend.divide(1.0, matrix.measure_columns(unit_rows=True))
+    return matrix.backend.divide(1.0, matrix.unit_row_column_norms)
 
 
 def equilibrate(matrix: Matrix) -> Scaling:
@@ -55,7 +48,7 @@ def equilibrate(matrix: Matrix) -> Scaling:
 
     def build() -> Scaling:
         backend, xp, rows = matrix.backend, matrix.backend.xp, matrix.inverse_norms
-        norms = matrix.measure_columns(unit_rows=True)
+        norms = matrix.unit_row_column_norms
         if spread(backend, norms).max() <= UNEVEN:
             return Scaling(rows, None)
         # On sparse matrices the start matters: rows first suits heavy rows, and columns first

@@ -34,12 +34,12 @@ class Summarised(Measured):
             total = total + signs.apply(self.backend.wide, rows)
         return total
 
-    def triangle(self, buckets: int | None, capped: bool, seed: int = 0) -> Array:
+    def triangle(self, buckets: int | None, unit_rows: bool, seed: int = 0) -> Array:
         """R with ‖Rx‖ ≈ ‖Ax‖, from a sketch; without `buckets`, with ‖Rx‖ = ‖Ax‖.
 
-        `capped` first cuts the heavy rows down.
+        `unit_rows` first scales the rows to unit length.
         """
-        wide, weights = self.backend.wide, self.capped_weights if capped else None
+        wide, weights = self.backend.wide, self.inverse_norms if unit_rows else None
         if buckets is not None:
             return wide.triangle(self.sketch(buckets, seed, weights)[None, ...])
         triangle = wide.zeros(self.stack, 0, self.shape[1])

@@ -83,6 +83,10 @@ class Stepper:
         """The steps that make one sweep, per matrix."""
         return np.ones(1, np.int64)
 
+    def safe_x(self) -> Array | None:
+        """An x near its last from which a later run may go on, if the last itself is none."""
+        return None
+
     def forget(self) -> None:
         """The right-hand side is about to change, so x will no longer lie on any earlier row."""
 

@@ -1,8 +1,8 @@
 """What the loop asks of a problem: to measure x, and to say whether that solves it."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class Problem:
     early_stop: bool = False
     """Whether the tolerance is a noise level, which must be met but not overshot."""
     balance: Host | None = None
-    """Where heavy rows fill ‖b‖: that over its norm with them cut down. See `balanced`."""
+    """For uneven rows: the factor by which a norm on unit rows compares with the tolerance."""
     eps: float
     """The relative error of a product with A."""
     mismatch: float = 0.0
@@ -117,6 +117,12 @@ class Problem:
             systems=self.systems[places],
             balance=None if self.balance is None else self.balance[places],
             box=self.box and Box(*(backend.select(side, places) for side in self.box)),
+        )
+
+    def posed_as(self, kind: type["Problem"], **changes: Any) -> "Problem":
+        """Another kind of problem on the same A and b."""
+        return kind(
+            **{field.name: getattr(self, field.name) for field in fields(Problem)} | changes
         )
 
     def merit(self, at: Measurement) -> tuple[Host, Host | float]:
@@ -153,14 +159,30 @@ class Problem:
         return np.hypot(at.misfit, self.damp * self.matrix.backend.norms(at.x))
 
     def balanced(self, residual: Residual, norm: Host) -> Host:
-        """The norm of a residual, raised to what the light rows have of it relative to their b."""
+        """The norm of a residual, or what it has on unit rows if that is more.
+
+        The second does not depend on the units of any row. `atol` is in the user's units.
+        """
         if self.balance is None:
             return norm
-        light = np.where(self.balance > 1, self.balance * self.matrix.capped_norms(residual), 0)
-        return np.where(norm <= self.atol, norm, np.maximum(norm, light))
+        on_unit_rows = self.balance * self.matrix.distance_norms(residual)
+        return np.where(norm <= self.atol, norm, np.maximum(norm, on_unit_rows))
+
+    @property
+    def unevenness(self) -> Host:
+        """The most by which `balanced` can raise a norm."""
+        if self.balance is None:
+            return np.ones(1)
+        return np.maximum(self.balance / self.matrix.least_positive_row_norms, 1)
+
+    def terms_of_product(self, x: Array) -> Host:
+        """The size of the terms aᵢⱼxⱼ, in the units of the gap. Rounding is proportional to it."""
+        matrix, norms = self.matrix, self.matrix.backend.norms
+        size = norms(x * matrix.column_norms)
+        if self.balance is None:
+            return size
+        return np.maximum(size, self.balance * norms(x * matrix.unit_row_column_norms))
 
     def rounding_level(self, x: Array) -> Host:
         """A generous bound on the gap that rounding alone can leave."""
-        matrix, backend = self.matrix, self.matrix.backend
-        terms = matrix.shape[1] ** 0.5 * backend.norms(x * matrix.column_norms)
-        return 4 * self.eps * (terms + self.scale)
+        return 4 * self.eps * (self.matrix.shape[1] ** 0.5 * self.terms_of_product(x) + self.scale)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._arrays import Array, Host, greatest, some
+from .._arrays import Array, greatest, some
 from .._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from .base import Measurement, Objective, Problem
 
-_NOISY = 0.1
+_ROUNDINGS = 4
+"""Rounding moves Ax by about ε times the size of its terms, over this."""
 _FEW = 16
 """Systems are taken out of a batch only if it has this many times more."""
 
@@ -25,40 +26,32 @@ class Equations(Problem):
             goal = np.where(self.unreachable < goal, left, goal)
             norm = np.hypot(misfit, self.unreachable)
         at = Measurement(x, residual, norm, gap, goal, gap <= goal, misfit, None, self.b)
-        if self.balance is not None:
-            # Noise within the tolerance may keep light rows from it, but not from half its digits.
-            at.acceptable = (norm <= self.tolerance) & (gap <= self.rtol**0.5 * self.scale)
         if not is_zero and some(at.solved):
             self._rule_out_luck(at)
         return at
 
-    def has_only_noise_left(self, x: Array) -> Host:
-        """For an x that no other betters on the light rows. It counts if it meets the tolerance,
-        unless that exceeds all of their b, or they keep more than a small share of it.
-        """
-        if self.balance is None:
-            return np.zeros(len(self.scale), bool)
-        at, sees_light_rows = self.measure(x), self.tolerance * self.balance < self.scale
-        return (at.norm <= self.tolerance) & sees_light_rows & (at.gap <= _NOISY * self.scale)
-
     def _rule_out_luck(self, at: Measurement) -> None:
-        """Where x is so large that rounding in Ax rivals the tolerance, measure it twice."""
+        """Where rounding in Ax exceeds the tolerance, a small residual proves nothing."""
         matrix, backend = self.matrix, self.matrix.backend
+        size = matrix.frobenius
+        if self.balance is not None:
+            size = np.maximum(size, self.balance * matrix.shape[0] ** 0.5)
         lengths = backend.norms(at.x)
-        longest = 8 * backend.eps * greatest(matrix.frobenius) * greatest(lengths)
-        if longest <= -greatest(-at.goal):
+        if backend.eps * greatest(size) * greatest(lengths) <= -greatest(-at.goal):
             return
-        rounding = 8 * backend.eps * matrix.frobenius * lengths
-        allowed = np.maximum(at.goal, 16 * backend.eps * self.scale)
-        if some(doubtful := at.solved & (rounding > allowed)):
-            x, second = at.x * (1 + 2 * backend.eps), np.zeros(len(doubtful))
-            if _FEW * len(own := np.flatnonzero(doubtful)) > len(doubtful):
-                second = matrix.residual(x, self.b)[1]
-            else:
-                sides = matrix.select_vectors(self.b, own)
-                second[own] = matrix.select(own).residual(backend.select(x, own), sides)[1]
-            lucky = doubtful & (second > allowed)
-            at.gap, at.solved = np.where(lucky, second, at.gap), at.solved & ~lucky
+        allowed = _ROUNDINGS * np.maximum(at.goal, 16 * backend.eps * self.scale)
+        doubtful = np.flatnonzero(at.solved & (backend.eps * size * lengths > allowed))
+        if not len(doubtful):
+            return
+        rounding = np.zeros(len(lengths))
+        if _FEW * len(doubtful) > len(lengths):
+            rounding = backend.eps * self.terms_of_product(at.x)
+        else:
+            x = backend.select(at.x, doubtful)
+            rounding[doubtful] = backend.eps * self.select(doubtful).terms_of_product(x)
+        is_lucky = at.solved & (rounding > allowed)
+        at.gap = np.where(is_lucky, rounding / _ROUNDINGS, at.gap)
+        at.solved = at.solved & ~is_lucky
 
     def objective(self) -> Objective:
         if self.early_stop:

@@ -35,7 +35,8 @@ class LeastSquares(Problem):
         gap, goal = self.balanced(residual, misfit), self.rtol * self.scale
         if self.damp:
             penalty = self.damp * self.matrix.backend.norms(x)
-            objective, gap = np.hypot(misfit, penalty), np.hypot(gap, penalty)
+            objective = np.hypot(misfit, penalty)
+            gap = np.hypot(gap, penalty * self.unevenness)  # It may matter to the light rows.
         whole = norm if self.early_stop else self._with_unreachable(objective)
         solved = (gap <= goal) | (whole <= self.atol)
         return Measurement(x, residual, norm, gap, goal, solved, misfit, product)

@@ -1,6 +1,9 @@
 """How work keeps within a budget, and how it learns that memory has run out."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from .machine import card_is_full
 
@@ -14,6 +17,8 @@ _MOST_PIECES = 2048
 _SIGNS_OF_SHORTAGE = "out of memory", "alloc_failed", "resource_exhausted"
 _SIGNS_ON_A_FULL_CARD = "_status_not_initialized", "_status_internal_error"
 """CUDA's libraries say so when they cannot allocate their handles, but for other faults too."""
+
+_limit = ContextVar("limit", default=math.inf)
 
 
 class Workspace:
@@ -33,6 +38,21 @@ class Workspace:
         self.panel_bytes = min(max(panels // _PANELS_AT_ONCE, least), PANEL_BYTES)
         self.budget = budget - panels * (panels >= LEAST_WORKSPACE)
         self.copy_bytes = max(self.budget // 8, self.panel_bytes)
+
+
+@contextmanager
+def limited_to(budget: int) -> Iterator[None]:
+    """For an engine whose plan counts on a factor's usual need, and not on its worst."""
+    outer = _limit.set(max(budget, LEAST_WORKSPACE))
+    try:
+        yield
+    finally:
+        _limit.reset(outer)
+
+
+def require_room(size: float) -> None:
+    if size > _limit.get():
+        raise MemoryError(f"a factor needs {size:.3g} bytes, which is over gram_budget")
 
 
 def is_out_of_memory(error: BaseException) -> bool:

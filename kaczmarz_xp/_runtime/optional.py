@@ -1,7 +1,9 @@
 """Import of optional dependencies."""
 
 import importlib
+import sys
 from types import ModuleType
+from typing import Any
 
 
 class UnavailableError(ImportError):
@@ -17,3 +19,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         raise UnavailableError(
             f"{purpose} needs {package}: install kaczmarz-xp with the extra [{extra}]"
         ) from error
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance, without importing a library that the user has not imported."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))

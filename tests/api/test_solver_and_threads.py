@@ -22,7 +22,7 @@ def test_blas_is_left_as_it_was_found():
     code = """if True:
         import threading, scipy.linalg, threadpoolctl
         from concurrent.futures import ThreadPoolExecutor
-        from kaczmarz_xp._threads import single_threaded_blas
+        from kaczmarz_xp._runtime.threads import single_threaded_blas
 
         def counts():
             return {library["num_threads"] for library in threadpoolctl.threadpool_info()}

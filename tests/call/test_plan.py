@@ -203,7 +203,7 @@ def test_a_new_factorization_needs_only_its_place_among_the_families(call, monke
     family = types.SimpleNamespace(
         serves=lambda host: host.is_square,
         analysis_seconds=lambda host: 0,
-        quotes=lambda host: [CostEstimate("inverse", 1, 1, 0, 0, lambda: Inverse(host))],
+        estimates=lambda host: [CostEstimate("inverse", 1, 1, 0, 0, lambda: Inverse(host))],
     )
     monkeypatch.setattr(catalogue, "FAMILIES", [family, *catalogue.FAMILIES])
     A, b = grid(600, 1, 0.002), rng.standard_normal(600)

@@ -69,7 +69,7 @@ def signalled(number, place, words):
     module, _, name = place.rpartition(".")
     code = f"""if True:
         import importlib, os, signal, sys, time
-        from kaczmarz_xp import _backend
+        from kaczmarz_xp._arrays import backend
         from kaczmarz_xp._command import main
         module = importlib.import_module({module!r})
         usual = getattr(module, {name!r})
@@ -80,7 +80,7 @@ def signalled(number, place, words):
             time.sleep(1000 if {name!r} == "inv" else 0.1)
             return usual(*arguments, **keywords)
         setattr(module, {name!r}, instead)
-        _backend._LONG_CUBIC_WORK = 0
+        backend._LONG_CUBIC_WORK = 0
         sys.exit(main())
     """
     arguments = [sys.executable, "-c", code, *words.split()]

@@ -56,7 +56,7 @@ def test_the_report_for_people(capsys, matrices):
     ("words", "compiles"),
     [
         ("solve A.npy b.csv --lstsq", False),
-        ("solve A.npy b.csv --method gmirk --lower -9", False),
+        ("solve A.npy b.csv --method gmirk --lower -9", True),
         ("solve grid.npz --random-rhs", False),
         ("inspect A.npy", False),
         ("solve A.npy b.csv --engine numba", True),

@@ -122,11 +122,11 @@ def test_so_does_a_dense_one(call, method, monkeypatch):
 
 def test_no_factor_is_offered_beyond_the_32_bits_of_superlu():
     from kaczmarz_xp._factors.host.fill import Fill
-    from kaczmarz_xp._factors.host.superlu import superlu_quote
+    from kaczmarz_xp._factors.host.superlu import superlu_estimate
 
     def size(entries):
         matrix = types.SimpleNamespace(nnz=entries, dtype=np.dtype(float))
-        return superlu_quote("LU", Fill(np.arange(9), entries, entries, None, None), matrix, 0).size
+        return superlu_estimate("LU", Fill(np.arange(9), entries, entries), matrix, 0).size
 
     assert size(71_000_000) < np.inf == size(72_000_000)
 

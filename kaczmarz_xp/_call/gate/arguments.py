@@ -3,14 +3,19 @@
 import sys
 from typing import Any
 
+import numpy as np
+
 from ..._arrays.backend import REAL_PART
+from ..._penalties import Tikhonov
 from ..._settings import Block
 from . import arrays
 from .arrays import Operand
+from .labels import check_labels
 from .layout import Layout, inspect_bounds
 from .matrix import GivenMatrix
 from .objective import GivenObjective
 from .options import Options
+from .units import check_units
 
 
 class Arguments:
@@ -27,8 +32,10 @@ class Arguments:
 
     def __init__(self, A: GivenMatrix, b: Any, options: Options) -> None:
         self.A, self.options = A, options
-        if "pandas" in sys.modules and not options.in_double:
-            _check_labels(A, b, options)
+        has_arrays = not (options.x0 is options.bounds is options.preconditioner is None)
+        is_plain = type(A.source) is type(b) is np.ndarray and options.weights is None
+        if (has_arrays or options.given_levels or not is_plain) and not options.in_double:
+            _check_labels_and_units(A, b, options)
         if A.is_remote_stack:
             raise ValueError(
                 "a stack on Dask is solved on its workers, whose steps cannot be seen here"
@@ -36,7 +43,6 @@ class Arguments:
         self.b = arrays.inspect_side(b, A.operand, options.weights is not None)
         self.like_x: list[Operand] = []
         self.bounds: list[Operand] = []
-        has_arrays = not (options.x0 is options.bounds is options.preconditioner is None)
         others = self._inspect_options() if has_arrays or not options.has_plain_objective else []
         roughness = self.objective.matrices if self.objective else []
         dtype = dtype_of_x(A.operand, self.b, self.like_x, roughness, options.real)
@@ -63,9 +69,12 @@ class Arguments:
         return self.like_x + self.bounds + self.objective.operands
 
 
-def _check_labels(A: GivenMatrix, b: Any, options: Options) -> None:
-    by_column = {"x0": options.x0, **options.given_bounds}
-    arrays.warn_of_shuffled_labels(A.source, {"b": b, "weights": options.weights}, by_column)
+def _check_labels_and_units(A: GivenMatrix, b: Any, options: Options) -> None:
+    like_x = {"x0": options.x0, **options.given_bounds}
+    if "pandas" in sys.modules:
+        L = [penalty.L for penalty in options.penalty if isinstance(penalty, Tikhonov)]
+        check_labels(A.source, {"b": b, "weights": options.weights}, like_x, L)
+    check_units(A.source, b, options.given_levels, like_x)
 
 
 def dtype_of_x(

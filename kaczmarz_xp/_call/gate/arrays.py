@@ -3,12 +3,8 @@
 import contextlib
 import functools
 import importlib
-import itertools
 import math
-import numbers
-import os
 import sys
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -19,48 +15,13 @@ from ..._arrays import Array, Host
 from ..._arrays.backend import REAL_PART, Backend, locate, make_backend
 from ..._arrays.shared_sparse import SparseParts, TorchCsr, is_sparse_in_jax
 from ..._arrays.sharing import is_traced, library_of, plain
+from ..._files.mapped import StoredDense, is_our_map
 from ..._files.stored import StoredCsr
 from ..._matrices.sparse import check_indices
-from ..._result import warn_caller
+from ..._runtime.optional import is_instance
+from . import conversion
 
 Kind = Literal["dense", "sparse", "operator", "stored", "dask", "parts"]
-
-
-def _is_instance(value: Any, module: str, name: str) -> bool:
-    """isinstance, without importing a library that the user has not imported."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name, ()))
-
-
-def _is_labelled(value: Any) -> bool:
-    return _is_instance(value, "pandas", "DataFrame") or _is_instance(value, "pandas", "Series")
-
-
-def _types(frame: Any) -> list[Any]:
-    return list(frame.dtypes) if frame.ndim == 2 else [frame.dtype]
-
-
-def warn_of_shuffled_labels(A: Any, by_row: dict[str, Any], by_column: dict[str, Any]) -> None:
-    """Entries are matched by position, which is seldom meant where only their order differs."""
-    for axis, named in (("index", by_row), ("columns", by_column)):
-        labels = {name: value.index for name, value in named.items() if _is_labelled(value)}
-        if _is_labelled(A) and A.ndim == 2:
-            labels = {"A": getattr(A, axis)} | labels
-        for (first, ours), (name, theirs) in itertools.combinations(labels.items(), 2):
-            if not ours.equals(theirs) and Counter(ours) == Counter(theirs):
-                order = f"{first}.{axis if first == 'A' else 'index'}"
-                warn_caller(
-                    f"the index of {name} has the labels of {order} in another order, and entries "
-                    f"are matched by position: pass {name}.loc[{order}] to match them by label, "
-                    f"or {name}.to_numpy() if position is meant"
-                )
-                return
-
-
-def _is_sparse(value: Any) -> bool:
-    for name in ("scipy.sparse", "cupyx.scipy.sparse"):
-        if name in sys.modules and sys.modules[name].issparse(value):
-            return True
-    return False
 
 
 @functools.cache
@@ -98,7 +59,7 @@ class Operand(NamedTuple):
     def is_sparse(self) -> bool:
         """In memory or on disk."""
         if self.kind == "stored":
-            return isinstance(self.value, StoredCsr) or _is_sparse(self.value)
+            return isinstance(self.value, StoredCsr) or conversion.is_sparse(self.value)
         return self.kind == "sparse"
 
 
@@ -109,68 +70,7 @@ class Parts:
     dtype: np.dtype
     _home: tuple[Any, Any] | None
     _parts: tuple[Any, ...]
-
-
-def _from_python(name: str, value: Any) -> Host:
-    if value is None or isinstance(value, str | bytes | os.PathLike):
-        hint = "" if value is None else ": read a file with kx.load"
-        raise TypeError(f"{name} must be an array, got {value!r}{hint}")
-    if callable(value):
-        raise TypeError(
-            f"{name} must be an array or an operator, got a function: pass "
-            "scipy.sparse.linalg.LinearOperator((m, n), matvec=function, rmatvec=its_adjoint)"
-        )
-    if _is_labelled(value):
-        return _from_frame(name, value)
-    first = value[0] if isinstance(value, list | tuple) and value else None
-    if _is_sparse(first) or callable(first) or hasattr(first, "matvec"):
-        raise TypeError(
-            f"{name} must be one matrix or a dense stack, got a list of {type(first).__name__}: "
-            "kx.vstack sets such parts one above the other"
-        )
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
-    return _from_objects(name, array) if array.dtype == object else array
-
-
-def _from_objects(name: str, array: Host, titles: Any = None) -> Host:
-    """Frames with columns of several types give arrays of Python objects."""
-    kinds = {*map(type, array.flat)}
-    if wrong := {kind for kind in kinds if not issubclass(kind, numbers.Number | np.bool_)}:
-        place = next(place for place, item in np.ndenumerate(array) if type(item) in wrong)
-        where = f" in column {titles[place[1]]!r}" if titles is not None and array.ndim == 2 else ""
-        where += f" at index {', '.join(map(str, place))}" * bool(place)
-        raise TypeError(
-            f"{name} must hold numbers, got {array[place]!r:.40}{where} (dtype object): "
-            "drop or fill missing values, and encode text with pandas.get_dummies"
-        )
-    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
-    return array.astype(complex if is_complex else float)
-
-
-def _from_frame(name: str, frame: Any) -> Host:
-    """Without the detour through objects, where every column holds numbers and none is missing."""
-    types = _types(frame)
-    if all(kind.kind in "biuf" for kind in types) and not frame.isna().any(axis=None):
-        is_single = all(str(kind).lower() in ("float32", "bool", "boolean") for kind in types)
-        has_floats = any(kind.kind == "f" for kind in types)
-        return frame.to_numpy("float32" if is_single and has_floats else "float64")
-    array = np.asarray(frame)
-    return (
-        _from_objects(name, array, getattr(frame, "columns", None))
-        if array.dtype == object
-        else array
-    )
-
-
-def _from_pydata(name: str, array: Any) -> Any:
-    if array.ndim != 2:
-        return array.todense()
-    if array.fill_value != 0:
-        raise ValueError(f"sparse {name} must have the fill value 0, got {array.fill_value}")
-    return array.asformat("coo").to_scipy_sparse()
+    _labelled_axes: list[Any]
 
 
 def _inspect_tensor(name: str, value: Any) -> Operand:
@@ -200,34 +100,37 @@ def _torch_namespace() -> Any:
     return importlib.import_module("array_api_compat.torch")
 
 
+def _from_numpy(name: str, array: Any) -> Any:
+    """A matrix on disk stays there."""
+    if array.base is not None and is_our_map(array):
+        return StoredDense(array) if array.ndim == 2 else np.asarray(StoredDense(array))
+    if type(array) is not np.ndarray:
+        conversion.require_unmasked(name, array)
+        if not (isinstance(array, np.memmap) and array.ndim == 2):
+            array = np.asarray(array)
+    return conversion.from_objects(name, array) if array.dtype == object else array
+
+
 def inspect(name: str, value: Any) -> Operand:
     kind: Kind = "dense"
     home = None
     if isinstance(value, np.ndarray):
-        if type(value) is not np.ndarray and np.ma.is_masked(value):
-            place = ", ".join(map(str, np.argwhere(np.ma.getmaskarray(value))[0]))
-            raise ValueError(
-                f"{name} has masked entries, the first at index {place}: fill them, or leave out "
-                "their rows"
-            )
-        kind = "stored" if isinstance(value, np.memmap) and value.ndim == 2 else "dense"
-        value, home = np.asarray(value), (np, "cpu")
-        if value.dtype == object:
-            value = _from_objects(name, value)
+        value, home = _from_numpy(name, value), (np, "cpu")
+        kind = "stored" if isinstance(value, np.memmap | StoredDense) else "dense"
     elif library_of(value) or is_sparse_in_jax(value) or isinstance(value, SparseParts):
         return _inspect_tensor(name, value)
-    elif _is_instance(value, "sparse", "SparseArray"):
-        return inspect(name, _from_pydata(name, value))
-    elif _is_sparse(value):
+    elif is_instance(value, "sparse", "SparseArray"):
+        return inspect(name, conversion.from_pydata(name, value))
+    elif conversion.is_sparse(value):
         kind = "sparse"
         home = (np, "cpu") if type(value).__module__.startswith("scipy") else locate(value.data)
-    elif _is_instance(value, "dask.array", "Array"):
+    elif is_instance(value, "dask.array", "Array"):
         if np.isnan(value.shape).any():
             raise ValueError(
                 f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()"
             )
         kind, home = "dask", (np, "cpu")
-    elif _is_instance(value, "h5py", "Dataset") or isinstance(value, StoredCsr):
+    elif is_instance(value, "h5py", "Dataset") or isinstance(value, StoredCsr):
         kind, home = "stored", (np, "cpu")
     elif isinstance(value, Parts):
         kind, home = "parts", value._home
@@ -238,7 +141,7 @@ def inspect(name: str, value: Any) -> Operand:
     elif not np.isscalar(value) and array_api_compat.is_array_api_obj(value):
         home = locate(value)
     else:
-        value = _from_python(name, value)
+        value = conversion.from_python(name, value)
     dtype = getattr(value, "dtype", None)
     if kind == "operator" and dtype is not None:
         with contextlib.suppress(TypeError):
@@ -267,27 +170,21 @@ def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
         xp, device = vector.home or (np, "cpu")
         with make_backend(xp, device, vector.dtype).scope():  # CuPy would take the current device.
             return inspect(name, value.toarray())
-    if vector.kind == "stored" or (vector.kind == "dask" and not keep_dask):
-        return inspect(name, np.asarray(value))
+    if vector.kind == "stored":
+        return inspect(name, np.asarray(vector.value))
+    if vector.kind == "dask" and not keep_dask:
+        return inspect_vector(name, value.compute())
     return vector
-
-
-def _missing_as_nan(b: Any) -> Any:
-    if isinstance(b, np.ma.MaskedArray) and b.dtype.kind in "biufc":
-        return np.ma.filled(b.astype(working_dtype("b", b.dtype)), np.nan)
-    if _is_labelled(b) and all(kind.kind in "biuf" for kind in _types(b)):
-        is_single = all(str(kind).lower() == "float32" for kind in _types(b))
-        if b.isna().any(axis=None):
-            return b.to_numpy("float32" if is_single else "float64", na_value=np.nan)
-    return b
 
 
 def inspect_side(b: Any, matrix: Operand, has_weights: bool = False) -> Operand:
     """b, where one row of length m counts as a vector, since MATLAB files hold them so."""
-    if type(b) is np.ndarray:
+    if type(b) is np.ndarray and b.base is None:
         side = inspect("b", b)
     else:
-        b = _missing_as_nan(b) if has_weights or _is_labelled(b) else b
+        if matrix.kind != "dask" and is_instance(b, "dask.array", "Array"):
+            b = b.compute()
+        b = conversion.missing_as_nan(b) if has_weights or conversion.is_frame(b) else b
         side = inspect_vector("b", b, keep_dask=matrix.kind == "dask")
     if len(matrix.shape) == 2 and side.shape == (1, matrix.shape[0]) and matrix.shape[0] > 1:
         return side._replace(value=side.value[0, :], shape=side.shape[1:])
@@ -356,4 +253,6 @@ def require_finite(name: str, norms: Host, find: Callable[[], str | None] = lamb
         advice = ": to leave a missing value out, give lstsq a weight of 0 for it" * (name == "b")
         raise ValueError(f"{name} must be finite, got NaN or infinity {place}{advice}")
     where = f" in system {np.argmin(np.isfinite(norms))}" if len(norms) > 1 else ""
-    raise ValueError(f"{name} must be finite, got NaN, infinity or a norm that overflows{where}")
+    raise ValueError(
+        f"{name} must be finite, got NaN, infinity, a masked entry or a norm that overflows{where}"
+    )

@@ -87,6 +87,8 @@ class Loader:
 
     def _streamed(self, operand: Operand, label: str | None) -> Matrix:
         source = operand.value
+        if isinstance(source, np.memmap):
+            source = np.asarray(source)
         if len(source.shape) == 3:
             return GatheredStack(self.backend, source, np.arange(len(source)))
         if not (is_csr := isinstance(source, StoredCsr)) and operand.is_sparse:
@@ -102,7 +104,7 @@ class Loader:
         def begin(rows: Any, norms: Array | None) -> Pending:
             with named():
                 require_intact(source)
-                own = source.read_rows(rows, briefly=norms is not None) if is_csr else source[rows]
+                own = source.read_rows(rows) if is_csr else source[rows]
                 pending = reading.begin(own, norms)
 
             def end() -> Matrix:

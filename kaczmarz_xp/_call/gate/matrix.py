@@ -18,6 +18,7 @@ from ..._runtime.memory import Workspace, is_out_of_memory
 from ..._settings import check_count
 from . import arrays
 from .budget import LEAST, budget_for
+from .changes import Witness
 from .layout import Layout
 from .loading import Loader
 from .nans import nan_in
@@ -47,6 +48,8 @@ class GivenMatrix:
     """A as the user gave it. It is prepared once for each dtype in which it is solved."""
 
     _is_blank = False
+    _witnesses: list[tuple[Backend, Witness]] | None = None
+    """One for each prepared matrix, if A may change between calls."""
 
     def __init__(
         self, A: Any, engine: str, gram_budget: int | None, device: str | None, name: str = "A"
@@ -64,7 +67,21 @@ class GivenMatrix:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy sets itself up anew: factors belong to a process, and budgets to a machine."""
-        return GivenMatrix, (self.source, *self.settings)
+        return GivenMatrix, (self.source, *self.settings), {"_witnesses": self._witnesses and []}
+
+    def expect_changes(self) -> None:
+        self._witnesses = []
+
+    def follow_changes(self) -> None:
+        """Before each later call: if A is no longer what was set up, all of that is dropped."""
+        if self._witnesses is None:
+            return
+        self.operand = arrays.inspect_matrix(self.source)
+        for backend, witness in list(self._witnesses):
+            with backend.scope():
+                if not witness.still_holds(self.operand):
+                    self._prepared, self._witnesses = {}, []
+                    return
 
     def beside(
         self, name: str, value: Any, rows: int | None = None, columns: int | None = None
@@ -82,7 +99,7 @@ class GivenMatrix:
     def blank(self) -> "GivenMatrix":
         """A twin that is all zeros, and takes no time to read."""
         twin = copy.copy(self)
-        twin._is_blank, twin._prepared = True, {}
+        twin._is_blank, twin._prepared, twin._witnesses = True, {}, None
         return twin
 
     def for_double(self, budget: int, panel_bytes: int) -> "GivenMatrix | None":
@@ -196,9 +213,12 @@ class GivenMatrix:
             if loader:
                 budget -= loader.reserve(budget // 2)
             engine.share_out(matrix, budget)
+            engine.has_given_budget = self._budget is not None
         arrays.require_finite(self.operand.name, matrix.frobenius, lambda: nan_in(matrix))
         if isinstance(matrix, Operator) and self.operand.name != "preconditioner":
             matrix.examine()
+        if self._witnesses is not None:
+            self._witnesses.append((backend, Witness(self.operand, matrix, moves)))
         return matrix, engine
 
     @property

@@ -14,6 +14,7 @@ from ..._methods.draws import new_keys
 from ..._penalties import Weight, as_penalties, check_weight
 from ..._result import Step
 from ..._settings import Method, as_number, check_count, check_number
+from .units import unit_of
 
 Task = Literal["solve", "lstsq", "feasible"]
 
@@ -42,6 +43,7 @@ class Options:
     """Steps of an earlier run that count toward the sweeps."""
     is_own_start: bool = False
     """Whether x0 is the iterate of an earlier run from zero."""
+    has_checkpoints: bool = False
     in_double: bool = False
     """Whether this is a second attempt, in double precision whatever the input is."""
     timeout: float | None = None
@@ -55,9 +57,13 @@ class Options:
     _keys: Host | None = None
 
     def __post_init__(self) -> None:
+        self.given_levels: dict[str, Any] = {}
+        """`atol` and `noise` where they have units."""
         for name in ("rtol", "atol", "noise"):
             value = getattr(self, name)
             if value is not getattr(Options, name) and not (type(value) is float and value == 0):
+                if name != "rtol" and unit_of(value) is not None:
+                    self.given_levels[name], value = value, np.asarray(value)
                 setattr(self, name, value := as_number(value))
                 check_number(name, value, "a finite number ≥ 0", lambda v: 0 <= v < math.inf)
         self.given_damp: Any = self.damp
@@ -95,6 +101,12 @@ class Options:
         if self._keys is None:
             self._keys = new_keys(self.rng, int(systems[-1]) + 1)
         return self._keys[systems]
+
+    @property
+    def may_be_stopped(self) -> bool:
+        """Whether anyone may get an x before the run is over."""
+        limits = self.maxiter, self.timeout, self.callback
+        return self.has_checkpoints or any(limit is not None for limit in limits)
 
     @property
     def given_bounds(self) -> dict[str, Any]:

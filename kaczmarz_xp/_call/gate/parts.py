@@ -1,6 +1,7 @@
 """The parts of a vstack as the user gave them. Whatever goes wrong in one names it."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 
 from ..._arrays.backend import Backend
 from ..._arrays.shared_sparse import SparseParts
-from ..._arrays.sharing import refuse_derivative
+from ..._arrays.sharing import library_of, refuse_derivative
 from ..._runtime.deadline import CutShortError, NoTimeError
 from ..._runtime.memory import is_out_of_memory
 from . import arrays
 from .arrays import Operand
+from .labels import axes_of
+from .units import unit_of
 
 _SAMPLE = 64
 
@@ -76,6 +79,7 @@ class GivenPart:
         return not self.is_built and form == "csr" and own.endswith(dtype)
 
     def _inspect(self, value: Any) -> Operand:
+        self.axes, self._common_unit = axes_of(value), unit_of(value)
         with blaming(self.label):
             operand = arrays.inspect("A", value)
             if len(operand.shape) != 2:
@@ -106,7 +110,21 @@ class GivenPart:
                 f"{self.label}: its function must give the same rows each time, and gave others. "
                 "Seed any random numbers within it"
             )
+        return _private_copy(operand)
+
+
+def _private_copy(operand: Operand) -> Operand:
+    """The function may fill the same memory again for the next part."""
+    value = operand.value
+    if operand.kind not in ("dense", "sparse") or library_of(value) == "jax":
         return operand
+    if isinstance(value, SparseParts):
+        parts = tuple(part.clone() if library_of(part) == "torch" else part for part in value.parts)
+        return operand._replace(value=dataclasses.replace(value, parts=parts))
+    if operand.kind == "sparse":
+        return operand._replace(value=value.copy())
+    xp, _ = operand.home or (np, "cpu")
+    return operand._replace(value=xp.asarray(value, copy=True))
 
 
 class NamedOperator:

@@ -11,6 +11,7 @@ from . import stages
 from .attempt import Attempt, Pace, Plan, Situation
 from .least_squares import (
     FACTOR_TO_THE_END,
+    LOPSIDED,
     iterates_before_factor,
     iterates_first,
     worth_of_a_factor,
@@ -22,7 +23,7 @@ _BEFORE_NEWTON = 200
 
 def _suits_quasi_newton(now: Situation) -> bool:
     """On a GPU each of its many vector operations would be a launch."""
-    is_plain = not now.problem.early_stop and now.problem.balance is None
+    is_plain = not now.problem.early_stop and now.problem.unevenness.max() <= LOPSIDED
     return now.matrix.backend.on_host and is_plain and iterates_first(now)
 
 

@@ -108,7 +108,7 @@ def _default_steps(now: Situation) -> int:
     return 25 * (100 + 4 * min(now.matrix.shape))
 
 
-def _has_heavy_rows(now: Situation) -> bool:
+def _has_uneven_rows(now: Situation) -> bool:
     return now.problem.balance is not None
 
 
@@ -171,9 +171,9 @@ PLAN: Plan = (
         progress=_SOME_PROGRESS,
     ),
     Attempt(
-        name="Craig's method on heavy rows",
+        name="Craig's method on uneven rows",
         start=stages.craig_on_unit_rows,
-        when=_has_heavy_rows,
+        when=_has_uneven_rows,
         last=True,
     ),
     CRAIG_TO_THE_END,

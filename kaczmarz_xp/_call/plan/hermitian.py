@@ -6,8 +6,9 @@ from collections.abc import Callable
 from ..._algebra.rank import vanishes
 from ..._arrays import Array
 from ..._factors import costs
+from ..._matrices.norms import spread
 from ..._matrices.pairing import is_hermitian
-from ..._matrices.scaled import UNEVEN, spread
+from ..._matrices.scaled import UNEVEN
 from ..._methods.krylov.null_drift import NullDrift
 from ..._methods.stepper import Stepper
 from ..._runtime.deadline import NoTimeError, expired
@@ -49,7 +50,7 @@ def _null_remover(now: Situation) -> Callable[[Array], Array] | None:
 def _minres(now: Situation) -> Stepper:
     if remover := _null_remover(now):
         return now.engine.minres(now.matrix, True, remover)
-    return now.engine.minres(now.matrix, drift=NullDrift(now.problem))
+    return now.engine.minres(now.matrix, drift=NullDrift(now.problem, now.options.may_be_stopped))
 
 
 def _needs_probe(now: Situation) -> bool:

@@ -11,6 +11,8 @@ from .low_rank import LOW_RANK
 
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
+LOPSIDED = 100
+"""From this ratio of row norms, an iteration on the plain rows is slow."""
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 
@@ -45,10 +47,12 @@ def _has_regular_factor(now: Situation) -> bool:
     return factor is not None and factor.is_regular
 
 
-def _has_heavy_rows(now: Situation) -> bool:
+def _has_lopsided_rows(now: Situation) -> bool:
     """If the system is consistent, unit rows solve it however heavy some are."""
     problem = now.problem
-    return problem.balance is not None and problem.may_be_consistent and iterates_first(now)
+    if problem.balance is None or not (problem.may_be_consistent and iterates_first(now)):
+        return False
+    return bool(problem.unevenness.max() > LOPSIDED)
 
 
 def _may_equilibrate_later(now: Situation) -> bool:
@@ -74,9 +78,9 @@ PLAN: Plan = (
     replace(on_host.HOST_FACTOR, when=on_host.factor, leaves_row_space=True),
     hermitian.ON_EVEN_ROWS,
     Attempt(
-        name="Craig's method on heavy rows",
+        name="Craig's method on uneven rows",
         start=stages.craig_on_unit_rows,
-        when=_has_heavy_rows,
+        when=_has_lopsided_rows,
         limit=worth_of_a_factor,
         progress=0.99,
         leaves_row_space=True,

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._call import finish
 from ..._call.report import current_x
-from ..._call.run import CONVERGED
 from ..inputs import Inputs
 from ..request import Request, one_line
 from ..running import plain_fields, spare_the_compiler, start
@@ -43,15 +42,16 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
     inputs = Inputs(request)
     started = saved = time.monotonic()
     earlier_steps, earlier_seconds = 0, 0.0
-    resumed: dict[str, Any] = {}
-    spent_before, was_off_row_space = [0, 0.0], False
+    resumed: dict[str, Any] = {"has_checkpoints": True}
+    spent_before = [0, 0.0]
     if found := store.restore(checkpoint, fingerprint):
         resumed["x0"] = found[0][: inputs.A.shape[1]] if request.intercept else found[0]
         record = found[1]
         # A job that is retried gets its limits anew.
         spent_before = record.get("before_retry", spent_before)
         earlier_steps, earlier_seconds = record["iterations"], record["seconds"]
-        was_off_row_space = record.get("aside", False)
+        if record.get("aside"):  # Release 1.2.0 marked so an x that is not safe to go on from.
+            del resumed["x0"]
         if request.maxiter is not None:
             resumed["maxiter"] = max(
                 0, int(request.maxiter + spent_before[0] - np.max(earlier_steps))
@@ -63,14 +63,11 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
     job = start(spare_the_compiler(request, inputs, share=0.02), inputs, **resumed)
 
     def progress() -> dict[str, Any]:
-        may_be_off_row_space = (was_off_row_space or job.may_be_off_row_space) and (
-            job.codes != CONVERGED
-        ).any()
         return {
             "fingerprint": fingerprint,
             "iterations": np.add(earlier_steps, job.system.layout.per_system(job.taken)).tolist(),
             "seconds": earlier_seconds + time.monotonic() - started,
-        } | ({"aside": True} if may_be_off_row_space else {})
+        }
 
     def save() -> None:
         # A worker that does not share the folder does without checkpoints.
@@ -92,9 +89,5 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
         if interrupted():
             save()
             raise KeyboardInterrupt
-    if was_off_row_space and ((job.codes == CONVERGED) & (job.norm > job.problem.tolerance)).any():
-        # What is out of reach in b may have carried the saved x into the null space of A.
-        checkpoint.unlink(missing_ok=True)
-        return _solve(request, fingerprint, checkpoint, interval)
     facts = {"resumed": bool(found), "inputs": inputs.described, "names": inputs.names}
     return Outcome(inputs.whole_x(result.x), plain_fields(result) | progress() | facts)

@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
-from ..._runtime.deadline import interruptibly
+from ..._runtime.deadline import NoTimeError, expired, interruptibly, seconds_left
 from ..._runtime.jit import Deferred
 from ..._runtime.machine import free_address_space
 
@@ -34,7 +34,10 @@ class Fill(NamedTuple):
 
 
 def _waiter(entries: int) -> Callable[[Callable[[], Any]], Any]:
-    return interruptibly if entries > _BRIEF_ENTRIES else operator.call
+    """With a few long rows even a small pattern can take long, so any deadline is watched."""
+    if expired():
+        raise NoTimeError
+    return interruptibly if seconds_left() < np.inf or entries > _BRIEF_ENTRIES else operator.call
 
 
 @Deferred

@@ -35,6 +35,7 @@ _THRESHOLD = 0.01
 """A pivot stays on the diagonal if it is at least this share of its rivals."""
 _COPIED_ENTRIES = 1 << 20
 _MOST_NULL_VECTORS = 32
+_RECOVERED = 1e-4
 _MOST_SPREAD = 1e8
 """Beyond this ratio of column scales, rounding in a null vector would hide its direction."""
 
@@ -75,8 +76,12 @@ class LuFactor(HostFactor):
         n, backend, norm = len(self._rows), self.backend, np.linalg.norm
         noise = rounding_noise(numpy_backend(np.dtype(self._dtype).name), backend.eps, n)
         image = self._solve(probe := probes(1, n, self._dtype))
-        error = float(norm(product(image) - probe) / norm(image))
-        least = 1 / norm(self._solve(image / norm(image), True))
+        # Several tiny pivots in a row can make it so long that its squares overflow.
+        length = scipy.linalg.norm(image[0], check_finite=False)
+        if not np.isfinite(length):
+            return False
+        error = float(norm((product(image) - probe) / length))
+        least = 1 / norm(self._solve(image / length, True))
         if least > MARGIN * max(noise, error):
             self.prove(n, is_regular=True)
             self.contraction = np.array([min(1 / MARGIN, n**0.5 * max(noise, error) / least)])
@@ -104,12 +109,23 @@ class LuFactor(HostFactor):
             left_null = self._solve(null, True) * (self._rows if self._least_squares else 1)
             self._null = np.linalg.qr((null * self._columns).T)[0].T
             self._left_null = np.linalg.qr(left_null.T)[0].T
+            if not self._recovers_a_probe(product):
+                continue
             self.prove(n - len(null), is_regular=False)
             if not self._least_squares:
                 return True
             self.sensitivity = spread * self.measure_sensitivity()
             return bool(spread <= _MOST_ROW_SPREAD and (values[is_null] <= noise).all())
         return False
+
+    def _recovers_a_probe(self, product: Callable[[Host], Host]) -> bool:
+        """From its image under A itself. A null vector that was overlooked would be lost."""
+        n = len(self._rows)
+        probe = probes(_MOST_NULL_VECTORS + 1, n, self._dtype)[-1:]
+        error = _without(self._null, self._columns * probe)
+        for _ in range(2):
+            error = error - self.correct(product(error / self._columns) / self._rows, None)
+        return bool(np.linalg.norm(error / self._columns) <= _RECOVERED / n**0.5)
 
 
 def _equilibration(host: HostMatrix) -> tuple[Host, Host]:

@@ -61,7 +61,7 @@ class Averaged(PassStepper):
         unit_rows: Whether rows are scaled to unit length first.
         smooth: Hand back the mean of the iterates weighted by 1/‖u‖². Craig's residuals are
             orthogonal, so that mean has the least residual of all their combinations.
-        by_weights: Follow the weighted residual, since heavy rows fill the plain one.
+        by_weights: Follow the weighted residual, since the plain one hides light rows.
     """
 
     def __init__(
@@ -88,7 +88,7 @@ class Averaged(PassStepper):
 
     def _true_gap(self, at: Measurement) -> Host:
         """What the estimate follows, measured afresh."""
-        return self.matrix.capped_norms(at.residual) if self.by_weights else at.misfit
+        return self.matrix.distance_norms(at.residual) if self.by_weights else at.misfit
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
         backend = self.backend

@@ -64,7 +64,11 @@ class Minres(PassStepper):
         self.taken = 0
 
     def chunk(self, taken: int) -> int:
-        return max(2 * super().chunk(taken), min(16 + taken, _LONGEST_CHUNK))
+        length = max(2 * super().chunk(taken), min(16 + taken, _LONGEST_CHUNK))
+        return int(min(length, self._drift.longest_chunk(taken))) if self._drift else length
+
+    def safe_x(self) -> Array | None:
+        return self._drift.without_drift() if self._drift else None
 
     def _begin(self, scaled: Array, size: Host) -> Lanczos:
         backend, self.systems, self._size = self.backend, len(size), size
@@ -104,10 +108,13 @@ class Minres(PassStepper):
             self.state = self._begin(scaled, size)
         wanted = np.maximum(self._remaining * reduction(at, backend), self.flat)
         wanted = np.where(holds, self._remaining * fall, wanted)
+        remaining_before = self._remaining
         steps, is_flat = self._run(self.state, np.where(holds, brief, limit * ~is_stale), wanted)
         x = backend.where(steps > 0, at.x + (move := self._take_move(self.state)), at.x)
         if drift:
-            rest = self._remaining * self._size * backend.norms(self.scales)
+            unit = self._size * backend.norms(self.scales)
+            rest = self._remaining * unit
+            drift.add_to_blend(move, self._at_zero, remaining_before * unit, rest)
             x = drift.cancel(x, move, self._at_zero, rest, steps > 0)
         off_row_space = drift.off_row_space if drift else None
         return Advance(x, steps, exhausted=is_flat | is_stale, off_row_space=off_row_space)

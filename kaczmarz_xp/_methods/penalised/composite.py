@@ -38,6 +38,7 @@ class DualPoint(NamedTuple):
     """Between that residual and the residual of y."""
     earlier: Array | None = None
     """The y of a third of the run ago, if the steps since say something of those to come."""
+    steps_since: int = 0
 
 
 class Composite:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._arrays import Array, Host, every, some
-from ..._matrices.scaled import spread
+from ..._matrices.norms import spread
 from ..._problems.base import Measurement
 from ..._problems.penalised import Penalised
 from ..._problems.terms import Field
@@ -82,7 +82,9 @@ class ProximalGradient(CompositeStepper):
     def dual_point(self, at: Measurement) -> DualPoint:
         earlier = [y for step, y in self._earlier if step <= self._taken * 2 // 3]
         last = earlier[-1] if earlier and self._taken >= _LEAST_HISTORY else None
-        return DualPoint(self.composite.gradient(at), self.fields, earlier=last)
+        return DualPoint(
+            self.composite.gradient(at), self.fields, earlier=last, steps_since=self._taken // 3
+        )
 
     def _remember(self, y: Array, steps: int) -> None:
         """Keep the y before these steps if the count has grown by a quarter since the last."""

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...._arrays import Host, Shared, cached_property
+from ...._arrays import Host, Shared
 from ...._arrays.backend import Backend
 from ...._matrices.base import Matrix
 from ...._matrices.dense import Dense
-from ...._matrices.norms import HEAVY
+from ...._matrices.norms import UNEVEN_ROWS
 from ...._matrices.panels import panels
 from ...._runtime.jit import frozen
 from ...._runtime.threads import run_all, single_threaded_blas
@@ -68,15 +68,8 @@ class KernelStack(KernelDense):
                 return norms
         return super().measure_rows()
 
-    @cached_property
-    def row_cap(self) -> Shared:
-        """Only the matrices that have heavy rows are sorted."""
-        caps, is_uneven = np.empty(self.stack, self.backend.real), np.empty(self.stack, bool)
-        stack_passes.mark_uneven(np.ascontiguousarray(self.row_norms), HEAVY, caps, is_uneven)
-        if not is_uneven.any():
-            return None
-        caps[is_uneven] = 2 * self.backend.median(self.row_norms[is_uneven])[:, 0]
-        return caps[:, None]
+    def _finds_uneven_rows(self) -> bool:
+        return stack_passes.has_uneven_rows(np.ascontiguousarray(self.row_norms), UNEVEN_ROWS)
 
     def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
         if self.width and not unit_rows and weights is None:

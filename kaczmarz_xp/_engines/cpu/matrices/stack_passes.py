@@ -41,16 +41,15 @@ def norms(stack: Any, width: Any, out: Any, safe: float) -> bool:
 
 
 @kernel
-def mark_uneven(norms: Any, ratio: float, largest: Any, is_uneven: Any) -> None:
-    """Where the largest norm is more than `ratio` times half of the others."""
+def has_uneven_rows(norms: Any, ratio: float) -> bool:
     for system in range(len(norms)):
-        top, least, small, used = norms[system, 0], norms[system, 0], 0, 0
+        largest = norms[system, 0]
         for row in range(norms.shape[1]):
-            top, least = max(top, norms[system, row]), min(least, norms[system, row])
-        for row in range(norms.shape[1] if ratio * least < top else 0):
-            used += norms[system, row] > 0
-            small += (norms[system, row] > 0) & (ratio * norms[system, row] < top)
-        largest[system], is_uneven[system] = top, 2 * small >= used > 0
+            largest = max(largest, norms[system, row])
+        for row in range(norms.shape[1]):
+            if 0 < ratio * norms[system, row] < largest:
+                return True
+    return False
 
 
 @kernel
