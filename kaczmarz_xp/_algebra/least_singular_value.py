@@ -13,16 +13,21 @@ from .._arrays import Array, Host, every, greatest, some
 from .._runtime.deadline import expired
 from .conjugate_gradients import ConjugateGradients
 from .limits import DRIFT
-from .normal_equations import Hessian, NormalEquations
+from .normal_equations import Hessian, NormalEquations, PreconditionedNormal
 
 _SHORT = 3e-4
 """A singular value is missed with a chance of about this."""
 _ROUNDINGS = 2
+_NORM_PROBES = 4
 _LONGEST_RUN = 256
 
 
 def least_singular_values(
-    normal: NormalEquations, free: Array | None, norm: float, most_steps: int
+    normal: NormalEquations,
+    free: Array | None,
+    norm: float,
+    most_steps: int,
+    preconditioned: PreconditionedNormal | None = None,
 ) -> Host:
     """For unit columns, and per matrix or per row of `free`. It is 0 where the steps ran out.
 
@@ -34,6 +39,9 @@ def least_singular_values(
     used = backend.cast_real(normal.scales > 0)
     probe = backend.random(1, normal.matrix.shape[1]) * (used if free is None else used * free)
     descent = _Descent(probe, normal.hessian(free))
+    if preconditioned is not None:
+        descent = _PreconditionedDescent(probe, normal, preconditioned)
+    descent.begin()
     while True:
         length = backend.norms(descent.rest)
         is_short = length <= _SHORT
@@ -69,25 +77,50 @@ class _Descent:
         self.rest, self.taken = probe, 0
         self._hessian, self._backend = hessian, hessian.matrix.backend
         self._at_zero = np.zeros(probe.shape[0])
-        self._begin()
 
-    def _begin(self) -> None:
+    def _new_steps(self) -> ConjugateGradients:
+        return ConjugateGradients(self._backend, self._hessian(self.rest), self._hessian)
+
+    def _change_of_rest(self, change: Array) -> Array:
+        return change
+
+    def begin(self) -> None:
         self._start, self._at_zero_before = self.rest, self._at_zero
-        self._steps = ConjugateGradients(self._backend, self._hessian(self.rest), self._hessian)
+        self._steps = self._new_steps()
         zeros = self._backend.column(0 * self._at_zero)
         self._steps.polynomials = zeros, zeros + 1
 
     def run(self, limit: Host, fall: Host) -> bool:
         """Whether it could take a step."""
         if some((limit > 0) & (self._steps.remaining <= DRIFT * self._backend.eps)):
-            self._begin()
+            self.begin()
         steps = greatest(self._steps.run(limit, self._steps.remaining * fall))
         assert self._steps.polynomials is not None
         at_zero = self._backend.to_host(self._steps.polynomials[0])[:, 0]
         self._at_zero = self._at_zero_before + at_zero
-        self.rest = self._start + self._steps.change
+        self.rest = self._start + self._change_of_rest(self._steps.change)
         self.taken += steps
         return steps > 0
 
     def bounds(self) -> Host:
         return 1 / np.sqrt(np.maximum(2 * self._at_zero, 1))
+
+
+class _PreconditionedDescent(_Descent):
+    """It bounds the singular values of AN. Those of A are at least these over ‖N‖."""
+
+    def __init__(self, probe: Array, normal: NormalEquations, inner: PreconditionedNormal) -> None:
+        super().__init__(probe, normal.hessian())
+        self._normal, self._inner = normal, inner
+
+    def _new_steps(self) -> ConjugateGradients:
+        plain = self._backend.divide(self._hessian(self.rest), self._normal.scales)
+        gradient = self._inner.preconditioned(plain)
+        return ConjugateGradients(self._backend, gradient, self._inner.own_hessian())
+
+    def _change_of_rest(self, change: Array) -> Array:
+        return self._backend.divide(self._inner.change_of_x(change), self._normal.to_x)
+
+    def bounds(self) -> Host:
+        probes = self._backend.random(_NORM_PROBES, self._steps.gradient.shape[1])
+        return super().bounds() / self._backend.norms(self._change_of_rest(probes)).max()

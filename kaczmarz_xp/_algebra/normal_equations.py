@@ -3,7 +3,7 @@
 Then [A; damp·I] has unit columns, and y, the gradient and the residual all have the unit of b.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._arrays import Array, Host, cached_property
 from .._arrays.backend import Backend
 from .._matrices.base import Matrix
 from .._matrices.norms import spread
-from .._matrices.scaled import column_scales, damped_norms
+from .._matrices.scaled import Scaled, column_scales, damped_norms
 from .._problems.base import Measurement
 
 
@@ -113,3 +113,27 @@ class NormalEquations:
         """‖[A; damp·I]·change‖."""
         norms = self.matrix.image_norms(change, False)
         return np.hypot(norms, self.damp * self.backend.norms(change)) if self.damp else norms
+
+
+class PreconditionedNormal(NormalEquations):
+    """Least squares in the unknowns y, scaled so that its Hessian is of size 1."""
+
+    may_drift = False  # The nearest minimiser is not promised.
+
+    def __init__(self, matrix: Matrix, preconditioner: Matrix, damp: float) -> None:
+        super().__init__(matrix, damp, equilibrated=False)
+        self._preconditioner, self._scaled = preconditioner, Scaled(matrix, 1.0, preconditioner)
+        size = np.hypot(self._scaled.frobenius, damp * preconditioner.frobenius)
+        self._scale = self.backend.column(np.where(size > 0, matrix.frobenius / size, 0))
+
+    def own_gradient(self, at: Measurement) -> Array:
+        return self.preconditioned(super().own_gradient(at))
+
+    def preconditioned(self, gradient: Array) -> Array:
+        return self._scale * self._scaled.from_x(gradient)
+
+    def own_hessian(self) -> Hessian:
+        return replace(self.hessian(), scales=self._scale, preconditioner=self._preconditioner)
+
+    def change_of_x(self, y: Array) -> Array:
+        return self.to_x * self._scaled.to_x(self._scale * y)

@@ -151,7 +151,7 @@ class _Loop:
             return None
         run = self.run
         run.method, run.engine = stepper.family, stepper.engine or run.system.engine_name
-        self._check = self._checks.of(self.part, stepper, run.system.engine)
+        self._check = self._checks.of(self.part, stepper, run.system.engine, attempt.last)
         if self._check is not by_residual:
             run.at = self._checked(run.at)
             self._settle(run.codes[self._places] != CONVERGED)

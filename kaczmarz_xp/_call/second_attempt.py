@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Host, every, some
+from .._arrays import Array, Host, every, greatest, some
 from .._problems.base import Measurement, Problem
 from .._problems.equations import Equations
 from .._problems.least_squares import LeastSquares
@@ -28,6 +28,8 @@ _INCONSISTENT = CODES[Status.INCONSISTENT]
 _FAR = 30
 _NOISE_LEVEL = 1e-3
 """From this rtol up, a user is taken to give the noise in b, which a fit would only chase."""
+_HIDDEN = 0.01
+"""Rounding in the heaviest row, over the lightest."""
 _NEARLY_ALL = 0.9
 _UNSEEN = 4
 """In tolerances: the error that the test for damped least squares lets pass."""
@@ -154,12 +156,13 @@ def despite_noise(run: Run) -> Iterator[bool]:
     other = yield from _try_on(run, second, systems)
     is_fitted = other.codes == CONVERGED
     at = problem.measure(other.x)
-    counts = (at.norm <= problem.tolerance) & _meets_enough_rows(problem, at)
+    rank = max((greatest(ranks) for _, ranks in other.ranks), default=-1)
+    counts = (at.norm <= problem.tolerance) & _meets_enough_rows(problem, at, rank)
     run.codes[systems[is_fitted]] = np.where(counts, CONVERGED, _INCONSISTENT)[is_fitted]
 
 
-def _meets_enough_rows(problem: Problem, at: Measurement) -> Host:
-    """As many as there are unknowns, or nearly all, to half the digits."""
+def _meets_enough_rows(problem: Problem, at: Measurement, rank: int) -> Host:
+    """As many as the rank, or else as there are unknowns, or nearly all, to half the digits."""
     matrix, backend = problem.matrix, problem.matrix.backend
     if not matrix.is_local:
         return at.gap <= (1 - _NEARLY_ALL) * problem.scale
@@ -167,14 +170,18 @@ def _meets_enough_rows(problem: Problem, at: Measurement) -> Host:
     terms = backend.norms(at.x * matrix.unit_row_column_norms) / np.sqrt(rows)
     is_off = xp.abs(at.residual) * matrix.inverse_norms > backend.column(problem.rtol**0.5 * terms)
     met = rows - backend.to_host(xp.count_nonzero(is_off, axis=1))
-    return met >= np.minimum(matrix.shape[1], _NEARLY_ALL * rows)
+    return met >= np.minimum(rank if rank >= 0 else matrix.shape[1], _NEARLY_ALL * rows)
 
 
 def as_equations(run: Run) -> Iterator[bool]:
     """Rounding in heavy rows can hide the light ones from a fit, but not from unit rows."""
     problem = run.problem
     is_near = run.norm <= problem.rtol**0.5 * problem.scale
-    systems = np.flatnonzero(_is_stuck(run) & is_near)
+    is_doubtful = _is_stuck(run) & is_near
+    if some(hides_rows := problem.eps * problem.unevenness > _HIDDEN):
+        is_solved = problem.measure(run.x).solved
+        is_doubtful |= hides_rows & ~is_solved & (is_near | _is_stuck(run))
+    systems = np.flatnonzero(is_doubtful)
     if len(systems) and _may_go_on(run):
         equations = problem.select(systems).posed_as(Equations, unreachable=np.zeros(len(systems)))
         other = yield from _try_on(run, equations, systems)

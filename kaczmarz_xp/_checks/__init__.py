@@ -6,8 +6,11 @@ The problem decides which check applies. A stepper lends evidence, and can weake
 from collections.abc import Callable
 from functools import partial
 
+from .._algebra.normal_equations import PreconditionedNormal
 from .._factors import costs
 from .._factors.choice import Resources, choose_factor
+from .._matrices.base import Matrix
+from .._methods.krylov.cgls import Cgls
 from .._methods.penalised.composite import CompositeStepper
 from .._methods.penalised.working_set import WorkingSet
 from .._methods.stepper import Stepper
@@ -41,17 +44,17 @@ class Checks:
         self.passes = 0.0
         """Over A, about as many as the run's steps have cost."""
 
-    def _probe_steps(self, problem: Problem, budget: int) -> int:
+    def _probe_steps(self, matrix: Matrix, budget: int, is_last: bool) -> int:
         """Enough for any A in exact arithmetic, unless a factor or the user's limit is less."""
-        matrix = problem.matrix
         steps = _FEWEST_PROBE_STEPS + 4 * min(matrix.shape) + 8 * self.passes
         if self._maxiter is not None or self._counts_sweeps:
             steps = min(steps, _FEWEST_PROBE_STEPS + 4 * max(self._maxiter or 0, self.passes))
-        elif not (self._names_method or problem.box):
+        if not is_last:
             steps = min(steps, 2 * (costs.factor_cost(matrix, budget) + self.passes) + 50)
         return int(steps)
 
-    def of(self, problem: Problem, stepper: Stepper, resources: Resources) -> Check:
+    def of(self, problem: Problem, stepper: Stepper, resources: Resources, is_last: bool) -> Check:
+        """`is_last` says that no other attempt will follow that of the stepper."""
         if isinstance(problem, Outliers):
             return partial(check_trusted_rows, problem)
         if not isinstance(problem, LeastSquares):
@@ -71,4 +74,7 @@ class Checks:
         eager = self._names_method and not problem.box
         is_cheap = eager and costs.factor_cost(matrix, budget) <= costs.few_passes(matrix)
         factor = partial(choose_factor, problem, resources) if is_cheap else None
-        return GradientCheck(problem, eager, factor, partial(self._probe_steps, problem, budget))
+        steps = partial(self._probe_steps, matrix, budget, is_last)
+        normal = stepper.normal if isinstance(stepper, Cgls) else None
+        preconditioned = normal if isinstance(normal, PreconditionedNormal) else None
+        return GradientCheck(problem, eager, factor, steps, preconditioned)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra.conjugate_gradients import ConjugateGradients
 from .._algebra.least_singular_value import least_singular_values
-from .._algebra.normal_equations import NormalEquations
+from .._algebra.normal_equations import NormalEquations, PreconditionedNormal
 from .._arrays import Array, Host, every, some
 from .._factors.contract import Factor
 from .._problems.base import Measurement, Problem
@@ -62,10 +62,16 @@ class FactorCheck:
             plain, error = error, _with_light_rows(normal, problem, error, at.x - improved)
             self._magnified = np.fmax(self._magnified, error / plain)
         misfit = problem.damped_misfit(at)
-        # Rounding lands on the light rows as far as they alone determine x.
-        on_light_rows = np.minimum(_ROUNDINGS * self._magnified, problem.unevenness)
-        uncertainty = rounding + sensitivity * misfit * on_light_rows
-        goal, can_tell = _allowance(problem, uncertainty)
+        uncertainty = rounding + sensitivity * misfit
+        if problem.balance is not None:
+            # Rounding lands on the light rows as far as they alone determine x.
+            magnified = np.minimum(_ROUNDINGS * self._magnified, problem.unevenness)
+            on_light_rows = rounding + sensitivity * misfit * magnified
+            goal, _ = _allowance(problem, np.fmin(on_light_rows, uncertainty + problem.tolerance))
+            uncertainty = on_light_rows
+            _, can_tell = _allowance(problem, uncertainty)
+        else:
+            goal, can_tell = _allowance(problem, uncertainty)
         can_tell &= sensitivity < 1  # Or all of the misfit may be error: the rank is in doubt.
         solved = acceptable = at.solved | (can_tell & (error <= goal))
         if self._polish:
@@ -107,7 +113,9 @@ class GradientCheck:
         eager: bool,
         factor: Callable[[], Factor] | None,
         probe_steps: Callable[[], int],
+        preconditioned: PreconditionedNormal | None,
     ) -> None:
+        self._preconditioned = preconditioned
         self._normal = normal = NormalEquations(problem.matrix, problem.damp)
         self._problem, self._eager = problem, eager
         self._factor, self._probe_steps = factor, probe_steps
@@ -217,7 +225,7 @@ class GradientCheck:
             known = normal.matrix.keep("least singular values", dict)
         bounds = known.get(normal.damp)
         if bounds is None:
-            bounds = least_singular_values(normal, free, self._breadth, steps)
+            bounds = least_singular_values(normal, free, self._breadth, steps, self._preconditioned)
         if every(bounds):
             known[normal.damp] = bounds
         self._least = np.maximum(_PESSIMISM * bounds, self._by_damp)

@@ -121,9 +121,8 @@ class Problem:
 
     def posed_as(self, kind: type["Problem"], **changes: Any) -> "Problem":
         """Another kind of problem on the same A and b."""
-        return kind(
-            **{field.name: getattr(self, field.name) for field in fields(Problem)} | changes
-        )
+        names = (field.name for field in fields(Problem))
+        return kind(**{name: vars(self)[name] for name in names} | changes)
 
     def merit(self, at: Measurement) -> tuple[Host, Host | float]:
         """What tells a better x from a worse in any stage, and the rounding in that."""

@@ -164,8 +164,9 @@ def test_a_part_is_kept_only_while_the_budget_has_room():
         parts = [Builder(rows) for rows in np.split(A, 4)]
         solver = kx.Solver(kx.vstack(parts), gram_budget=budget)
         assert solver.solve(b).converged
-        assert sum(made() is not None for part in parts for made in part.made) == kept
-        assert sum(len(part.made) == 2 for part in parts) == kept
+        # A part is built for its shape, for the set-up, and twice to see whether it has changed.
+        assert sum(len(part.made) == 4 for part in parts) == kept
+        assert not any(made() is not None for part in parts for made in part.made)
     kx.solve(kx.vstack(parts := [Builder(A)]), b)
     assert parts[0].made[-1]() is None
 

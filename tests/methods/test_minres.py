@@ -50,7 +50,8 @@ def test_minres_gives_the_solution_nearest_x0(target, spectrum, dtype, rng):
 
 
 @ENGINES
-def test_the_steps_are_those_of_scipy_s_minres(engine, rng):
+def test_the_steps_are_those_of_scipy_s_minres(engine, rng, monkeypatch):
+    monkeypatch.setattr(Minres, "safe_x", lambda _: None)
     A, b = hermitian(rng, SPECTRA["indefinite"], "float64")[0], normal(rng, 40)
     ours = quietly(
         kx.solve,

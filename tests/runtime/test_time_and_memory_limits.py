@@ -1,5 +1,6 @@
 """Limits on time and memory hold during set-up too."""
 
+import functools
 import gc
 import subprocess
 import sys
@@ -12,12 +13,14 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse
-from support import distance, quietly, sparse_system, system
+from support import distance, peak_bytes, quietly, sparse_system, system
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._arrays import backend as _backend
+from kaczmarz_xp._factors.host import fill
 from kaczmarz_xp._matrices import base
 from kaczmarz_xp._runtime import deadline as _deadline
+from kaczmarz_xp._runtime.deadline import NoTimeError, ending_at
 
 
 @pytest.mark.parametrize(
@@ -149,3 +152,22 @@ def test_a_limit_on_the_address_space_neither_kills_nor_hangs_a_run(room):
     kx.solve(grid(300), np.ones(300**2))  # Compiling takes memory, so it is done here.
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("copies", [3.3, 6, 12])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shape", [(900, 450), (450, 450), (300, 900)])
+def test_orthogonal_factors_keep_to_a_given_budget(shape, dtype, copies, rng):
+    rank = min(shape) - 5
+    left, right = (np.linalg.qr(rng.standard_normal((side, rank)))[0] for side in shape)
+    A = ((left * np.geomspace(1, 1e-5, rank)) @ right.T).astype(dtype)
+    b, budget = rng.standard_normal(shape[0]).astype(dtype), int(copies * A.nbytes)
+    fit = functools.partial(quietly, kx.lstsq, A, b, gram_budget=budget, maxiter=300)
+    fit()
+    assert peak_bytes(fit) <= budget + (1 << 20)
+
+
+def test_no_ordering_begins_after_the_deadline(monkeypatch):
+    monkeypatch.setattr(fill, "spilu", lambda *_, **__: pytest.fail("it began"))
+    with ending_at(0), pytest.raises(NoTimeError):
+        fill.order_symmetric(scipy.sparse.csr_array(np.ones((9, 9))), np.inf)

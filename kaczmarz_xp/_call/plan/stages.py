@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from ..._algebra.normal_equations import NormalEquations
+from ..._algebra.normal_equations import NormalEquations, PreconditionedNormal
 from ..._factors import costs
 from ..._factors.choice import choose_factor
 from ..._matrices.base import Matrix
@@ -12,7 +12,7 @@ from ..._matrices.scaled import Scaled, equilibrate
 from ..._methods.bounded.projected import DistantDescent
 from ..._methods.draws import new_keys
 from ..._methods.krylov.cgls import Cgls
-from ..._methods.krylov.substituted import PreconditionedNormal, Substituted
+from ..._methods.krylov.substituted import Substituted
 from ..._methods.reductions import Augmented, Extended
 from ..._methods.refinement import Refinement
 from ..._methods.rows.exact import ExactBlock
