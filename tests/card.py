@@ -23,6 +23,9 @@ class Card:
         self.launches = []
         self.processors = 4
         self.shared_limit = 64 << 10
+        self.has_cooperative_launch = True
+        if hasattr(cupy, "IS_STAND_IN"):
+            cupy.meter.processors = 132
         launch, attribute = launcher.Launch.__call__, model.attribute
 
         def recorded(bound, **changed):
@@ -34,6 +37,8 @@ class Card:
         def shown(backend, name):
             if name == "MaxSharedMemoryPerBlockOptin":
                 return min(self.shared_limit, attribute(backend, name))
+            if name == "CooperativeLaunch":
+                return self.has_cooperative_launch and attribute(backend, name)
             return self.processors if name == "MultiProcessorCount" else attribute(backend, name)
 
         patch.setattr(launcher.Launch, "__call__", recorded)
@@ -42,3 +47,6 @@ class Card:
     @property
     def kernels(self):
         return {launch.name for launch in self.launches}
+
+    def of(self, kernel):
+        return [launch for launch in self.launches if launch.name == kernel]

@@ -65,12 +65,24 @@ def on_a_dense_matrix(side: int, steps: int) -> Iterator[Call]:
     yield "depth 8", partial(solve, method=kx.GMIRK(depth=8))
     yield "candidates", partial(solve, method=kx.GMIRK(candidates=2 * side))
     yield "rk", partial(solve, method="rk")
+    yield "gmirk without a table", partial(solve, method="gmirk", gram_budget=2 * dense.nbytes)
+    yield "full depth", partial(solve, method=kx.GMIRK(depth="all"))
+    yield "norms and Cholesky", partial(kx.lstsq, A, b + slack)
+
+
+def on_a_stack(side: int, steps: int) -> Iterator[Call]:
+    import cupy
+
+    stack = np.random.default_rng(0).standard_normal((side * side // 16, 64, 16))
+    A, b = cupy.asarray(stack), cupy.asarray(stack.sum(axis=2))
+    yield "gmirk on a stack", partial(kx.solve, A, b, method="gmirk", maxiter=steps, rng=0)
+    yield "lstsq on a stack", partial(kx.lstsq, A, b + 1)
 
 
 def run(sitting: Sitting) -> list[str]:
     side, steps = sitting.pick((512, 100), (8, 4))
     table = sitting.table("paths", ["path", "steps", "cuda", "portable", "gain", "difference"])
-    paths = [*on_an_image(side, steps), *on_a_dense_matrix(side, steps)]
+    paths = [*on_an_image(side, steps), *on_a_dense_matrix(side, steps), *on_a_stack(side, steps)]
     faults = []
     for name, call in paths:
         try:
@@ -83,7 +95,7 @@ def run(sitting: Sitting) -> list[str]:
         expected = portable.x.get()
         difference = np.linalg.norm(fused.x.get() - expected) / np.linalg.norm(expected)
         times = show_time(fused_seconds), show_time(seconds), show_ratio(seconds / fused_seconds)
-        table.add(name, fused.iterations, *times, f"{difference:.0e}")
+        table.add(name, np.max(fused.iterations), *times, f"{difference:.0e}")
         if not difference <= _ALLOWED_DIFFERENCE:
             faults.append(f"{name}: the engines differ by {difference:.2g}")
     print(f"{len(paths)} paths timed")

@@ -45,8 +45,10 @@ _STACK = 100_000, 64, 16
 CASES = (
     Case("gmirk 2000×500", (2000, 500), "gmirk"),
     Case("gmirk 20000×2000", (20_000, 2000), "gmirk"),
-    Case("gmirk 100000×5000", (100_000, 5000), "gmirk", cap=300, cpu_cap=10),
-    Case("gmirk, sparse 10⁶×10⁵", (10**6, 10**5), "gmirk", is_sparse=True, cap=5000, cpu_cap=5000),
+    Case("gmirk 100000×5000", (100_000, 5000), "gmirk", cap=3000, cpu_cap=100),
+    Case(
+        "gmirk, sparse 10⁶×10⁵", (10**6, 10**5), "gmirk", is_sparse=True, cap=20_000, cpu_cap=20_000
+    ),
     Case("full depth 2000×500", (2000, 500), kx.GMIRK(depth="all")),
     Case("solve 10⁶×1000", (10**6, 1000)),
     Case("lstsq 10⁶×1000", (10**6, 1000), least_squares=True),

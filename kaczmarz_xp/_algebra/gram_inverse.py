@@ -30,7 +30,14 @@ class GramInverse:
     """
 
     def __init__(self, backend: Backend, grams: Array) -> None:
-        self.backend, xp = backend, backend.xp
+        self.backend, self.eps = backend, 2 * backend.eps
+        self._invert(grams)
+
+    def _inverse_of(self, grams: Array) -> Array:
+        return self.backend.inverse(grams)
+
+    def _invert(self, grams: Array) -> None:
+        backend, xp = self.backend, self.backend.xp
         diagonal = xp.abs(xp.linalg.diagonal(grams))
         self._scales = backend.divide(1.0, xp.sqrt(diagonal)) * backend.cast_real(
             diagonal > backend.safe_square
@@ -40,14 +47,13 @@ class GramInverse:
         # The shift keeps `inv` from raising on a singular block; refinement removes its effect.
         grams += backend.eps * size[:, None, None] * backend.identity(grams.shape[1])
         try:
-            self._inverse = backend.inverse(grams)
+            self._inverse = self._inverse_of(grams)
             inverse_size = xp.max(xp.sum(xp.abs(self._inverse), axis=2), axis=1)
             self.conditions = np.fmin(backend.to_host(inverse_size * size), math.inf, dtype=float)
         except (ValueError, RuntimeError) as error:
             if not says_singular(error):
                 raise
             self._inverse, self.conditions = grams, np.full(grams.shape[0], math.inf)
-        self.eps = 2 * backend.eps
 
     @classmethod
     def of_blocks(cls, backend: Backend, blocks: Array, damp: Array | None) -> Self:

@@ -12,6 +12,8 @@ from .._settings import GMIRK, SART, Block, Method
 _GREEDY = ("gmirk", "grk", "grko", "motzkin")
 _SCHEDULED = ("mirk", "rk", "cyclic", "two-subspace")
 
+_SMALL_BUDGET = {"gram_budget": 1 << 20}
+
 
 class Case(NamedTuple):
     name: str
@@ -86,6 +88,14 @@ def _cases_without_a_table() -> Iterator[Case]:
         A = scipy.sparse.diags_array([band, signs, band], offsets=[-1, 0, 1], format="csr")
         A, x = A.astype(dtype), np.sin(np.arange(5000)).astype(dtype)
         yield Case(f"Hermitian {dtype}", A, A @ x, "auto", False, {"gram_budget": 0}, x)
+        yield Case(
+            f"held cosines {dtype}", *_system((900, 9), dtype), "gmirk", False, _SMALL_BUDGET
+        )
+        yield Case(f"a warp to a system, {dtype}", *_system((9, 64, 16), dtype), "gmirk")
+        yield Case(f"a warp to a fit, {dtype}", *_system((9, 64, 16), dtype), "auto", True)
+        yield Case(f"Cholesky {dtype}", *_system((400, 40), dtype), "auto", True)
+    yield Case("several blocks to a table", *_system((7000, 4), "float64"), "gmirk")
+    yield Case("several blocks at depth", *_system((3000, 12), "float64"), GMIRK(depth=4))
     A, b = _system((20_000, 3), "float64")
     yield Case("several blocks to a system", scipy.sparse.csr_array(A), b, "gmirk")
     A, b = _system((20_000, 40), "float64")

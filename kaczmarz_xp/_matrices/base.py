@@ -81,12 +81,17 @@ class Matrix(Summarised):
 
     def residual(self, x: Array | None, b: Residual) -> tuple[Residual, Host]:
         """Ax − b and its norm. None stands for x = 0 and costs no pass."""
-        if x is None:
-            residual = self.negated(b)
-        else:
-            residual = self.matvec(x)
-            residual -= b
+        residual = self.negated(b) if x is None else self.difference(x, b)
         return residual, self.backend.norms(residual)
+
+    def difference(self, x: Array, b: Array) -> Array:
+        residual = self.matvec(x)
+        residual -= b
+        return residual
+
+    def residual_and_lengths(self, x: Array, b: Residual) -> tuple[Residual, Host, Host | None]:
+        """`residual`, and ‖x‖ if that comes with the same read from a device."""
+        return *self.residual(x, b), None
 
     def leading_norms(self, residual: Residual, rows: int) -> Host:
         """Those of the first rows of a residual."""

@@ -7,6 +7,7 @@ from .._arrays.backend import Backend
 from .._runtime.deadline import while_time_lasts
 from .base import Matrix
 from .gathered import GatheredStack, gather_rows
+from .panels import panels
 from .summaries import cosines_at_once
 from .views import Adjoint
 
@@ -18,6 +19,8 @@ def _suits_blas(array: Shared) -> bool:
 
 class Dense(Matrix):
     kind = "dense matrix"
+    plain_grams: Array | None = None
+    """AᴴA, where the pass for the norms has given that too."""
 
     def __init__(self, backend: Backend, array: Array) -> None:
         if backend.is_cupy and not _suits_blas(array):
@@ -56,6 +59,8 @@ class Dense(Matrix):
         safe = (scales == 0) | ((scales > 1 / limit) & (scales < limit))
         if not own.to_host(xp.all(safe, axis=1)).all():
             return super().gram(scales)
+        if self.plain_grams is not None and own.dtype == self.backend.dtype:
+            return self.plain_grams * scales[:, :, None] * scales[:, None, :]
         needs_copy = own is not self.backend or self._adjoint_is_a_copy
         blocks = (own.cast(rows) for _, rows in self.blocks()) if needs_copy else [self.array]
         gram = add_up(map(own.column_gram, while_time_lasts(blocks)))
@@ -67,8 +72,19 @@ class Dense(Matrix):
         return self.array
 
     def cosines(self) -> Array:
-        is_small = self.stored_bytes <= self.backend.panel_bytes
-        return cosines_at_once(self) if is_small else super().cosines()
+        backend, xp, (m, n) = self.backend, self.backend.xp, self.shape
+        if self.stored_bytes <= backend.panel_bytes:
+            return cosines_at_once(self)
+        if self.stack == 1:
+            return super().cosines()
+
+        def of_piece(piece: slice) -> Array:
+            unit = self.array[piece, ...] * self.inverse_norms[piece, :][..., None]
+            return xp.reshape(backend.column_gram(backend.transpose(unit)), (-1, m))
+
+        pieces = panels(self.stack, backend.panel_bytes // (m * max(m, n) * backend.itemsize))
+        tables = backend.join_rows(map(of_piece, while_time_lasts(pieces)), (self.stack * m, m))
+        return xp.reshape(tables, (-1, m, m))
 
     @property
     def _adjoint_is_a_copy(self) -> bool:

@@ -37,24 +37,27 @@ from .progress import Progress
 
 PARALLEL = 32
 """Two rows count as parallel when 1 − |cosine|² is below this many roundings."""
+NOTHING_LEFT = 4
+"""Of Γ, in roundings."""
 
 
 def iterate(
     choice: "GreedyChoice",
-    cosines: Callable[[Array], Array],
+    cosines: Callable[[Array, Array], Array],
     u: Array,
     j: Array,
     progress: Progress,
 ) -> tuple[Array, Array]:
     """Algorithm 1 from the distances u and the previous row j, which is −1 at first.
 
+    `cosines(i, u)` gives gᵢ; from u it may guess which rows will be asked for next.
     Gives y, and the last row. It may overwrite u.
     """
     backend, rule, xp = choice.backend, choice.rule, choice.backend.xp
     y = xp.zeros_like(u)
     has_previous = j >= 0
     j = xp.where(has_previous, j, 0)
-    g_j = cosines(j) if rule.inertial else u
+    g_j = cosines(j, u) if rule.inertial else u
     scores = backend.abs2(u)
     r_squared = backend.inner(choice.shares, scores)
     for k in progress.iterations(r_squared):
@@ -62,7 +65,7 @@ def iterate(
         threshold = choice.threshold(scores, r_squared, k)
         index_set = scores >= threshold
         i = choice.draw(index_set, scores, k)
-        g_i = cosines(i)
+        g_i = cosines(i, u)
         u_i = backend.pick(u, i)
 
         if rule.inertial:
@@ -193,7 +196,7 @@ def _inverse_gammas(matrix: Matrix, tightened: bool) -> Array:
         least = xp.min(rest, axis=1, keepdims=True) if tightened else 0.0
         lessened = gammas[-1] - least
         # With two rows or fewer nothing is left of Γ; the one before it is still valid.
-        gammas.append(xp.where(lessened > 4 * backend.eps, lessened, gammas[-1]))
+        gammas.append(xp.where(lessened > NOTHING_LEFT * backend.eps, lessened, gammas[-1]))
         position = xp.argmin(rest, axis=1, keepdims=True)
         rest = xp.where(backend.arange(matrix.shape[0]) == position, xp.inf, rest)
     return backend.divide(1.0, xp.concat(gammas, axis=1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array, greatest, some
+from .._arrays import Array, Host, greatest, some
 from .._matrices.scaled import column_scales, equilibrate, has_uneven_columns
 from .base import Measurement, Objective, Problem
 
@@ -14,11 +14,10 @@ _FEW = 16
 
 class Equations(Problem):
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
-        residual, misfit = (
-            (self.matrix.negated(self.b), self.reachable)
-            if is_zero
-            else self.matrix.residual(x, self.b)
-        )
+        if is_zero:
+            residual, misfit, lengths = self.matrix.negated(self.b), self.reachable, None
+        else:
+            residual, misfit, lengths = self.matrix.residual_and_lengths(x, self.b)
         goal, norm = self.tolerance, misfit
         gap = misfit if self.balance is None else self.balanced(residual, misfit)
         if some(self.unreachable):
@@ -27,16 +26,15 @@ class Equations(Problem):
             norm = np.hypot(misfit, self.unreachable)
         at = Measurement(x, residual, norm, gap, goal, gap <= goal, misfit, None, self.b)
         if not is_zero and some(at.solved):
-            self._rule_out_luck(at)
+            self._rule_out_luck(at, self.matrix.backend.norms(x) if lengths is None else lengths)
         return at
 
-    def _rule_out_luck(self, at: Measurement) -> None:
+    def _rule_out_luck(self, at: Measurement, lengths: Host) -> None:
         """Where rounding in Ax exceeds the tolerance, a small residual proves nothing."""
         matrix, backend = self.matrix, self.matrix.backend
         size = matrix.frobenius
         if self.balance is not None:
             size = np.maximum(size, self.balance * matrix.shape[0] ** 0.5)
-        lengths = backend.norms(at.x)
         if backend.eps * greatest(size) * greatest(lengths) <= -greatest(-at.goal):
             return
         allowed = _ROUNDINGS * np.maximum(at.goal, 16 * backend.eps * self.scale)

@@ -80,7 +80,8 @@ def signature(code, options, name):
 class HostKernel:
     max_dynamic_shared_size_bytes = 48 << 10
 
-    def __init__(self, code, options, name, meter):
+    def __init__(self, code, options, name, meter, is_cooperative=False):
+        self.is_cooperative = is_cooperative
         self.code, self.options, self.name, self.meter = code, options, name, meter
         self.parameters = signature(code, options, name)
 
@@ -97,7 +98,7 @@ class HostKernel:
             memories.append(memory := argument.memory if is_pointer else np.array(argument))
             assert memory.dtype == dtype, name
             assert memory.flags.c_contiguous, name
-            if is_pointer:
+            if is_pointer and memory.size:
                 assert argument.device.id == self.meter.current, name
                 spans.append((start := memory.ctypes.data, start + memory.nbytes, is_written, name))
         # `__restrict__` promises that nothing written is reached by two pointers.
@@ -112,18 +113,22 @@ class HostKernel:
     def __call__(self, grid, block, arguments, *, shared_mem):
         (blocks,), (threads,), meter = grid, block, self.meter
         assert 0 < blocks < 2**31
+        assert blocks <= meter.processors or not self.is_cooperative
         assert threads % 32 == 0
         assert 0 < threads <= 512
         assert shared_mem <= min(self.max_dynamic_shared_size_bytes, meter.shared_limit)
         memories = self.check(arguments)
         meter.launches += 1
+        meter.note_reading(memories)
         meter.raw_launches.append((self.name, blocks, threads, shared_mem))
-        built = build(self.code, self.options, meter.sanitizer)
+        sanitizer = meter.sanitizer if self.name in meter.sanitized else ""
+        built = build(self.code, self.options, sanitizer)
         head = self.number, int(blocks), threads, int(shared_mem)
-        if meter.sanitizer:
+        if sanitizer:
             return run_on_threads(built, head, memories)
         places = (ctypes.c_void_p * len(memories))(*(memory.ctypes.data for memory in memories))
-        assert built.launch(*head, places), "a barrier was not reached by all its threads"
+        has_ended = built.launch(*head, self.is_cooperative, places)
+        assert has_ended, "a barrier was not reached by all its threads"
 
 
 def run_on_threads(program, head, memories):

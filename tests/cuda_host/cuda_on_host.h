@@ -1,7 +1,7 @@
 // Just enough of CUDA to run the shipped kernel text on the host. It shows races and stray
 // accesses; it says nothing about a real GPU.
 //
-// The including file defines `Barrier` and `PER_THREAD`, for real threads or for fibers.
+// The including file defines `Barrier`, `PER_THREAD` and `let_others_run`, for real threads or for fibers.
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -86,6 +86,12 @@ void atomicAdd(T* total, T term) {
     __atomic_load(total, &before, __ATOMIC_RELAXED);
     do after = before + term;
     while (!__atomic_compare_exchange(total, &before, &after, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+}
+
+// The barrier between the blocks of a team.
+inline void arrive_and_wait(int* arrivals, int goal) {
+    __atomic_fetch_add(arrivals, 1, __ATOMIC_RELEASE);
+    while (__atomic_load_n(arrivals, __ATOMIC_ACQUIRE) < goal) let_others_run();
 }
 
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }

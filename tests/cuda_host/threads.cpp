@@ -4,6 +4,7 @@
 // count of arguments, then each argument's size and bytes. Writes those bytes back after each.
 // Every argument gets a heap block of its exact size.
 #include <pthread.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -12,6 +13,7 @@ struct Barrier {
     void begin(unsigned count) { pthread_barrier_init(&inner, nullptr, count); }
     void wait() { pthread_barrier_wait(&inner); }
 };
+static void let_others_run() { sched_yield(); }
 #define PER_THREAD thread_local
 #include "cuda_on_host.h"
 #undef __shared__

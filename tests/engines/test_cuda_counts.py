@@ -22,6 +22,8 @@ from support import (
 import kaczmarz_xp as kx
 from kaczmarz_xp._arrays.backend import make_backend, open_device
 from kaczmarz_xp._engines.cuda import model
+from kaczmarz_xp._engines.cuda.greedy import CudaGramStepper
+from kaczmarz_xp._engines.cuda.launcher import Launch
 
 
 def chain(n, dtype="float64"):
@@ -166,18 +168,112 @@ def test_the_timeout_ends_a_loop_within(stand_in, monkeypatch, call, engine, rng
 
 def skip_kernels(monkeypatch):
     """Emulation would take minutes over these steps. Gives the most steps of each launch."""
-    launches = []
+    launches, emulate = [], HostKernel.__call__
 
     def count_only(kernel, grid, block, arguments, shared_mem):
+        if not kernel.name.endswith("_steps"):
+            return emulate(kernel, grid, block, arguments, shared_mem=shared_mem)
         named = dict(zip((name for name, *_ in kernel.parameters), arguments, strict=True))
+        kernel.meter.launches += 1
         launches.append(named["limits"].memory.max())
-        if "steps" in named:
-            named["steps"][...] = named["limits"]
-        if "all_counts" in named:
-            named["all_counts"][:, 0] = named["limits"]
+        for name in {"all_outcomes", "outcomes"} & named.keys():
+            named[name].memory[:, 0] = named["limits"].memory
 
     monkeypatch.setattr(HostKernel, "__call__", count_only)
     return launches
+
+
+@pytest.fixture
+def h100(stand_in):
+    stand_in.meter.processors, stand_in.meter.shared_limit = 132, 227 << 10
+    return stand_in
+
+
+def watched(cupy, A):
+    cupy.meter.watched = cupy.asarray(A)
+    return cupy.meter.watched
+
+
+@pytest.mark.parametrize("shape", [(400, 60), (300, 64, 16)], ids=str)
+def test_a_gmirk_call_takes_at_most_30_launches_and_4_waits(h100, shape, rng):
+    A = rng.standard_normal(shape)
+    result = kx.solve(h100.asarray(A), h100.asarray(A.sum(axis=-1)), method="gmirk", rng=0)
+    assert np.all(result.converged)
+    assert h100.meter.launches <= 30 and len(h100.meter.reads) <= 4
+
+
+def test_nothing_waits_once_for_each_piece_of_a_stack(h100, rng):
+    reads = []
+    for count in 8, 32:
+        A = rng.standard_normal((count, 260, 40))
+        h100.meter.reads.clear()
+        there = h100.asarray(A), h100.asarray(A.sum(axis=2))
+        quietly(kx.solve, *there, method="gmirk", maxiter=2, gram_budget=1 << 25)
+        reads.append(len(h100.meter.reads))
+    assert reads[0] == reads[1]
+
+
+def test_many_right_hand_sides_share_a_processor(h100, monkeypatch, rng):
+    grids = []
+    skip_kernels(monkeypatch)
+    monkeypatch.setattr(
+        CudaGramStepper, "_run", lambda _, launch, __: grids.append(launch) or 1 / 0
+    )
+    A = h100.asarray(rng.standard_normal((2000, 5)))
+    with pytest.raises(ZeroDivisionError):
+        kx.solve(A, A @ h100.ones((5, 1024)), method="gmirk")
+    assert (grids[0].blocks, grids[0].threads) == (1024, 128)
+    assert grids[0].shared_bytes <= h100.meter.shared_limit / 4
+
+
+@pytest.mark.parametrize("form", ["full depth", "sparse", "table"])
+def test_one_large_system_takes_many_steps_in_a_launch_on_many_blocks(h100, monkeypatch, form, rng):
+    launches, h100.meter.free_memory = skip_kernels(monkeypatch), 8 << 30
+    method, steps, most = "gmirk", 2000, 0.1
+    if form == "full depth":
+        A, method, steps, most = rng.standard_normal((2400, 600)), kx.GMIRK(depth="all"), 600, 1
+    else:
+        A = sparse_system(100_000, 10_000)[0] if form == "sparse" else np.ones((7000, 2))
+    blocks, launch = [], Launch.__call__
+    monkeypatch.setattr(
+        Launch,
+        "__call__",
+        lambda own, **more: (
+            blocks.append(own.blocks * ("_steps" in own.name)),
+            launch(own, **more),
+        ),
+    )
+    b = h100.asarray(rng.standard_normal(A.shape[0]))
+    result = quietly(kx.solve, on_device(h100, A), b, method=method, maxiter=steps, rtol=0)
+    assert result.iterations == sum(launches) == steps
+    assert h100.meter.launches < most * steps and max(blocks) > 16
+
+
+@pytest.mark.slow
+def test_without_a_table_a_pass_serves_many_steps(h100, monkeypatch, rng):
+    monkeypatch.setattr(model, "BYTES_PER_BARRIER", 1 << 30)  # One block is quicker to emulate.
+    A = rng.standard_normal((8000, 400))
+    there = watched(h100, A), h100.asarray(A.sum(axis=1))
+    result = quietly(kx.solve, *there, method="gmirk", maxiter=500, gram_budget=100 << 20, rng=0)
+    assert result.engine == "cuda"
+    assert h100.meter.launches <= 20 * 500 and h100.meter.passes <= 500 / 5
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("call", "shape", "most"),
+    [
+        (kx.solve, (20_000, 50), 2.5),
+        (kx.lstsq, (20_000, 50), 5.1),
+        (kx.solve, (400, 64, 16), 3),
+        (kx.lstsq, (400, 64, 16), 3),
+    ],
+)
+def test_passes_over_a_dense_matrix(h100, call, shape, most, dtype, rng):
+    A = normal(rng, shape, dtype)
+    b = A.sum(axis=-1) + (call is kx.lstsq) * normal(rng, shape[:-1], dtype)
+    assert np.all(call(watched(h100, A), h100.asarray(b)).converged)
+    assert 2 <= h100.meter.passes <= most
 
 
 @pytest.mark.parametrize(
@@ -229,7 +325,9 @@ def test_host_input_goes_through_a_fixed_staging_buffer(stand_in, monkeypatch, f
         copies.append((tracemalloc.get_traced_memory()[1], matrix))
         raise InterruptedError
 
-    monkeypatch.setattr("kaczmarz_xp._matrices.base.Matrix.summarise_rows", stop_before_any_work)
+    monkeypatch.setattr(
+        "kaczmarz_xp._engines.cuda.norms.SummarisedByKernel.summarise_rows", stop_before_any_work
+    )
     with pytest.raises(InterruptedError):
         kx.Solver(np.eye(2), device="cuda")
     tracemalloc.start()

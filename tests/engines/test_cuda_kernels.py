@@ -25,8 +25,13 @@ from support import (
 )
 
 import kaczmarz_xp as kx
+from kaczmarz_xp._algebra.gram_inverse import GramInverse
+from kaczmarz_xp._arrays.backend import make_backend, open_device
+from kaczmarz_xp._call.gate.matrix import GivenMatrix
 from kaczmarz_xp._call.plan import constrained
 from kaczmarz_xp._engines.cuda import launcher, model
+from kaczmarz_xp._engines.cuda.cholesky import CudaCholesky
+from kaczmarz_xp._methods.gmirk import inverse_gammas
 
 SHUFFLED = kx.Cyclic(order="shuffle", relaxation=1.2)
 
@@ -75,8 +80,7 @@ def by_columns(card, A, b, *arguments, **keywords):
 
 
 def spread_out(patch):
-    patch.setattr(model, "LAUNCH_OVERHEAD", 0)
-    patch.setattr(model, "STEP_LATENCY", 0)
+    patch.setattr(model, "BYTES_PER_BARRIER", 1)
 
 
 @pytest.fixture(params=["one block", "several blocks"])
@@ -93,8 +97,9 @@ def sides(A, count, rng):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("m", [1, 31, 33, 1000])
-def test_steps_through_the_table(card, m, dtype):
+def test_steps_through_the_table(card, blocks, m, dtype):
     by_table(card, *system(m, 20, dtype))
+    assert (card.of("row_steps")[0].blocks > 1) == (blocks == "several blocks" and m > 64)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +107,7 @@ def test_steps_through_the_table(card, m, dtype):
     [*GREEDY, *SCHEDULED, SHUFFLED, kx.GMIRK(theta=0, sampling="uniform"), kx.GRK(relaxation=1.4)],
     ids=str,
 )
-def test_every_method_through_the_table(card, method):
+def test_every_method_through_the_table(card, blocks, method):
     by_table(card, *system(150, 20, "complex128"), method, steps=40)
 
 
@@ -116,15 +121,15 @@ def test_the_kernels_follow_algorithm_1(card, form):
     for step, (row, x) in zip(steps, expected, strict=True):
         assert step.rows == (row,)
         assert_allclose(step.x, x, atol=1e-12)
-    assert card.launches[0][0] == {"table": "row_steps", "columns": "column_steps"}[form]
+    assert card.of({"table": "row_steps", "columns": "column_steps"}[form])
 
 
 def test_shared_memory_above_48_kib_is_asked_for(card):
     by_table(card, *system(3100, 4, "complex128"), steps=2)
-    assert card.launches == [("row_steps", 1, 512, 512 + 3100 * 16)]
+    assert card.of("row_steps") == [("row_steps", 1, 512, 512 + 3100 * 16)]
 
 
-def test_ties_zero_rows_and_parallel_rows(card):
+def test_ties_zero_rows_and_parallel_rows(card, blocks):
     for method in ("gmirk", "motzkin"):
         by_table(card, np.eye(140), np.ones(140), method)
         by_columns(card, scipy.sparse.eye_array(140, format="csr"), np.ones(140), method)
@@ -139,14 +144,14 @@ def test_ties_zero_rows_and_parallel_rows(card):
 def test_finished_systems_stop_by_themselves(card, rng):
     A = system(12, 3)[0]
     by_table(card, A, A @ np.c_[rng.standard_normal(3), np.zeros(3), A[0]], steps=500)
-    assert [blocks for _, blocks, *_ in card.launches] == [2]
+    assert [launch.blocks for launch in card.of("row_steps")] == [2]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_steps_through_columns(card, blocks, dtype, rng):
     A = sparse_system(700, 60, dtype, per_row=9)[0]
     by_columns(card, A, sides(A, 2, rng), history=True)
-    assert card.launches[0][1] == (2 if blocks == "one block" else 6)
+    assert card.of("column_steps")[0].blocks == (2 if blocks == "one block" else 6)
 
 
 @pytest.mark.parametrize("method", [*GREEDY, kx.GMIRK(theta=0, sampling="uniform")], ids=str)
@@ -160,12 +165,12 @@ def test_greedy_methods_through_columns_with_constraints(card, blocks, method):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("form", ["by rows", "short rows", "by columns", "stack"])
 def test_greedy_steps_on_a_dense_matrix_with_constraints(card, blocks, form, dtype, rng):
-    A = normal(rng, {"short rows": (150, 9), "stack": (2, 70, 33)}.get(form, (90, 45)), dtype)
+    A = normal(rng, {"short rows": (150, 9), "stack": (2, 170, 33)}.get(form, (90, 45)), dtype)
     A = np.asfortranarray(A) if form == "by columns" else A
     A[..., 7, :] = 0
     b = A.sum(axis=2) if form == "stack" else sides(A, 2, rng)
     assert_matches(card, "column_steps", A, b, "gmirk", 20, bounds=(-0.3, 1.1))
-    assert len(card.launches) == (1 if blocks == "one block" else 80)
+    assert len(card.of("column_steps")) == 1
     assert_matches(card, "column_steps", A, -abs(b), "grk", 10, kx.feasible)
 
 
@@ -215,7 +220,7 @@ def test_right_hand_sides_are_interleaved(card, method, count, dtype, rng):
     assert_matches(card, kernel, A, sides(A, count, rng), method, None, sweeps=2, **keywords)
     groups = count if count < 4 else -(-count // 32)
     # A block for each group; in SART, a warp for each of its 8 rows.
-    assert card.launches[0][1] == groups * (1 if method is SHUFFLED else 2)
+    assert card.of(kernel)[0].blocks == groups * (1 if method is SHUFFLED else 2)
 
 
 def test_sart_on_a_stack_on_listed_blocks_and_in_several_launches(card, monkeypatch, rng):
@@ -235,7 +240,7 @@ def test_the_fused_recurrences(card, shape, dtype, rng):
     b = A.sum(axis=-1) if len(shape) == 3 else sides(A, 2, rng)
     keywords = {"gram_budget": 0, "rtol": 0}
     assert_matches(card, "craig_move", A, b, kx.Block(averaged=True), 3, **keywords)
-    assert card.launches[0][1] == (3 if len(shape) == 3 else 2 * 3)
+    assert card.of("craig_move")[0].blocks == (3 if len(shape) == 3 else 2 * 3)
     assert_matches(card, "craig_move", A, b, "auto", None, sweeps=3)
     assert_matches(card, "descent_move", A, b + 1, "auto", 3, kx.lstsq, damp=4, **keywords)
 
@@ -348,7 +353,7 @@ def test_64_bit_indices(card, stand_in, monkeypatch):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("depth", [2, "all"])
 @pytest.mark.parametrize("form", ["tall", "wide", "sparse", "stack"])
-def test_steps_at_depth(card, form, depth, dtype, rng):
+def test_steps_at_depth(card, blocks, form, depth, dtype, rng):
     A = normal(
         rng, {"tall": (150, 14), "wide": (14, 150), "stack": (3, 20, 15)}.get(form, 1), dtype
     )
@@ -357,7 +362,7 @@ def test_steps_at_depth(card, form, depth, dtype, rng):
     assert_matches(card, "deep_steps", A, b, kx.GMIRK(depth=depth), 10, history=True)
 
 
-def test_steps_at_depth_grow_their_table_and_refuse_a_dependent_row(card, rng):
+def test_steps_at_depth_grow_their_table_and_refuse_a_dependent_row(card, blocks, rng):
     assert_matches(card, "deep_steps", *system(70, 67), kx.GMIRK(depth="all"), 99)
     A, b = system(30, 9, rank=5)
     noisy = b + 1e-3 * rng.standard_normal(30)
@@ -380,24 +385,139 @@ def test_rounds_of_candidates(card, method, kernel, form):
     )
 
 
+def without_a_table(card, A, b, *arguments, rows=12, **keywords):
+    budget = 2 * rows * len(A) * A.dtype.itemsize
+    assert_matches(card, "row_steps", A, b, *arguments, gram_budget=budget, **keywords)
+    assert len(card.of("row_steps")) > 1
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("count", [1, 3, 40])
+def test_steps_through_held_rows_of_the_table(card, blocks, count, dtype, rng):
+    A = normal(rng, (300, 40), dtype)
+    without_a_table(card, A, sides(A, count, rng), "gmirk", 25, rows=60, history=True)
+
+
+@pytest.mark.parametrize("method", GREEDY)
+@pytest.mark.parametrize("rows", [0, 12])
+def test_every_greedy_method_through_a_few_held_rows(card, method, rows):
+    without_a_table(card, *system(90, 20), method, 400, rows=rows, rtol=1e-3)
+
+
+def test_a_stack_without_room_for_its_tables(card, rng):
+    A = normal(rng, (2, 200, 30))
+    assert_matches(card, "column_steps", A, A.sum(axis=2), gram_budget=0, history=True)
+
+
+def test_one_block_serves_where_there_is_no_cooperative_launch(card, monkeypatch):
+    spread_out(monkeypatch)
+    card.has_cooperative_launch = False
+    A, b = sparse_system(700, 60, per_row=9)
+    by_table(card, A.toarray(), b)
+    assert card.of("row_steps")[0].blocks == 1
+    by_columns(card, A, b)
+    assert card.of("column_steps")[0].blocks == 1
+
+
+def test_weights_that_underflow_leave_the_farthest_row(card, blocks):
+    A = np.diag(np.r_[np.ones(100), 1e-12, 1e-12]).astype("f4")
+    by_table(card, A, np.float32(np.r_[np.zeros(100), 1e-12, 2e-12]), steps=1)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(5, 64, 16), (4, 9, 40), (3, 33, 1), (2, 1, 3)], ids=str)
+def test_a_small_system_gets_a_warp(card, shape, dtype, rng):
+    A = normal(rng, shape, dtype)
+    A[1, 3:5] = 0
+    assert_matches(card, "stack_steps", A, A.sum(axis=2), "gmirk", 25, history=True, rtol=1e-3)
+    assert {launch[1:3] for launch in card.of("stack_steps")} == {(len(A), 32)}
+
+
+@pytest.mark.parametrize("method", [*GREEDY, kx.GMIRK(theta=0, sampling="uniform")], ids=str)
+def test_every_greedy_method_on_a_stack_with_constraints(card, method, rng):
+    A = normal(rng, (3, 40, 9))
+    b = A.sum(axis=2)
+    assert_matches(card, "stack_steps", A, b, method, 20)
+    assert_matches(card, "stack_steps", A, b, method, 20, bounds=(-0.3, 0.8))
+    assert_matches(card, "stack_steps", A, -abs(b), method, 10, kx.feasible)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(7, 64, 16), (3, 45, 32), (4, 5, 1), (2, 90, 40), (90, 40)])
+@pytest.mark.parametrize("damp", [0, 0.5])
+def test_cholesky_factors(card, shape, damp, dtype, rng):
+    A, b = normal(rng, shape, dtype), normal(rng, shape[:-1], dtype)
+    result = kx.lstsq(*moved(card.cupy, [A, b]), damp=damp, engine="cuda")
+    assert result.stages[0].name.startswith("Cholesky")
+    assert ("stack_invert" in card.kernels) == (shape[-1] <= 32)
+    rows = np.broadcast_to(damp * np.eye(shape[-1]), (*shape[:-2], shape[-1], shape[-1]))
+    inverse = np.linalg.pinv(np.concatenate([A, rows], axis=-2))[..., : shape[-2]]
+    expected = (inverse @ b[..., None])[..., 0]
+    assert_allclose(result.x.get(), expected, atol=1e-4 if is_single(dtype) else 1e-12)
+
+
+@pytest.mark.parametrize("order", [1, 5, 32, 40])
+def test_a_cholesky_factor_that_fails_is_not_trusted(card, order, rng):
+    B = normal(rng, (3, 2 * order, order), "complex128")
+    grams = B.conj().mT @ B
+    grams[1, -1, -1] *= -1
+    backend = make_backend(*open_device("cuda"), "complex128")
+    with backend.scope():
+        ours = CudaCholesky(backend, card.cupy.asarray(grams))
+        portable = GramInverse(backend, card.cupy.asarray(grams))
+    assert ours.trusted(backend.eps).tolist() == [True, False, True]
+    assert_allclose(ours.conditions[::2], portable.conditions[::2])
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (2, 700), (700, 3), (150, 300), (3, 9, 5), (2, 130, 260)]
+)
+@pytest.mark.parametrize("flaw", ["none", "by columns", "zeros", "tiny row", "huge"])
+def test_the_norms_and_gammas_are_those_of_the_portable_code(card, shape, flaw, dtype, rng):
+    A, limits = normal(rng, shape, dtype), np.finfo(dtype)
+    A = np.asfortranarray(A) if flaw == "by columns" else A
+    A[..., 0, :] *= {"zeros": 0, "tiny row": limits.tiny**0.7}.get(flaw, 1)
+    A[..., -1] *= {"zeros": 0, "huge": limits.max**0.7}.get(flaw, 1)
+    found = []
+    for given, engine in (card.cupy.asarray(A), "cuda"), (A, "portable"):
+        matrix = GivenMatrix(given, engine, None, None).open()[0]
+        with matrix.backend.scope():
+            arrays = matrix.row_norms, matrix.inverse_norms, matrix.column_norms, matrix.shares
+            numbers = matrix.frobenius, matrix.has_zero_rows, matrix.has_uneven_rows
+            found.append([*map(matrix.backend.to_host, arrays), *numbers])
+            found[-1].append(matrix.backend.to_host(inverse_gammas(matrix, True)))
+    assert "summarise_rows" in card.kernels
+    for ours, theirs in zip(*found, strict=True):
+        assert_allclose(ours, theirs, rtol=200 * limits.eps, atol=limits.tiny)
+
+
 def run_table(card, rng):
-    A = normal(rng, (2, 161, 9), "complex128")
+    A = normal(rng, (161, 9), "complex128")
     for card.shared_limit, method in ((64 << 10, "gmirk"), (1024, "gmirk"), (1024, "mirk")):
-        by_table(card, A, A.sum(axis=2), method, steps=3)
+        by_table(card, A, sides(A, 2, rng), method, steps=3)
+    with pytest.MonkeyPatch.context() as patch:
+        spread_out(patch)
+        card.processors = 2
+        by_table(card, A, A.sum(axis=1), steps=3)
+        assert card.of("row_steps")[0][1:3] == (2, 64)
+        without_a_table(card, A, A.sum(axis=1), "gmirk", 3)
 
 
 def run_columns(card, rng):
     A, b = sparse_system(161, 40, per_row=9)
     by_columns(card, A, b, "gmirk", 3, bounds=(0, 1))
-    assert card.launches[0][2] > 32
+    assert card.of("column_steps")[0].threads > 32
     for width in (9, 40):
         assert_matches(
             card, "column_steps", A.toarray()[:70, :width], b[:70], steps=2, bounds=(0, 1)
         )
     with pytest.MonkeyPatch.context() as patch:
         spread_out(patch)
+        card.processors = 2
         by_columns(card, A, b, "gmirk", 2, history=True)
-    assert card.launches[0][1] > 1
+        assert card.of("column_steps")[0].blocks == 2
+        assert_matches(card, "column_steps", A.toarray(), b, steps=2, bounds=(0, 1))
 
 
 def run_sweeps(card, rng):
@@ -435,7 +555,7 @@ def test_minres_is_fused(card, dtype, steps, rng):
     A = indefinite(2500, dtype)
     b = np.c_[sides(A, 2, rng), np.zeros(2500, dtype)]
     assert_matches(card, "minres_move", A, b, "auto", steps, gram_budget=0)
-    assert len(card.launches) == 3 * steps
+    assert len(card.of("minres_move")) == steps
 
 
 def run_minres(card, rng):
@@ -447,6 +567,11 @@ def run_depth(card, rng):
     A = normal(rng, (2, 9, 140), "complex128")
     assert_matches(card, "deep_steps", A, A.sum(axis=2), kx.GMIRK(depth=2), 5)
     assert_matches(card, "deep_steps", *sparse_system(9, 7), kx.GMIRK(depth=2, sampling="max"), 5)
+    with pytest.MonkeyPatch.context() as patch:
+        spread_out(patch)
+        card.processors = 2
+        assert_matches(card, "deep_steps", A[0], A[0].sum(axis=1), kx.GMIRK(depth=2), 4)
+    assert card.of("deep_steps")[0].blocks == 2
 
 
 def run_proximal(card, rng):
@@ -462,8 +587,18 @@ def run_search(card, rng):
     assert_matches(card, "search_rise", A, b, "auto", 1, kx.feasible, bounds=(0, 1), gram_budget=0)
 
 
+def run_norms(card, rng):
+    by_table(card, *system(170, 260, "complex128"), steps=1)
+
+
+def run_stack(card, rng):
+    A = normal(rng, (2, 35, 4))
+    assert_matches(card, "stack_steps", A, A.sum(axis=2), steps=3, bounds=(0, 2))
+    assert kx.lstsq(*moved(card.cupy, [A, A[..., 0] ** 2])).converged.all()
+
+
 RUNS = run_table, run_columns, run_sweeps, run_sart, run_craig, run_descent, run_minres
-RUNS += run_depth, run_proximal, run_search
+RUNS += run_depth, run_proximal, run_search, run_norms, run_stack
 
 
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
@@ -472,6 +607,7 @@ RUNS += run_depth, run_proximal, run_search
 )
 def test_clean_on_host_threads_under_the_sanitizers(card, stand_in, sanitizer, file, run, rng):
     stand_in.meter.sanitizer = sanitizer
+    stand_in.meter.sanitized = launcher.kernel_names(launcher.source(file))
     run(card, rng)
     assert card.kernels >= {*launcher.kernel_names(launcher.source(file))}
 
@@ -487,24 +623,25 @@ def test_one_small_case(card, file, run, rng):
 
 
 @pytest.mark.parametrize(
-    ("run", "barrier"),
-    # The first two of each file are those of the sum over a block, and the next three of the draw.
+    ("file", "run", "barrier"),
     [
-        *((run_table, k) for k in (2, 3, 4, 5)),
-        (run_columns, 6),
-        *((run_sweeps, k) for k in range(3)),
-        *((run_proximal, k) for k in (2, 3)),
+        ("row_steps.cu", run_table, "__syncthreads();\n    if (blockDim.x > WARP) survey"),
+        ("row_steps.cu", run_table, "__syncthreads();\n    return totals.drawn"),
+        ("row_steps.cu", run_table, "__syncthreads();  // All have read u"),
+        ("row_steps.cu", run_table, "team.synchronize();\n    Real point"),
+        ("column_steps.cu", run_columns, "team.synchronize();\n            const int new_touches"),
+        ("deep_steps.cu", run_depth, "team.synchronize();\n        const Real sine"),
+        ("sweeps.cu", run_sweeps, "__syncthreads();  // All have read the sum"),
+        ("sweeps.cu", run_sweeps, "__syncthreads();\n    }\n}"),
+        ("stack.cu", run_stack, "__syncthreads();\n    return matrix"),
     ],
 )
-def test_a_missing_barrier_is_found(card, stand_in, monkeypatch, run, barrier, rng):
-    def without_it(file, source=launcher.source):
-        if barrier + 1 >= len(pieces := source(file).split("__syncthreads();")):
-            return source(file)
-        pieces[barrier : barrier + 2] = [pieces[barrier] + pieces[barrier + 1]]
-        return "__syncthreads();".join(pieces)
-
-    monkeypatch.setattr(launcher, "source", without_it)
-    stand_in.meter.sanitizer = "thread"
+def test_a_missing_barrier_is_found(card, stand_in, monkeypatch, file, run, barrier, rng):
+    source = launcher.source
+    assert source(file).count(barrier) == 1
+    broken = source(file).replace(barrier, barrier.partition(";")[2])
+    monkeypatch.setattr(launcher, "source", lambda name: broken if name == file else source(name))
+    stand_in.meter.sanitizer, stand_in.meter.sanitized = "thread", launcher.kernel_names(broken)
     with pytest.raises(RuntimeError, match="ThreadSanitizer"):
         run(card, rng)
 

@@ -3,7 +3,9 @@
 from functools import partial
 
 from ..._factors import costs
+from ..._factors.choice import trusted_gram
 from ..._matrices.dense import Dense
+from ..._methods.refinement import Refinement
 from ..._methods.rows.exact import ExactBlock
 from ..._methods.stepper import Stepper
 from ..._settings import Cyclic, Rule
@@ -41,6 +43,15 @@ def _is_square_stack(now: Situation) -> bool:
 def _square_stack(now: Situation) -> Stepper:
     assert isinstance(now.matrix, Dense)
     return now.engine.square_stack(now.matrix)
+
+
+def _has_grams(now: Situation) -> bool:
+    return isinstance(now.matrix, Dense) and now.matrix.plain_grams is not None
+
+
+def _cholesky(now: Situation) -> Stepper | None:
+    factor = trusted_gram(now.problem, now.engine)
+    return None if factor is None else Refinement(factor, now.problem)
 
 
 def _is_worth_sweeping(now: Situation) -> bool:
@@ -130,6 +141,7 @@ PLAN: Plan = (
         progress=1.0,
     ),
     Attempt(name="LU of each matrix", start=_square_stack, when=_is_square_stack),
+    Attempt(name="Cholesky of each matrix", start=_cholesky, when=_has_grams, progress=0.1),
     Attempt(name="cyclic sweeps", start=_sweeps, when=_is_worth_sweeping, progress=0.01),
     LOW_RANK,
     hermitian.MINRES,

@@ -1,6 +1,8 @@
 """Which kernel serves which request on CuPy input."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._arrays import Array, Host
@@ -14,13 +16,19 @@ from ..._problems.box import Box
 from ..._result import warn_caller
 from ..._settings import Rule
 from ..portable import Engine, KernelError
+from .cholesky import CudaCholesky
+from .columns import CudaColumnStepper, CudaGreedySweeps
 from .depth import CudaDeepStepper
-from .greedy import CudaColumnStepper, CudaGramStepper, CudaGreedySweeps
+from .greedy import CudaGramStepper, CudaHeldCosines
 from .matrices import CudaDense, CudaSparse
+from .norms import SummarisedByKernel
 from .proximal import CudaProximalGradient
 from .recurrences import CudaAveraged, CudaMinres, descent_steps
 from .search import CudaProjectedDescent
+from .stack import CudaStack, dense_for_kernels
 from .sweeps import CudaSart, CudaSweeps
+
+T = TypeVar("T")
 
 _SPARSE_TABLE_ROWS = 4096
 """Beyond this a sparse matrix steps through its columns, since a table costs m products."""
@@ -31,6 +39,7 @@ failed_devices: set[int] = set()
 
 class CudaEngine(Engine):
     name = "cuda"
+    gram_inverse = CudaCholesky
     averaged = CudaAveraged
     minres = CudaMinres
     sart = CudaSart
@@ -44,23 +53,39 @@ class CudaEngine(Engine):
     def after(self, error: Exception, matrix: Matrix) -> Engine | None:
         if self.required or not isinstance(error, KernelError):
             return super().after(error, matrix)
-        if (device := matrix.backend.device.id) not in failed_devices:
+        return self._give_up_on(matrix.backend, error)
+
+    def _give_up_on(self, backend: Backend, error: KernelError) -> Engine:
+        if (device := backend.device.id) not in failed_devices:
             warn_caller(
                 f"{error!s:.400}, so the portable engine serves this device from now on, more "
                 f"slowly. Please report the output of: kaczmarz-xp selftest --device cuda:{device}"
             )
             failed_devices.add(device)
-        return self.usable_on(matrix.backend)
+        return self.usable_on(backend)
+
+    def _attempt(self, backend: Backend, work: Callable[[], T]) -> T | None:
+        if self.usable_on(backend) is not self:
+            return None
+        try:
+            return work()
+        except KernelError as error:
+            if self.required:
+                raise
+            self._give_up_on(backend, error)
+            return None
 
     def _descend(self, descent: ConjugateGradients, *limits: Any) -> Host | None:
         return descent_steps(descent, *limits) if self.usable_on(descent.backend) is self else None
 
     def _with_kernel(self, matrix: Matrix) -> Matrix:
         matrix.descent_kernel = self._descend
+        if isinstance(matrix, SummarisedByKernel):
+            matrix.attempt = partial(self._attempt, matrix.backend)
         return matrix
 
     def dense(self, backend: Backend, array: Array) -> Matrix:
-        return self._with_kernel(CudaDense(backend, array))
+        return self._with_kernel(dense_for_kernels(backend, array))
 
     def sparse(self, backend: Backend, csr: Any, row_norms: Array | None = None) -> Matrix:
         check_indices(csr)
@@ -85,6 +110,8 @@ class CudaEngine(Engine):
             return CudaSweeps(matrix, rule, keys, box, one_sided)
         if constrained and isinstance(matrix, CudaDense):
             return CudaGreedySweeps(matrix, rule, keys, box, one_sided)
+        if rule.greedy and isinstance(matrix, CudaStack):
+            return CudaColumnStepper(matrix, rule, keys, self.budget)
         if rule.greedy and isinstance(matrix, CudaSparse):
             if not matrix.keeps_adjoint:
                 needed, table_bytes = "a transposed copy", 2 * matrix.columns_bytes
@@ -94,6 +121,10 @@ class CudaEngine(Engine):
                 return CudaColumnStepper(matrix, rule, keys, self.budget)
         if has_table:
             return CudaGramStepper(matrix, rule, keys, self.budget)
+        if rule.greedy and not constrained and matrix.stack == 1:
+            return CudaHeldCosines(matrix, rule, keys, self.budget)
+        if rule.greedy and isinstance(matrix, CudaDense):
+            return CudaColumnStepper(matrix, rule, keys, self.budget)
         self.decline(f"{needed} of {table_bytes} bytes")
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)
 

@@ -32,6 +32,8 @@ FILES = (
     "deep_steps.cu",
     "proximal.cu",
     "search.cu",
+    "norms.cu",
+    "stack.cu",
 )
 _PLAIN_SHARED_BYTES = 48 << 10
 
@@ -67,15 +69,20 @@ class _Parameter(NamedTuple):
 
 
 @functools.cache
-def _module(file: str, dtype_name: str, index_name: str, device_id: int) -> Any:
+def _module(
+    file: str, dtype_name: str, index_name: str, device_id: int, is_cooperative: bool
+) -> Any:
     import cupy
 
-    return cupy.RawModule(code=source(file), options=compile_options(dtype_name, index_name))
+    options = compile_options(dtype_name, index_name)
+    return cupy.RawModule(
+        code=source(file), options=options, enable_cooperative_groups=is_cooperative
+    )
 
 
 @functools.cache
 def _kernel(
-    file: str, name: str, dtype_name: str, index_name: str, device_id: int
+    file: str, name: str, dtype_name: str, index_name: str, device_id: int, is_cooperative: bool
 ) -> tuple[Any, dict[str, _Parameter]]:
     dtypes = {"Scalar": dtype_name, "Real": REAL_PART[dtype_name], "Index": index_name}
     dtypes |= {"int": "int32", "Long": "int64", "Key": "uint64", "double": "float64"}
@@ -85,7 +92,9 @@ def _kernel(
         parameter: _Parameter(np.dtype(dtypes[kind]), bool(pointer), not const)
         for const, kind, pointer, parameter in declared
     }
-    return _module(file, dtype_name, index_name, device_id).get_function(name), parameters
+    return _module(file, dtype_name, index_name, device_id, is_cooperative).get_function(
+        name
+    ), parameters
 
 
 def whole_warps(threads: float) -> int:
@@ -112,9 +121,10 @@ class Launch:
         self.blocks = blocks
         index_name = arguments["columns"].dtype.name if "columns" in arguments else "int32"
         self.name = kernel[1]
+        is_cooperative = "arrivals" in arguments and arguments["parts"] > 1
         try:
             self._kernel, self._parameters = _kernel(
-                *kernel, backend.dtype_name, index_name, backend.device.id
+                *kernel, backend.dtype_name, index_name, backend.device.id, is_cooperative
             )
             if shared_bytes > _PLAIN_SHARED_BYTES:
                 self._kernel.max_dynamic_shared_size_bytes = shared_limit(backend)

@@ -9,9 +9,41 @@ from ..._matrices.base import Matrix
 from ..._matrices.dense import Dense
 from ..._matrices.sparse import Sparse, without_duplicates
 from ..._matrices.views import Adjoint
+from .norms import SummarisedByKernel, squares_of_lines
 
 
-class CudaDense(Dense):
+class CudaDense(SummarisedByKernel, Dense):
+    _column_squares: Array | None = None
+
+    def like(self, array: Array) -> Matrix:
+        matrix = super().like(array)
+        matrix.attempt = self.attempt  # type: ignore[attr-defined]
+        return matrix
+
+    def squares(self) -> tuple[Array, Array]:
+        """Of the rows and of the columns, in one pass."""
+        array: Shared = self.array
+        if array.flags.c_contiguous:
+            return squares_of_lines(self.backend, array)
+        of_columns, of_rows = squares_of_lines(self.backend, array[0].T[None, ...])
+        return of_rows, of_columns
+
+    def _row_squares(self) -> Array:
+        if "row_norms" in vars(self):
+            return super()._row_squares()
+        of_rows, self._column_squares = self.squares()
+        return of_rows
+
+    def measure_rows(self) -> Array:
+        return self.summary.norms if self.summary else super().measure_rows()
+
+    def measure_columns(self, unit_rows: bool = False, weights: Array | None = None) -> Array:
+        if not unit_rows and weights is None and self.summary:
+            squares, xp = self._column_squares, self.backend.xp
+            if squares is not None and self._are_safe(xp.where(squares == 0, 1.0, squares)):
+                return xp.sqrt(squares)
+        return super().measure_columns(unit_rows, weights)
+
     @cached_property
     def longest_row(self) -> int:
         return self.shape[1]
@@ -33,7 +65,7 @@ class CudaDense(Dense):
         }
 
 
-class CudaSparse(Sparse):
+class CudaSparse(SummarisedByKernel, Sparse):
     """It keeps its adjoint in CSR form too, if the budget holds that and the work of making it."""
 
     @cached_property
@@ -64,7 +96,7 @@ class CudaSparse(Sparse):
         if not self.keeps_adjoint:
             return Adjoint(self)
         adjoint = CudaSparse(self.backend, self.adjoint_csr)
-        adjoint.descent_kernel = self.descent_kernel
+        adjoint.descent_kernel, adjoint.attempt = self.descent_kernel, self.attempt
         adjoint.keep("adjoint CSR", lambda: self.csr)
         return adjoint
 

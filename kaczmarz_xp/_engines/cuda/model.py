@@ -14,8 +14,12 @@ BLOCK_RATE = 10e9
 DEVICE_RATE = 200e9
 STEP_LATENCY = 5e-6
 """The barriers, shuffles and dependent loads of a step."""
+BYTES_PER_BARRIER = 96 << 10
+"""What one block draws in the time that several take to wait for each other."""
 MOST_STEPS = 8192
 """A measurement costs some 25 small launches, which this many steps make negligible."""
+THREADS_AT_ONCE = 512
+"""Those that a processor has registers for, in the greedy kernels."""
 
 
 def attribute(backend: Backend, name: str) -> int:
@@ -30,11 +34,12 @@ def shared_limit(backend: Backend) -> int:
     return attribute(backend, "MaxSharedMemoryPerBlockOptin")
 
 
-def step_seconds(backend: Backend, blocks: int, step_bytes: float) -> float:
-    """For one step of each block, where a processor holds one block at a time."""
-    waves = math.ceil(blocks / processors(backend))
-    return max(waves * (STEP_LATENCY + step_bytes / BLOCK_RATE), blocks * step_bytes / DEVICE_RATE)
+def step_seconds(backend: Backend, blocks: int, step_bytes: float, at_once: int = 1) -> float:
+    """For one step of each block, where a processor holds so many blocks at a time."""
+    waves = math.ceil(blocks / (at_once * processors(backend)))
+    alone = STEP_LATENCY + at_once * step_bytes / BLOCK_RATE
+    return max(waves * alone, blocks * step_bytes / DEVICE_RATE)
 
 
-def steps_per_launch(backend: Backend, blocks: int, step_bytes: float) -> int:
-    return max(1, int(LAUNCH_SECONDS / step_seconds(backend, blocks, step_bytes)))
+def steps_per_launch(backend: Backend, blocks: int, step_bytes: float, at_once: int = 1) -> int:
+    return max(1, int(LAUNCH_SECONDS / step_seconds(backend, blocks, step_bytes, at_once)))

@@ -5,8 +5,8 @@ greedy choice needs, and forms x once per chunk. `SweepStepper` updates x itself
 when the rows are scheduled and necessary when x is clipped.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -21,7 +21,11 @@ from .. import gmirk
 from ..gmirk import GreedyChoice
 from ..progress import Chunk, Progress
 from ..stepper import Advance, Stepper, portable_chunk, reduction
+from .held_cosines import HeldCosines
 from .schedules import Distribution, Schedule, distribution_of, row_dtype
+
+_CHEAP_PASS = 1 << 17
+"""Entries below which a pass costs less than holding its result."""
 
 
 def project(
@@ -87,9 +91,14 @@ class RowStepper(Stepper):
         return Advance(x, steps, self.chosen_rows(steps), trace)
 
     def unit_distances(self, at: Measurement) -> tuple[Array, Array]:
-        """The distances to all rows scaled to unit norm, and that norm."""
-        backend, distances = self.backend, at.residual * self.matrix.inverse_norms
-        scale = backend.column(np.maximum(backend.norms(distances), backend.tiny))
+        """The distances to all rows scaled to a size near 1, and that scale."""
+        backend, matrix = self.backend, self.matrix
+        distances = at.residual * matrix.inverse_norms
+        if backend.on_host or matrix.has_uneven_rows:
+            size = backend.norms(distances)
+        else:  # It spares a wait.
+            size = at.misfit / matrix.frobenius
+        scale = backend.column(np.fmax(size, backend.tiny))
         return distances / scale, scale
 
     def stop_check(self, chunk: Chunk) -> StopCheck:
@@ -144,12 +153,21 @@ class GramStepper(RowStepper):
     def _has_table(self) -> bool:
         return whole_gram_pays(self.matrix, self.budget // self.matrix.stack)
 
-    def _cosines(self) -> Callable[[Array], Array]:
-        """What gives each system the cosines between one row and all."""
-        matrix = self.matrix
-        if not self._has_table:
-            return matrix.cosine_rows
-        return partial(self.backend.pick_rows, matrix.keep("cosines", matrix.cosines))
+    @cached_property
+    def held_cosines(self) -> HeldCosines:
+        return HeldCosines(self.matrix, self.budget)
+
+    def _cosines(self) -> Callable[[Array, Array], Array]:
+        """What gives each system the cosines between one row and all, when it has distances u."""
+        matrix, backend, systems = self.matrix, self.backend, len(self.keys)
+        if self._has_table:
+            table = matrix.keep("cosines", matrix.cosines)
+            return lambda rows, u: backend.pick_rows(table, rows)
+        is_dear = self.rule.greedy and matrix.stack == 1 and matrix.entries > _CHEAP_PASS
+        if not (is_dear and self.held_cosines.serves(systems)):
+            return lambda rows, u: matrix.cosine_rows(rows)
+        steps = itertools.count(int(self.taken.sum()), systems)
+        return lambda rows, u: self.held_cosines.rows(rows, u, next(steps))
 
     def iterate(self, u: Array, scale: Array, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         """The total move against each unit row, the steps taken and the trace."""
@@ -168,8 +186,8 @@ class GramStepper(RowStepper):
         y = xp.zeros_like(u)
         steps = progress.iterations(backend.inner(shares, backend.abs2(u)))
         for _, (i, j) in zip(steps, self.scheduled_pairs(chunk), strict=False):
-            g_i = cosines(i)
-            g_j = g_i if chunk.rows is chunk.partners else cosines(j)
+            g_i = cosines(i, u)
+            g_j = g_i if chunk.rows is chunk.partners else cosines(j, u)
             u_i, u_j = backend.pick(u, i), backend.pick(u, j)
             alpha, beta, _ = project(backend, u_i, u_j, backend.pick(g_j, i), i != j, self.rule)
             u = u - alpha * g_i + beta * g_j

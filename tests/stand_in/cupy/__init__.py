@@ -29,6 +29,18 @@ class Meter:
         self.processors, self.products, self.slow = 4, 0, Counter()
         self.most_pinned, self.pinned_buffer, self.overlapped = 0, None, 0
         self.pool, self.double_flops = _memory.Pool(), 0
+        self.has_cooperative_launch, self.sanitized = True, ()
+        self.watched, self.passes = None, 0.0
+
+    def note_reading(self, operands, result=None):
+        """Count the passes over the `watched` array. A gather reads only what it gives."""
+        if self.watched is None:
+            return
+        memory = self.watched.memory
+        arrays = (own for own in operands if isinstance(own, numpy.ndarray))
+        sizes = [own.size for own in arrays if numpy.may_share_memory(own, memory)]
+        if sizes:
+            self.passes += (builtins.max(sizes) if result is None else result.size) / memory.size
 
     def note_pinned(self, size):
         self.most_pinned = builtins.max(self.most_pinned, size)
@@ -72,7 +84,10 @@ def _note_if_slow(name, operands, keywords):
 
 
 def _note_double(name, operands, results):
-    if name in ("__matmul__", "matmul", "inv", "qr", "svd") and results[0].dtype.char in "dD":
+    if (
+        name in ("__matmul__", "matmul", "inv", "cholesky", "qr", "svd")
+        and results[0].dtype.char in "dD"
+    ):
         inner = operands[0].shape[-1] if "matmul" in name else builtins.min(operands[0].shape[-2:])
         meter.double_flops += 2 * inner * (results if "matmul" in name else operands)[0].size
 
@@ -111,6 +126,7 @@ class Device:
         return {
             "MaxSharedMemoryPerBlockOptin": meter.shared_limit,
             "MultiProcessorCount": meter.processors,
+            "CooperativeLaunch": meter.has_cooperative_launch,
         }
 
 
@@ -140,6 +156,9 @@ def lift(function):
             for operand in operands
         )
         meter.launches += not (is_view or function.__name__ == "empty")
+        if not is_view:
+            is_gather = function.__name__ in ("take", "__getitem__")
+            meter.note_reading(operands, result if is_gather else None)
         if function.__name__ == "empty":
             result.reshape(-1).view("u1")[...] = 0xFF
         wrapped = wrap(result)
@@ -236,10 +255,12 @@ def get_default_memory_pool():
     return meter.pool
 
 
-def RawModule(*, code, options):
+def RawModule(*, code, options, enable_cooperative_groups):
     from cuda_host import HostKernel
 
-    return types.SimpleNamespace(get_function=lambda name: HostKernel(code, options, name, meter))
+    return types.SimpleNamespace(
+        get_function=lambda name: HostKernel(code, options, name, meter, enable_cooperative_groups)
+    )
 
 
 def _without_raising(routine):
@@ -256,6 +277,15 @@ def _without_raising(routine):
     return lift(call)
 
 
+def cholesky(matrices):
+    """Nor for that of a Cholesky factor. A matrix that is not definite is left as it was."""
+    factors = numpy.tril(matrices)
+    for place in numpy.ndindex(matrices.shape[:-2]):
+        with contextlib.suppress(numpy.linalg.LinAlgError):
+            factors[place] = numpy.linalg.cholesky(matrices[place])
+    return factors
+
+
 def _generator(seed):
     return types.SimpleNamespace(
         standard_normal=lift(numpy.random.default_rng(seed).standard_normal)
@@ -266,6 +296,7 @@ random = _submodule("random", default_rng=_generator)
 linalg, fft = _submodule("linalg"), _submodule("fft")
 linalg.inv = _without_raising(numpy.linalg.inv)
 linalg.solve = _without_raising(numpy.linalg.solve)
+linalg.cholesky = lift(globals().pop("cholesky"))
 _lift_all(numpy.linalg, vars(linalg))
 _lift_all(numpy.fft, vars(fft))
 cuda = _submodule(

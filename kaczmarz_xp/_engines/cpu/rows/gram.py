@@ -11,6 +11,7 @@ from ...._matrices.base import Matrix
 from ...._matrices.panels import panels
 from ...._methods.gmirk import inverse_gammas
 from ...._methods.progress import Chunk
+from ...._methods.rows.held_cosines import HeldCosines
 from ...._methods.rows.steps import GramStepper, whole_gram_pays
 from ...._methods.stepper import CHUNK_WORK
 from ...._runtime.deadline import expired, seconds_left
@@ -77,7 +78,7 @@ class _KernelGram(GramStepper):
 class _WholeTable(_KernelGram):
     def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         matrix, m = self.matrix, self.matrix.shape[0]
-        slots, state = np.arange(m), (u, moves, rule, progress)
+        slots, state = np.arange(m, dtype=np.int32), (u, moves, rule, progress)
         if matrix.stack == 1 or not isinstance(matrix, KernelDense):
             tables = np.ascontiguousarray(matrix.keep("cosines", matrix.cosines))
 
@@ -104,51 +105,24 @@ class _WholeTable(_KernelGram):
             run_all(serve_slab, list(panels(len(u), _SLAB_BYTES // (m * m * u.itemsize))))
 
 
-class _RowCache:
-    """The most recently computed rows of cosines."""
-
-    def __init__(self, matrix: Matrix, budget: int) -> None:
-        m, self._matrix = matrix.shape[0], matrix
-        capacity = max(2, min(m, budget // (m * matrix.backend.itemsize)))
-        self.table = np.empty((1, capacity, m), matrix.backend.dtype)
-        self.slots, self._holders, self._next = np.full(m, -1), np.full(capacity, -1), 0
-
-    def load(self, *rows: int) -> None:
-        for row in rows:
-            if self.slots[row] >= 0:
-                continue
-            while self._holders[self._next] in rows:
-                self._next = (self._next + 1) % len(self._holders)
-            slot, self._next = self._next, (self._next + 1) % len(self._holders)
-            if self._holders[slot] >= 0:
-                self.slots[self._holders[slot]] = -1
-            self.table[0, slot] = self._matrix.cosine_rows(
-                self._matrix.backend.arange(1)[None, :] + row
-            )[0]
-            self.slots[row], self._holders[slot] = slot, row
-
-
 class _CachedRows(_KernelGram):
-    _cache: _RowCache | None = None
-
     def step_work(self) -> float:
-        return super().step_work() + self.matrix.entries / 4
-
-    def _cache_for(self, system: int) -> _RowCache:
-        if self.matrix.stack > 1:
-            return _RowCache(self.matrix.select(np.array([system])), self.budget)
-        self._cache = self._cache or _RowCache(self.matrix, self.budget)
-        return self._cache
+        return super().step_work() + self.matrix.entries / 16
 
     def launch(self, u: Shared, moves: Shared, rule: KernelRule, progress: ChunkState) -> None:
         for system in np.flatnonzero(progress.limit).tolist():
-            cache = self._cache_for(system)
-            state = (slice(system, system + 1), u, moves, rule, progress)
-            while (missing := self.run_dense(cache.table, cache.slots, *state))[0] == system:
+            if self.matrix.stack > 1:
+                held = HeldCosines(self.matrix.select(np.array([system])), self.budget)
+            else:
+                held = self.held_cosines
+            own = slice(system, system + 1)
+            state = own, u, moves, rule, progress
+            while (missing := self.run_dense(held.table, held.slots, *state))[0] == system:
                 if expired() and progress.steps.any():
                     return
-                cache.load(*missing[1:])
-            del cache
+                steps = int((self.taken + progress.steps).sum())
+                held.load(np.array(missing[1:]), u[own], steps)
+            del held
 
 
 class _SparseRows(_KernelGram):

@@ -1,4 +1,4 @@
-// `project` of _methods/rows/steps.py, and the rows of a dense or CSR matrix on which it acts.
+// Steps 4 to 6 of _methods/gmirk.py, and the rows of a dense or CSR matrix on which they act.
 #include "scalars.cuh"
 
 // x falls by these multiples of the conjugate unit rows.
@@ -94,4 +94,19 @@ __device__ inline Move move_at(int place, const Row& row, const Row& partner, co
 
 __device__ inline int count_moves(const Row& row, const Row& partner, const Projection& by) {
     return row.length + (by.paired && row.sparse ? partner.length : 0);
+}
+
+// u += factor·(unit rows from `first` to `last`)·x, by one block. Loads run along the memory.
+__device__ inline void add_product(const Matrix& matrix, const Real* inverse_norms, const Scalar* x,
+                                   Scalar factor, int first, int last, Scalar* u) {
+    const bool shares_rows = matrix.row_stride && matrix.column_stride == 1 && matrix.n >= WARP;
+    const int width = shares_rows ? WARP : 1, lane = threadIdx.x % width;
+    for (int index = first + threadIdx.x / width; index < last; index += blockDim.x / width) {
+        const Row row = matrix.row(index, 1);
+        Scalar sum = Scalar();
+        for (int place = lane; place < row.length; place += width)
+            sum = sum + row.value(place) * x[row.column(place)];
+        if (shares_rows) sum = sum_over_warp(sum);
+        if (lane == 0) u[index] = u[index] + factor * (sum * inverse_norms[index]);
+    }
 }

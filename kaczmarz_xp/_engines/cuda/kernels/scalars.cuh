@@ -13,6 +13,8 @@ typedef unsigned long long Key;
 const int WARP = 32;
 const int MOST_THREADS = 512;
 const int MOST_WARPS = MOST_THREADS / WARP;
+// Blocks of that size that a processor should have the registers for.
+#define BLOCKS_AT_ONCE (sizeof(Scalar) > 4 ? 1 : 2)
 const unsigned ALL_LANES = 0xffffffffu;
 
 extern __shared__ __align__(16) unsigned char shared_memory[];
