@@ -129,6 +129,21 @@ def dense_step() -> None:
     table("greedy-dense-step", ["m", "Gram matrix", "time per step", "new Gram rows read"], rows())
 
 
+def without_a_table() -> None:
+    """With a budget of 512 MiB, and set-up included."""
+
+    def rows() -> Iterator[list[object]]:
+        for m, n, steps in (30_000, 2000, 1500), (120_000, 400, 600), (20_000, 100, 600):
+            A = np.random.default_rng(0).standard_normal((m, n))
+            b = common.consistent_side(A)
+            run = gmirk(A, b, gram_budget=512 << 20, maxiter=steps, rtol=0)
+            ours, one_pass = times_of(run, partial(np.matmul, A, A[0]))
+            yield [f"{m}×{n}", steps, show_time(ours / steps), f"{one_pass * steps / ours:.1f}"]
+
+    heading = ["Gaussian A", "steps", "time per step", "steps in the time of one pass"]
+    table("greedy-without-a-table", heading, rows())
+
+
 def memory() -> None:
     A = kx.gallery.coherent(200_000, 500, 0.5)
     run = partial(kx.solve, A, common.consistent_side(A), method="gmirk", rng=0)
@@ -176,4 +191,4 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", kx.ConvergenceWarning)
-    common.run_parts(peer, portable, step_cost, dense_step, memory, start_up)
+    common.run_parts(peer, portable, step_cost, dense_step, without_a_table, memory, start_up)

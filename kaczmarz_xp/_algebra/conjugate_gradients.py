@@ -64,10 +64,8 @@ class ConjugateGradients:
         backend, xp = self.backend, self.backend.xp
         stop_check = StopCheck(backend, int(limit.max()), self._taken, self._expected)
         kernel = self.product.matrix.descent_kernel if isinstance(self.product, Hessian) else None
-        if kernel and self.polynomials is None:
-            taken = kernel(self, limit, enough, stop_check)
-            if taken is not None:
-                return taken
+        if kernel and (taken := kernel(self, limit, enough, stop_check)) is not None:
+            return taken
         allowed, target = backend.from_host(limit[:, None], backend.index), backend.column(enough)
         steps, active = xp.zeros_like(allowed), allowed > 0
         square = backend.square(self.gradient)

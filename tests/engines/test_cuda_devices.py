@@ -52,9 +52,8 @@ def test_the_portable_engine_reads_seldom_and_never_moves_A_or_x(stand_in, metho
 def test_the_gram_budget_follows_free_memory(stand_in):
     A, b = map(stand_in.asarray, system(100, 3))
     stand_in.meter.free_memory = 100_000
-    assert kx.solve(A, b, method="gmirk").engine == "portable"
-    with pytest.raises(ValueError, match="gram_budget"):
-        kx.solve(A, b, method="gmirk", engine="cuda")
+    assert kx.solve(A, b, method="gmirk").converged
+    assert [name for name, *_ in stand_in.meter.raw_launches].count("row_steps") > 1
 
 
 def test_running_out_of_memory_names_the_setting(stand_in, monkeypatch):
@@ -134,7 +133,7 @@ def test_selftest_goes_on_after_a_failure_and_reports_briefly(
     system, *faults, total = capsys.readouterr().out.splitlines()
     assert "stand-in, sm_80" in system and kx.__version__ in system
     assert 2 <= len(faults) <= 9 and max(map(len, faults)) < 400
-    assert "row_steps did not compile" in faults[0]
+    assert "did not compile" in faults[0]
     assert int(total.split()[0]) >= 4
 
 

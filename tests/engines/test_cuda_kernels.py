@@ -26,6 +26,8 @@ from support import (
 
 import kaczmarz_xp as kx
 from kaczmarz_xp._algebra.gram_inverse import GramInverse
+from kaczmarz_xp._algebra.least_singular_value import least_singular_values
+from kaczmarz_xp._algebra.normal_equations import NormalEquations
 from kaczmarz_xp._arrays.backend import make_backend, open_device
 from kaczmarz_xp._call.gate.matrix import GivenMatrix
 from kaczmarz_xp._call.plan import constrained
@@ -125,6 +127,7 @@ def test_the_kernels_follow_algorithm_1(card, form):
 
 
 def test_shared_memory_above_48_kib_is_asked_for(card):
+    card.has_cooperative_launch = False
     by_table(card, *system(3100, 4, "complex128"), steps=2)
     assert card.of("row_steps") == [("row_steps", 1, 512, 512 + 3100 * 16)]
 
@@ -383,6 +386,17 @@ def test_rounds_of_candidates(card, method, kernel, form):
     assert_matches(
         card, kernel, form(A), b, method, 15 if kernel == "deep_steps" else 60, rtol=0.05
     )
+
+
+@pytest.mark.parametrize("nullity", [0, 2])
+def test_the_probe_for_the_least_singular_value_is_fused(card, nullity, rng):
+    A, bounds = system(300, 20, rank=20 - nullity)[0], []
+    for given in card.cupy.asarray(A), A:
+        matrix = GivenMatrix(given, "auto", None, None).open()[0]
+        with matrix.backend.scope():
+            bounds.append(least_singular_values(NormalEquations(matrix, 0), None, 5, 500))
+    assert "descent_move" in card.kernels
+    assert_allclose(*bounds, rtol=0.1)
 
 
 def without_a_table(card, A, b, *arguments, rows=12, **keywords):

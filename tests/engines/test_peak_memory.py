@@ -144,7 +144,7 @@ def test_workspaces_far_larger_than_expected_cost_only_time(stand_in, monkeypatc
     usual = stand_in._memory.workspace
 
     def swollen(name, operands):
-        return usual(name, operands) * (1000 if name in ("inv", "qr", "svd") else 1)
+        return usual(name, operands) * (1000 if name in ("cholesky", "qr", "svd") else 1)
 
     monkeypatch.setattr(stand_in._memory, "workspace", swollen)
     (A, b), pool = system(2000, 60, rank=rank), stand_in.meter.pool

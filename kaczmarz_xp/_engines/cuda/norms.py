@@ -96,6 +96,7 @@ class SummarisedByKernel(Matrix):
     def summary(self) -> RowSummary | None:
         summary = self.attempt(lambda: RowSummary.of(self.backend, self._row_squares()))
         if summary:
+            self.row_norms = summary.norms
             self.inverse_norms, self.shares = summary.inverse_norms, summary.shares
             self.least_positive_row_norms = summary.least_positive
             self.keep(("gammas", True), lambda: summary.gammas)

@@ -122,7 +122,12 @@ def descent_steps(
         ),
     )
     square = descent.remaining**2
-    loop = _Recurrence(backend, (matrix.shape[0], n), limit, np.c_[enough, square, square, square])
+    known, polynomials = np.c_[enough, square, square, square], descent.polynomials or ()
+    if not polynomials:
+        known = np.c_[known, 0 * square, 0 * square]
+    loop = _Recurrence(backend, (matrix.shape[0], n), limit, known, *polynomials)
+    if polynomials:
+        descent.polynomials = loop.numbers[:, -2:-1], loop.numbers[:, -1:]
     loop.add_sums(backend.real, "squares")
     loop.add_factors(scales=hessian.scales, shrink=0.0 if shrink is None else shrink)
     loop.arguments |= {

@@ -95,7 +95,7 @@ def workspace(name, operands):
         return 8 * numpy.broadcast(*indices).size * 2 if len(indices) > 1 else 0
     if name in ("sort", "argsort"):
         return arrays[0].nbytes + 16 * arrays[0].size
-    if name not in ("inv", "qr", "svd", "svdvals"):
+    if name not in ("inv", "cholesky", "qr", "svd", "svdvals"):
         return 0
     whole, one = arrays[0].nbytes, math.prod(arrays[0].shape[-2:]) * arrays[0].itemsize
     return whole + one * (2 if "svd" in name else 1)

@@ -5,7 +5,9 @@
 
 const Real EPS = sizeof(Real) == 4 ? 1.1920928955078125e-7 : 2.220446049250313e-16;
 
-enum Number { ACTIVE, STEPS, LIMIT, ENOUGH, MOVING, SQUARE, SQUARE_BEFORE, NUMBERS };
+enum Number {
+    ACTIVE, STEPS, LIMIT, ENOUGH, MOVING, SQUARE, SQUARE_BEFORE, CHANGE_AT_ZERO, DIRECTION_AT_ZERO, NUMBERS
+};
 
 // Weighs an image twice, and gives a thread's share of its squared norm in between.
 __device__ inline Real weigh(Scalar* image, Long m, const Factors& weights, const Part& part) {
@@ -58,6 +60,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_move(
     }
     if (!moving) return;
     const Real length = divide(own[SQUARE], curvature);
+    if (part.leads) own[CHANGE_AT_ZERO] += length * own[DIRECTION_AT_ZERO];
     Real square = 0;
     for (Long column = part.first; column < n; column += part.gap) {
         const Long entry = part.system * n + column;
@@ -94,6 +97,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) descent_turn(
     }
     if (part.leads) {
         own[SQUARE] = square;
+        own[DIRECTION_AT_ZERO] = 1 + inertia * own[DIRECTION_AT_ZERO];
         own[STEPS] += 1;
         own[ACTIVE] = own[STEPS] < own[LIMIT] && square > own[ENOUGH];
     }
