@@ -133,7 +133,7 @@ def without_a_table() -> None:
     """With a budget of 512 MiB, and set-up included."""
 
     def rows() -> Iterator[list[object]]:
-        for m, n, steps in (30_000, 2000, 1500), (120_000, 400, 600), (20_000, 100, 600):
+        for m, n, steps in (30_000, 2000, 1500), (120_000, 400, 600), (8000, 400, 1500):
             A = np.random.default_rng(0).standard_normal((m, n))
             b = common.consistent_side(A)
             run = gmirk(A, b, gram_budget=512 << 20, maxiter=steps, rtol=0)

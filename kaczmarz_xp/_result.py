@@ -4,9 +4,15 @@ import enum
 import sys
 import warnings
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
+
+Solution: TypeAlias = NDArray[Any] | Any
+"""Editors offer NumPy's members. For another library's input it is that library's array."""
+Batch: TypeAlias = NDArray[Any] | Any
+"""An entry for each system. With derivatives it is an array of PyTorch or JAX."""
 
 _INSIDE = f"{__package__}.", "torch._dynamo."
 """The modules that lie between the caller and a warning."""
@@ -66,17 +72,17 @@ class Result:
             batch, a list of such arrays).
     """
 
-    x: Any
-    converged: Any
-    status: Any
+    x: Solution
+    converged: bool | Batch
+    status: Status | Batch
     message: str
-    iterations: Any
-    residual_norm: Any
+    iterations: int | Batch
+    residual_norm: float | Batch
     method: str
     engine: str
-    rank: Any = None
-    objective: Any = None
-    weight: Any = None
+    rank: int | Batch | None = None
+    objective: float | Batch | None = None
+    weight: float | Batch | None = None
     stages: tuple[StageReport, ...] = field(default=(), repr=False)
     history: Any = field(default=None, repr=False)
     distrusted: Any = field(default=None, repr=False)
@@ -94,10 +100,10 @@ class Step:
         residual_norm: As in `Result`, computed afresh.
     """
 
-    x: Any
+    x: Solution
     rows: Any
-    iteration: Any
-    residual_norm: Any
+    iteration: int | Batch
+    residual_norm: float | Batch
 
 
 def ended_as_asked(status: Any) -> bool:

@@ -363,18 +363,18 @@ class Backend:
         flat = xp.take(xp.reshape(vectors, (-1,)), xp.reshape(positions, (-1,)), axis=0)
         return xp.reshape(flat, positions.shape)
 
-    def pick_rows(self, tables: Shared, positions: Array) -> Array:
+    def pick_rows(self, tables: Shared, positions: Shared) -> Array:
         """tables[s, positions[s, 0], :] for each system s; one table may serve them all."""
         count, height, length = tables.shape
         if count == 1 and self.is_numpy:
-            return tables[0][positions[:, 0]]
+            return tables[0].take(positions[:, 0], axis=0)
         places = positions[:, 0] + height * self.arange(count) if count > 1 else positions[:, 0]
         return self.xp.take(self.xp.reshape(tables, (-1, length)), places, axis=0)
 
-    def add_at(self, vectors: Shared, positions: Array, terms: Array) -> Array:
+    def add_at(self, vectors: Shared, positions: Shared, terms: Shared) -> Array:
         """vectors[s, positions[s, 0]] += terms[s, 0] for each system s, in place if possible."""
         if self.is_numpy and len(vectors) == 1:
-            vectors[0][positions] += terms
+            vectors[0, positions.item()] += terms.item()
             return vectors
         return vectors + self.xp.where(self.arange(vectors.shape[1]) == positions, terms, 0.0)
 

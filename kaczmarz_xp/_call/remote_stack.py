@@ -47,7 +47,8 @@ def _solve_chunk(stack: Any, order: _Order, *vectors: Any) -> Result:
     except ValueError as error:
         raise ValueError(f"in the chunk that begins at matrix {order.first}: {error}") from error
     given.release()
-    return dataclasses.replace(result, x=backend.to_host(result.x))
+    x: Any = result.x
+    return dataclasses.replace(result, x=backend.to_host(x))
 
 
 def _vectors(A: GivenMatrix, b: Any, options: Options) -> tuple[Layout, dict[str, Any]]:

@@ -186,7 +186,7 @@ def merge(*results: Result, advice: Callable[[Status], str] = _ADVICE.__getitem_
         parts = [vars(own)[name] for own in results]
         if all(part is None for part in parts):
             return None
-        shapes = (own.converged.shape for own in results)
+        shapes = (np.shape(own.converged) for own in results)
         filled = (
             np.full(s, missing) if p is None else p for p, s in zip(parts, shapes, strict=True)
         )

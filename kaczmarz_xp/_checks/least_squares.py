@@ -52,13 +52,19 @@ class FactorCheck:
         self._magnified = np.ones(1)
         """The most that any error so far has been larger on unit rows."""
 
+    def _may_hide_on_light_rows(self, error: Host) -> bool:
+        problem = self._problem
+        is_far_off = (self._previous == np.inf) & (error > problem.rtol**0.5 * problem.scale)
+        is_harmless = error * problem.unevenness <= problem.rtol * problem.scale
+        return not every(is_far_off | is_harmless)
+
     def __call__(self, at: Measurement) -> Measurement:
         factor, problem, normal = self._factor, self._problem, self._factor.normal
         rounding = problem.eps * (normal.size(at.x) + problem.scale)
         if (at.solved & (at.gap <= _ROUNDINGS * rounding)).all():
             return replace(at, ranks=factor.ranks)
         improved, error, sensitivity = factor.estimate(at, problem)
-        if problem.balance is not None:
+        if problem.balance is not None and self._may_hide_on_light_rows(error):
             plain, error = error, _with_light_rows(normal, problem, error, at.x - improved)
             self._magnified = np.fmax(self._magnified, error / plain)
         misfit = problem.damped_misfit(at)

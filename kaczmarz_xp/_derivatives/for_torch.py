@@ -164,7 +164,7 @@ def run_tracked(
             A.release()
         return result
     options = copy.copy(options)
-    options.bounds, options.real = None, not result.x.is_complex()
+    options.bounds, options.real = None, not torch.is_complex(result.x)
     call = TracedCall(A, b, options, xp, result.x.device)
     call.constants["A"] = A
     if not keep:  # The backward pass uses the factors again, so they live as long as the graph.

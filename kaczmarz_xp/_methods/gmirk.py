@@ -128,7 +128,9 @@ class GreedyChoice:
         weights = xp.where(index_set, self._weights(scores), 0.0)
         cumulative = backend.running_sum(weights)
         point = self._numbers[:, k : k + 1] * cumulative[:, -1:]
-        is_beyond = (cumulative > point) & (weights > 0)
+        is_beyond = cumulative > point
+        if not backend.is_numpy:  # A parallel sum may also rise, by rounding, where a weight is 0.
+            is_beyond = is_beyond & (weights > 0)
         return backend.row_argmax(xp.where(is_beyond, xp.inf, scores))
 
     def choose(self, scores: Array, r_squared: Array, k: int) -> Array:

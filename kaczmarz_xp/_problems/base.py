@@ -6,13 +6,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .._arrays import Array, Host
+from .._arrays import Array, Host, cached_property, every
 from .._matrices.base import Matrix, Residual
 from .._matrices.views import Stacked
 from .._result import Status
 from .box import Box
 
 _HARMLESS = 1 / 30
+_LOPSIDED = 100
 
 
 @dataclass(slots=True)
@@ -162,17 +163,22 @@ class Problem:
 
         The second does not depend on the units of any row. `atol` is in the user's units.
         """
-        if self.balance is None:
+        if self.balance is None or every(norm * self.unevenness <= self.tolerance):
             return norm
         on_unit_rows = self.balance * self.matrix.distance_norms(residual)
         return np.where(norm <= self.atol, norm, np.maximum(norm, on_unit_rows))
 
-    @property
+    @cached_property
     def unevenness(self) -> Host:
         """The most by which `balanced` can raise a norm."""
         if self.balance is None:
             return np.ones(1)
         return np.maximum(self.balance / self.matrix.least_positive_row_norms, 1)
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether rows are so uneven that an iteration on them as they are is slow."""
+        return self.balance is not None and bool(self.unevenness.max() > _LOPSIDED)
 
     def terms_of_product(self, x: Array) -> Host:
         """The size of the terms aᵢⱼxⱼ, in the units of the gap. Rounding is proportional to it."""

@@ -32,7 +32,9 @@ class LeastSquares(Problem):
         if self.roughness:
             rows = self.matrix.shape[0] - sum(part.shape[0] for part in self.roughness)
             norm = self._with_unreachable(self.matrix.leading_norms(residual, rows))
-        gap, goal = self.balanced(residual, misfit), self.rtol * self.scale
+        gap, goal = misfit, self.rtol * self.scale
+        if self.balance is not None and (self.is_lopsided or some(misfit <= goal)):
+            gap = self.balanced(residual, misfit)
         if self.damp:
             penalty = self.damp * self.matrix.backend.norms(x)
             objective = np.hypot(misfit, penalty)

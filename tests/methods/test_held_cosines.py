@@ -17,6 +17,7 @@ def products(monkeypatch):
     """The rows of each."""
     counts, cosine_rows = [], Matrix.cosine_rows
     monkeypatch.setattr(steps, "_CHEAP_PASS", 0)
+    monkeypatch.setattr(held_cosines, "_CACHED_BYTES", 0)
     monkeypatch.setattr(
         Matrix, "cosine_rows", lambda A, rows: counts.append(rows.shape[0]) or cosine_rows(A, rows)
     )
@@ -48,6 +49,7 @@ def test_any_budget_gives_the_same_steps(rows, count, method, engine):
     keywords = {"method": method, "maxiter": 70, "rng": 1, "engine": engine}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(steps, "_CHEAP_PASS", 0)
+        patch.setattr(held_cosines, "_CACHED_BYTES", 0)
         x = quietly(kx.solve, A, b, gram_budget=rows * 80 * 8, **keywords).x
     assert_allclose(x, quietly(kx.solve, A, b, **keywords).x, atol=1e-11)
 

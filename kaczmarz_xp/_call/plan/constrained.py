@@ -11,7 +11,6 @@ from . import stages
 from .attempt import Attempt, Pace, Plan, Situation
 from .least_squares import (
     FACTOR_TO_THE_END,
-    LOPSIDED,
     iterates_before_factor,
     iterates_first,
     worth_of_a_factor,
@@ -23,7 +22,7 @@ _BEFORE_NEWTON = 200
 
 def _suits_quasi_newton(now: Situation) -> bool:
     """On a GPU each of its many vector operations would be a launch."""
-    is_plain = not now.problem.early_stop and now.problem.unevenness.max() <= LOPSIDED
+    is_plain = not (now.problem.early_stop or now.problem.is_lopsided)
     return now.matrix.backend.on_host and is_plain and iterates_first(now)
 
 

@@ -11,8 +11,6 @@ from .low_rank import LOW_RANK
 
 _ORTHOGONAL = 4
 """Orthogonal factors of a block cost this many times its exact projection."""
-LOPSIDED = 100
-"""From this ratio of row norms, an iteration on the plain rows is slow."""
 _BOUNDED_PASSES = 16
 """Within bounds an iteration takes this many times more passes."""
 
@@ -49,10 +47,7 @@ def _has_regular_factor(now: Situation) -> bool:
 
 def _has_lopsided_rows(now: Situation) -> bool:
     """If the system is consistent, unit rows solve it however heavy some are."""
-    problem = now.problem
-    if problem.balance is None or not (problem.may_be_consistent and iterates_first(now)):
-        return False
-    return bool(problem.unevenness.max() > LOPSIDED)
+    return now.problem.is_lopsided and now.problem.may_be_consistent and iterates_first(now)
 
 
 def _may_equilibrate_later(now: Situation) -> bool:

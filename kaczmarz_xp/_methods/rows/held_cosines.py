@@ -13,11 +13,14 @@ from ..._matrices.base import Matrix
 _FEWEST_HELD = 4
 _HELD_PER_UNKNOWN = 16
 _AT_ONCE_ON_HOST, _AT_ONCE_ON_DEVICE = 32, 64
-_HOST_PASSES, _DEVICE_PASSES = 3.5, 1.5
+_HOST_PASSES, _DEVICE_PASSES = 4.5, 1.5
 """The cost of a product with that many rows."""
+_CACHED_BYTES = 64 << 20
+"""A pass over a smaller A is about twice as quick, and a product is not. Only a long run tries."""
 _WINDOW = 8
 """Products over which their gain is judged."""
-_FIRST_PAUSE = 128
+_FIRST_PAUSE = 256
+_LONG_RUN = 1024
 
 
 class HeldCosines:
@@ -47,6 +50,8 @@ class HeldCosines:
         self._at_once = min(at_once, self._most_rows)
         self._products, self._steps_before = 0, 0
         self._pause, self._next_pause = 0, _FIRST_PAUSE
+        if not is_bound_by_reading and matrix.stored_bytes < _CACHED_BYTES:
+            self._passes, self._pause, self._next_pause = 2 * _HOST_PASSES, _LONG_RUN, _LONG_RUN
 
     def serves(self, systems: int) -> bool:
         """Whether it can hold a row for so many systems at once. JAX arrays cannot be filled."""

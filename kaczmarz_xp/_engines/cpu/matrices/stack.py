@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._arrays import Host, Shared
+from ...._arrays import Host, Shared, cached_property
 from ...._arrays.backend import Backend
 from ...._matrices.base import Matrix
 from ...._matrices.dense import Dense
@@ -68,8 +68,19 @@ class KernelStack(KernelDense):
                 return norms
         return super().measure_rows()
 
+    @cached_property
+    def _extreme_row_norms(self) -> Host:
+        extremes = np.empty((2, self.stack))
+        stack_passes.find_extremes(np.ascontiguousarray(self.row_norms), extremes)
+        return extremes
+
+    @cached_property
+    def least_positive_row_norms(self) -> Host:
+        return self._extreme_row_norms[0]
+
     def _finds_uneven_rows(self) -> bool:
-        return stack_passes.has_uneven_rows(np.ascontiguousarray(self.row_norms), UNEVEN_ROWS)
+        least, largest = self._extreme_row_norms
+        return bool((largest > UNEVEN_ROWS * least).any())
 
     def measure_columns(self, unit_rows: bool = False, weights: Shared = None) -> Shared:
         if self.width and not unit_rows and weights is None:

@@ -41,15 +41,14 @@ def norms(stack: Any, width: Any, out: Any, safe: float) -> bool:
 
 
 @kernel
-def has_uneven_rows(norms: Any, ratio: float) -> bool:
+def find_extremes(norms: Any, extremes: Any) -> None:
+    """The least positive norm of each system, and the largest."""
     for system in range(len(norms)):
-        largest = norms[system, 0]
+        least, largest = np.inf, 0.0
         for row in range(norms.shape[1]):
-            largest = max(largest, norms[system, row])
-        for row in range(norms.shape[1]):
-            if 0 < ratio * norms[system, row] < largest:
-                return True
-    return False
+            norm = norms[system, row]
+            least, largest = min(least, norm if norm > 0 else np.inf), max(largest, norm)
+        extremes[0, system], extremes[1, system] = least, largest
 
 
 @kernel
