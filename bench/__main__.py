@@ -13,6 +13,7 @@ SECTIONS = (
     "paper",
     "greedy",
     "depth",
+    "frames",
     "auto",
     "direct",
     "structured",

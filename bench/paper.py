@@ -1,8 +1,5 @@
 """The paper's two tables and three synthetic figures, under its own stopping rule."""
 
-import bisect
-import time
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,58 +8,13 @@ from matplotlib.figure import Figure
 
 import kaczmarz_xp as kx
 
-from .common import OUT, PAPER, PUBLISHED_STEPS, consistent_side, load, run_parts, show_time, table
+from .common import OUT, PAPER, PUBLISHED_STEPS, load, run_parts, show_time, table
 
 METHODS = "grk", "mirk", "gmirk"
-SQUARED_ERROR = 1e-12
+ERROR = 1e-6
 TRIALS = 20
 FIGURE_TRIALS = 3
 LEVELS = 0.1, 0.5, 0.9
-
-
-def squared_error(x: Any, solution: Any) -> float:
-    return float(np.sum((x - solution) ** 2) / np.sum(solution**2))
-
-
-def bracket(solver: kx.Solver, b: Any, solution: Any, seed: int) -> list[tuple[int, float]]:
-    """Steps and errors at the two checks between which the rule is first met."""
-    seen = [(0, 1.0)]
-
-    def reached(step: kx.Step) -> bool:
-        seen.append((step.iteration, squared_error(step.x, solution)))
-        return seen[-1][1] <= SQUARED_ERROR
-
-    solver.solve(b, rng=seed, rtol=0, maxiter=10**8, callback=reached)
-    return seen[-2:]
-
-
-def exact_count(solver: kx.Solver, b: Any, solution: Any, seed: int) -> int:
-    """The error never rises, so bisection on seeded reruns finds the very step."""
-
-    def reached(steps: int) -> bool:
-        x = solver.solve(b, rng=seed, rtol=0, maxiter=steps).x
-        return squared_error(x, solution) <= SQUARED_ERROR
-
-    return bisect.bisect_left(
-        range(2 * bracket(solver, b, solution, seed)[1][0]), True, key=reached
-    )
-
-
-def interpolated_count(solver: kx.Solver, b: Any, solution: Any, seed: int) -> int:
-    (early, above), (late, below) = bracket(solver, b, solution, seed)
-    return round(np.interp(np.log(SQUARED_ERROR), np.log([below, above]), [late, early]))
-
-
-def measure(A: Any, inverse: Any, method: str, trials: int, count: Any) -> tuple[float, float]:
-    """Mean steps, and mean time with set-up."""
-    solver, outcomes = kx.Solver(A, method=method), []
-    for seed in range(trials):
-        b = consistent_side(A, seed)
-        steps = count(solver, b, inverse @ b, seed)
-        started = time.perf_counter()
-        kx.solve(A, b, method=method, rng=seed, rtol=0, maxiter=steps)
-        outcomes.append((steps, time.perf_counter() - started))
-    return tuple(np.mean(outcomes, axis=0))
 
 
 def matrices() -> None:
@@ -86,11 +38,13 @@ def matrices() -> None:
 def counts() -> None:
     def rows() -> Iterator[list[object]]:
         for name in PAPER:
-            A = load(f"paper/{name}.mat")
-            inverse, row = np.linalg.pinv(A.toarray(), rtol=1e-10), [name]
-            for method, published in zip(METHODS, PUBLISHED_STEPS[name], strict=True):
-                steps, seconds = measure(A, inverse, method, TRIALS, exact_count)
-                row += [f"{steps:.0f} ({steps / published - 1:+.0%})", show_time(seconds)]
+            timings, row = (
+                kx.compare(load(f"paper/{name}.mat"), None, METHODS, TRIALS, ERROR),
+                [name],
+            )
+            for own, published in zip(timings, PUBLISHED_STEPS[name], strict=True):
+                steps = own.iterations
+                row += [f"{steps:.0f} ({steps / published - 1:+.0%})", show_time(own.seconds)]
             yield row
 
     heading = [text for method in METHODS for text in (f"{method} steps", "time")]
@@ -113,13 +67,12 @@ def draw_coherence(by_rows: Any, by_columns: Any) -> None:
 def draw_costs(by_time: Any, by_steps: Any, shapes: list[tuple[int, int]], label: str) -> None:
     sizes = [max(shape) for shape in shapes]
     for t, dashes in zip(LEVELS, ("-", "--", ":"), strict=True):
-        systems = [(A := kx.gallery.coherent(*shape, t), np.linalg.pinv(A)) for shape in shapes]
+        systems = [kx.gallery.coherent(*shape, t) for shape in shapes]
         for method, colour in zip(METHODS, ("C0", "C1", "C2"), strict=True):
             if (method, t) == ("grk", 0.9):  # As in the paper: it needs over a million steps.
                 continue
-            costs = [
-                measure(*system, method, FIGURE_TRIALS, interpolated_count) for system in systems
-            ]
+            timings = (kx.compare(A, None, [method], FIGURE_TRIALS, ERROR)[0] for A in systems)
+            costs = [(timing.iterations, timing.seconds) for timing in timings]
             for axes, values in zip((by_steps, by_time), np.transpose(costs), strict=True):
                 axes.semilogy(sizes, values, f"{colour}o{dashes}", label=f"{method}, t = {t}")
     by_time.set(xlabel=label, ylabel="seconds")
@@ -143,5 +96,4 @@ def figures() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", kx.ConvergenceWarning)
     run_parts(matrices, counts, figures)

@@ -2,6 +2,7 @@
 
 from . import gallery
 from ._api import Solver, feasible, iterates, lstsq, solve
+from ._compare import compare
 from ._diagnostics import coherence, convergence_factors
 from ._files import load
 from ._penalties import L1, TV, Tikhonov
@@ -17,8 +18,10 @@ from ._settings import (
     Cyclic,
     Motzkin,
     Quantile,
+    RowRule,
     TwoSubspace,
 )
+from ._stream import Stream
 from ._version import __version__ as __version__
 from ._vstack import vstack
 
@@ -37,12 +40,15 @@ __all__ = [
     "Motzkin",
     "Quantile",
     "Result",
+    "RowRule",
     "Solver",
     "Status",
     "Step",
+    "Stream",
     "Tikhonov",
     "TwoSubspace",
     "coherence",
+    "compare",
     "convergence_factors",
     "feasible",
     "gallery",

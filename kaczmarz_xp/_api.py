@@ -254,3 +254,8 @@ class Solver:
         objective = {"damp": damp, "weights": weights, "real": real, "penalty": penalty}
         options = _options("lstsq", self._method, keywords, **objective)
         return run(self._given, b, options, keep=True)
+
+    @opaque
+    def feasible(self, b: Any, **keywords: Unpack[_RunKeywords]) -> Result:
+        """`kx.feasible` for this matrix and method."""
+        return run(self._given, b, _options("feasible", self._method, keywords), keep=True)

@@ -128,6 +128,28 @@ class Motzkin(Method):
     candidates: int | None = None
 
 
+@dataclass(frozen=True)
+class RowRule(Method):
+    """A row choice of your own. It runs on the portable engine, in `solve` and `feasible`.
+
+    Args:
+        choose: Gets the distances |rᵢ|/‖aᵢ‖ of x from all rows, as an array of A's library, and
+            returns the index of a row. It is called once for each step of each system.
+        inertia: Whether the step is GMIRK's, onto that row and the previous one together, or onto
+            that row alone.
+    """
+
+    name: ClassVar[str] = "rule"
+    choose: Callable[[Any], Any]
+    inertia: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.choose):
+            raise TypeError(f"choose must be a function of the distances, got {self.choose!r}")
+        if not isinstance(self.inertia, bool | np.bool_):
+            raise TypeError(f"inertia must be True or False, got {self.inertia!r}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class MIRK(Method):
     """Rows drawn in proportion to ‖aᵢ‖², never twice running, with the step of `GMIRK`."""
@@ -302,11 +324,17 @@ class Quantile(Method):
 
 
 GREEDY = _Threshold, Motzkin
-ROW_METHODS = (*GREEDY, MIRK, RK, Cyclic, TwoSubspace)
+ROW_METHODS = (*GREEDY, RowRule, MIRK, RK, Cyclic, TwoSubspace)
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
     for kind in (GMIRK, GRK, GRKO, MIRK, RK, Cyclic, Motzkin, TwoSubspace, Block, Quantile, _SIRT)
 }
+
+
+def starts_from_zero(method: Method | None, damp: Any) -> bool:
+    """With damp, steps on rows work on a multiplier for each, which no x₀ can give."""
+    has_row_blocks = isinstance(method, Block) and method.size is not None
+    return bool(damp) and (has_row_blocks or isinstance(method, ROW_METHODS))
 
 
 def resolve(method: Any) -> Method | None:
@@ -357,8 +385,8 @@ class Rule:
         settings = vars(method)
         return cls(
             method=method,
-            greedy=isinstance(method, GREEDY),
-            inertial=isinstance(method, GMIRK | GRKO | MIRK),
+            greedy=isinstance(method, (*GREEDY, RowRule)),
+            inertial=bool(settings.get("inertia", isinstance(method, GMIRK | GRKO | MIRK))),
             tightened=isinstance(method, GMIRK),
             theta=float(settings.get("theta", 1.0)),
             sampling=method.sampling if isinstance(method, _Threshold) else "max",

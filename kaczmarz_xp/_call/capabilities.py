@@ -1,6 +1,6 @@
 """What runs where. Every refusal of a method on a kind of matrix comes from this table."""
 
-from .._settings import SART, Block, Method, Quantile, Rule
+from .._settings import SART, Block, Method, Quantile, RowRule, Rule
 
 KINDS = "dense matrix", "sparse matrix", "streamed matrix", "linear operator", "Dask array"
 
@@ -16,8 +16,8 @@ _REMOTE = (
     "use solve or lstsq with method='auto', or solve with kx.GMIRK(candidates=1000)"
 )
 _CLIPPED = (
-    "cannot minimise within bounds, since clipped sweeps stop short of the minimiser: "
-    "use method='auto' or 'block'"
+    "reaches the minimiser within bounds only with damp, and without candidates: "
+    "add damp, or use method='auto' or 'block'"
 )
 
 RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
@@ -28,14 +28,15 @@ RUNS: dict[str, tuple[tuple[str, ...] | str, ...]] = {
     "inequalities or outliers": (_ALL, _ALL, _ALL, _ALL, _REMOTE),
     "a row method": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
     "a greedy method with candidates": (_ALL, _ALL, _ALL, _ROWS, _HOST),
-    "a greedy method with constraints": (_FUSED, _ALL, _PORTABLE, _ROWS, _PORTABLE),
+    "a greedy method with constraints": (_ALL, _ALL, _PORTABLE, _ROWS, _PORTABLE),
     "another row method with constraints": (_ALL, _ALL, _PORTABLE, _ROWS, _REMOTE),
-    "a sampling function": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
+    "a sampling function or RowRule": (_PORTABLE, _PORTABLE, _PORTABLE, _ROWS, _REMOTE),
     "sirt": (_ALL, _ALL, _PORTABLE, _PORTABLE, _REMOTE),
     "sart": (_ALL, _ALL, _PORTABLE, _PORTABLE, _REMOTE),
     "lstsq by rows or blocks of them": (_ALL, _ALL, _COLUMNS, _ROWS, _REMOTE),
     "damped lstsq by rows or blocks of them": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
     "lstsq among candidates": (_ALL, _ALL, _ALL, _ROWS, _REMOTE),
+    "damped lstsq within bounds by a greedy method": (_HOST, _HOST, _PORTABLE, _ROWS, _REMOTE),
     "bounded lstsq by a row method": (_CLIPPED,) * 5,
 }
 """For each of `KINDS`, the engines that do this work, or why none does."""
@@ -53,8 +54,10 @@ def is_averaged(method: Block, kind: str) -> bool:
 def _works_of_a_row_method(rule: Rule, task: str, bounded: bool, damped: bool) -> list[str]:
     """The rows of the table that a call needs."""
     works = ["a row method" if rule.candidates is None else "a greedy method with candidates"]
-    if callable(rule.sampling):
-        works.append("a sampling function")
+    if isinstance(rule.method, RowRule) and task == "lstsq":
+        raise ValueError("a RowRule serves solve and feasible, not lstsq, which needs other steps")
+    if callable(rule.sampling) or isinstance(rule.method, RowRule):
+        works.append("a sampling function or RowRule")
     if bounded or task == "feasible":
         if rule.depth > 1:
             raise ValueError(
@@ -65,8 +68,10 @@ def _works_of_a_row_method(rule: Rule, task: str, bounded: bool, damped: bool) -
         works.append(f"{greedy} with constraints")
     if task != "lstsq":
         return works
-    if bounded:
+    if bounded and (not damped or rule.candidates is not None):
         works.append("bounded lstsq by a row method")
+    elif bounded and rule.greedy:
+        works.append("damped lstsq within bounds by a greedy method")
     if rule.candidates is not None:
         return [*works, "lstsq among candidates"]
     return [*works, "damped " * damped + "lstsq by rows or blocks of them"]

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array, Host, cached_property, every, greatest, some
 from .._checks import Check, Checks, by_residual
 from .._engines.portable import Engine
+from .._factors import costs
 from .._methods.stepper import Advance, Stepper
 from .._problems.base import Measurement
 from .._problems.penalised import Penalised
@@ -108,6 +109,8 @@ class _Loop:
     def close(self) -> None:
         """The last word on systems that no test has settled, and on verdicts in doubt."""
         run, problem = self.run, self.run.problem
+        if self.options.is_repeated and run.system.method is None and not problem.box:
+            costs.note_passes(problem.matrix, problem.damp, self._checks.passes, len(run.codes))
         if not every(run.codes == CONVERGED):
             run.codes[self._accepted] = CONVERGED
             self._weigh_fallbacks()

@@ -16,7 +16,7 @@ from .._problems.outliers import Outliers
 from .._problems.penalised import Penalised
 from .._result import Result, StageReport, Status, Step
 from .._runtime.deadline import Listener
-from .._settings import GREEDY, Rule
+from .._settings import GREEDY, Rule, starts_from_zero
 from .run import CODES, CONVERGED, RUNNING, Run
 
 _TALL = 4
@@ -25,7 +25,6 @@ _STATUSES = np.array([None, *Status], dtype=object)
 
 _ADVICE = {
     Status.MAXITER: "the limit on steps was reached. Raise maxiter, or try another method",
-    Status.SWEEPS: "the sweeps that were asked for are done",
     Status.TIMEOUT: "the time ran out. Pass x as x0 to go on",
     Status.CALLBACK: "the run was asked to stop. Pass x as x0 to go on",
     Status.INCONSISTENT: (
@@ -79,6 +78,9 @@ def advice_for(run: Run, status: Status) -> str:
         )
     if status is Status.STALLED and isinstance(problem, Inequalities):
         return "progress has stalled, and the system may be infeasible"
+    is_stopped = status in (Status.TIMEOUT, Status.CALLBACK)
+    if is_stopped and starts_from_zero(run.system.method, run.options.damp):
+        return _ADVICE[status].partition(".")[0]
     if status in (Status.MAXITER, Status.TIMEOUT) and (setting := _setting_that_helps(run)):
         return f"{_ADVICE[status]}. {setting}"
     return _ADVICE[status]
@@ -103,13 +105,21 @@ def _message(run: Run, status: Any, steps: Any, norm: Any) -> str:
         state = f"after {steps} step{'s' * (steps != 1)} with residual {norm:.3g}"
         if status is Status.CONVERGED:
             return f"Converged {state}."
+        if status is Status.SWEEPS:
+            sweeps = run.options.sweeps
+            return f"Finished {sweeps} sweep{'s' * (sweeps != 1)}, as asked, {state}."
         return f"Not converged {state}: {advice_for(run, status)}."
     return batch_message(run.codes, functools.partial(advice_for, run))
 
 
 def batch_message(codes: Host, advice: Callable[[Status], str] = _ADVICE.__getitem__) -> str:
     counts = {code: count for code, count in enumerate(np.bincount(codes).tolist()) if count}
-    sentences = [f"{counts.pop(CONVERGED, 0)} of {len(codes)} systems converged."]
+    converged, swept = counts.pop(CONVERGED, 0), counts.pop(CODES[Status.SWEEPS], 0)
+    sentences = []
+    if swept:
+        sentences.append(f"{swept} of {len(codes)} systems finished their sweeps, as asked.")
+    if converged or not swept:
+        sentences.append(f"{converged} of {len(codes)} systems converged.")
     for code, count in counts.items():
         first = np.argmax(codes == code)
         sentences.append(f"For {count} (first: system {first}) {advice(_STATUSES[code])}.")

@@ -8,13 +8,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from .._compare.comparison import duration
 from .._files.writing import as_text, atomic, check_target, printable
 from .._result import ended_as_asked
 from .._settings import check_number
 from .jobs import store
 from .jobs.manifest import input_files, read_manifest
 from .jobs.runner import run_tasks
-from .output import Exit, condense, duration, print_json, print_table, say
+from .output import Exit, condense, print_json, print_table, say
 from .signals import sigterm_as_ctrl_c
 
 EXAMPLE = "kaczmarz-xp batch jobs.toml -o results"

@@ -55,10 +55,6 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def duration(seconds: float) -> str:
-    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.2f} s"
-
-
 def condense(record: dict[str, Any]) -> tuple[str, int, float]:
     """Status, steps and residual of one system; of a batch, the counts and the worst."""
     status = record["status"]

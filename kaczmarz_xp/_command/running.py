@@ -9,6 +9,7 @@ import numpy as np
 from .._call import begin
 from .._call.gate.matrix import GivenMatrix
 from .._call.run import Run
+from .._compare.trials import random_side
 from .._result import Result
 from .inputs import Inputs
 from .request import Request
@@ -18,15 +19,6 @@ _FEW_ENTRIES = 100_000
 
 def set_up(request: Request, A: Any) -> GivenMatrix:
     return GivenMatrix(A, request.engine, request.gram_budget, request.device)
-
-
-def random_side(A: GivenMatrix, seed: int | None) -> Any:
-    """b = Ax for a standard normal x."""
-    matrix, shape = A.open()[0], A.operand.shape
-    x = np.random.default_rng(seed).standard_normal((math.prod(shape[:-2]), shape[-1]))
-    with (backend := matrix.backend).scope():
-        b = matrix.matvec(backend.from_host(x, backend.dtype))
-        return backend.to_host(b).reshape(shape[:-1])
 
 
 def start(request: Request, inputs: Inputs, **more: Any) -> Run:

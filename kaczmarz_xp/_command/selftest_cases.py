@@ -56,6 +56,7 @@ def cases(engine: str) -> Iterator[Case]:
         yield Case("sparse", scipy.sparse.csr_array(dense), dense @ np.arange(100.0), method)
     A, b = _system((70, 8), "float64")
     yield Case("least squares", A, b + np.cos(np.arange(70)), "auto", least_squares=True)
+    yield from _damped_sweeps()
     if engine == "cuda":
         yield from _cases_without_a_table()
         for dtype in REAL_PART:
@@ -65,6 +66,17 @@ def cases(engine: str) -> Iterator[Case]:
         yield Case("stack of lower rank", A, b, "auto", least_squares=True)
         A, b = _system((5000, 6), "float64", (3,))
         yield Case("three long right-hand sides", A, b, "auto")
+
+
+def _damped_sweeps() -> Iterator[Case]:
+    from scipy.optimize import nnls
+
+    (S, b), weights = _system((12, 8), "complex128"), np.linspace(1, 2, 12)
+    rows, side = weights[:, None] * S, weights * b
+    stacked = np.vstack([rows.real, rows.imag, 3 * np.eye(8)])
+    x = nnls(stacked, np.concatenate([side.real, side.imag, np.zeros(8)]))[0]
+    keywords = {"damp": 3, "weights": weights, "real": True, "bounds": (0, None)}
+    yield Case("damped sweeps within bounds", S, b, "cyclic", True, keywords, x)
 
 
 def _cases_without_a_table() -> Iterator[Case]:

@@ -11,14 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from .._call import finish
+from .._compare.comparison import duration
 from .._files.reading import STANDARD_STREAM
 from .._files.writing import SOLUTION_SUFFIXES, check_target, csv_bytes, save_solution, write_whole
+from .._plot import Curve, check_plot, draw
 from .._result import ended_as_asked
 from .._settings import METHODS
 from . import arguments
 from .inputs import Inputs
-from .output import Exit, condense, describe_inputs, duration, print_json, print_table, say
-from .plot import Curve, check_plot, draw
+from .output import Exit, condense, describe_inputs, print_json, print_table, say
 from .request import Request, implied_task
 from .running import plain_fields, spare_the_compiler, start
 from .signals import deferred_interrupt

@@ -15,10 +15,13 @@ class KernelRule(NamedTuple):
     inertial: bool
     relaxation: float
     parallel: float
+    one_sided: bool
 
     @classmethod
     def of(cls, stepper: RowStepper) -> "KernelRule":
         rule = stepper.rule
         sampling = _SAMPLING_CODES[rule.sampling] if rule.greedy else SCHEDULED
         parallel = PARALLEL * stepper.backend.eps
-        return cls(sampling, rule.theta, rule.inertial, rule.relaxation, parallel)
+        return cls(
+            sampling, rule.theta, rule.inertial, rule.relaxation, parallel, stepper.one_sided
+        )

@@ -92,12 +92,16 @@ class Engine:
     def damped(self, matrix: Matrix, damp: float) -> Matrix:
         return Damped(matrix, damp)
 
+    @property
+    def over_budget(self) -> str:
+        return f"is over the {self.budget} that gram_budget leaves"
+
     def decline(self, needed: str) -> None:
-        """Leave what is over budget to the portable code, unless this engine was required."""
+        """Leave the work to the portable code, unless this engine was required."""
         if self.required:
             raise ValueError(
-                f"engine={self.name!r} has no kernel without {needed}, which is over the "
-                f"{self.budget} that gram_budget leaves: use engine='auto' or 'portable'"
+                f"engine={self.name!r} has no kernel without {needed}: "
+                "use engine='auto' or 'portable'"
             )
 
     def row_stepper(

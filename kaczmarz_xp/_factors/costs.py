@@ -22,6 +22,8 @@ _NEWTON_STEPS, _NEWTON_MATRICES = 20, 8
 _CALLS = 4e6
 """The calls into the array library that one portable step makes."""
 _LARGEST_PARTIAL_BLOCK = 1024
+_REFINING = 3
+"""A solve with a factor reads it, and A, so many times."""
 
 
 def rows_that_fit(matrix: Matrix, budget: int) -> int:
@@ -73,7 +75,24 @@ def factor_fits(matrix: Matrix, budget: int, bounded: bool = False) -> bool:
     return by_panels or (whole_fits(matrix, budget) and (fitting >= n or not bounded))
 
 
-def factor_cost(matrix: Matrix, budget: int, systems: int = 1, bounded: bool = False) -> float:
+def note_passes(matrix: Matrix, damp: float, passes: float, systems: int) -> None:
+    """Of a call that others will follow. What a kept factor would have saved counts toward it."""
+    m, n = matrix.shape
+    entry = _SPARSE_ENTRY if matrix.is_sparse else _DENSE_ENTRY
+    with_factor = _REFINING * (1 + _DENSE_ENTRY * min(m, n) * n / (entry * matrix.entries))
+    if passes > with_factor:
+        matrix.keep(("paid", damp), lambda: [0.0])[0] += (passes - with_factor) * systems
+
+
+def paid(matrix: Matrix, damp: float) -> float:
+    """The passes that earlier calls would have been spared by a dense factor."""
+    key = "paid", damp
+    return matrix.keep(key, lambda: [0.0])[0] / matrix.stack if key in matrix.kept else 0.0
+
+
+def factor_cost(
+    matrix: Matrix, budget: int, systems: int = 1, bounded: bool = False, paid: float = 0.0
+) -> float:
     """What a factor costs, in passes of an iteration on so many systems; infinite over budget."""
     m, n = matrix.shape
     if not factor_fits(matrix, budget, bounded):
@@ -82,7 +101,7 @@ def factor_cost(matrix: Matrix, budget: int, systems: int = 1, bounded: bool = F
     if matrix.is_sparse and m >= n:
         passes = min(passes, (n**3 / _SPARSE_ENTRY + matrix.gram_products) / matrix.entries)
     per_system = bounded * _ACTIVE_SET_FACTORS * n**3 / (_DENSE_ENTRY * matrix.entries)
-    return passes * matrix.stack / max(systems, matrix.stack) + per_system
+    return max(passes - paid, 0) * matrix.stack / max(systems, matrix.stack) + per_system
 
 
 def interior_point_cost(matrix: Matrix, budget: int, systems: int) -> float:

@@ -46,7 +46,7 @@ def multiple_of_identity(backend: Backend, order: int, factor: float) -> Matrix:
 
 
 class Damped(Matrix):
-    """[A, damp·I]."""
+    """[A, damp·I]. A zero row of A says nothing about x, so it counts as zero here too."""
 
     kind = "damped matrix"
 
@@ -54,31 +54,31 @@ class Damped(Matrix):
         m, n = inner.shape
         super().__init__(inner.backend, (m, n + m), inner.stack)
         self.entries = inner.entries + m
-        self._inner = inner
-        self._damp = damp
+        self.inner = inner
+        self.damp = damp
 
     def matvec(self, x: Array) -> Array:
-        n = self._inner.shape[1]
-        return self._inner.matvec(x[:, :n]) + self._damp * x[:, n:]
+        n = self.inner.shape[1]
+        return self.inner.matvec(x[:, :n]) + self.damp * x[:, n:]
 
     def rmatvec(self, y: Array) -> Array:
-        return self.backend.xp.concat([self._inner.rmatvec(y), self._damp * y], axis=1)
+        return self.backend.xp.concat([self.inner.rmatvec(y), self.damp * y], axis=1)
 
     def rows(self, indices: Array) -> Array:
-        xp, left = self.backend.xp, self._inner.rows(indices)
-        right = self._damp * Identity(self.backend, self.shape[0]).rows(indices)
+        xp, left = self.backend.xp, self.inner.rows(indices)
+        right = self.damp * Identity(self.backend, self.shape[0]).rows(indices)
         return xp.concat([left, xp.broadcast_to(right, (*left.shape[:2], self.shape[0]))], axis=2)
 
     def measure_rows(self) -> Array:
-        xp, norms = self.backend.xp, self._inner.row_norms
-        return xp.hypot(norms, xp.full_like(norms, self._damp))
+        xp, norms = self.backend.xp, self.inner.row_norms
+        return xp.where(norms > 0, xp.hypot(norms, xp.full_like(norms, self.damp)), 0.0)
 
     def cosines(self) -> Array:
-        shrink = self._inner.row_norms * self.inverse_norms
-        table = self._inner.cosines()
+        shrink = self.inner.row_norms * self.inverse_norms
+        table = self.inner.cosines()
         table *= shrink[:, :, None]
         table *= shrink[:, None, :]
-        diagonal = (self._damp * self.inverse_norms) ** 2
+        diagonal = (self.damp * self.inverse_norms) ** 2
         if not (self.backend.is_numpy or self.backend.is_cupy):
             return table + diagonal[:, None, :] * self.backend.identity(self.shape[0])
         everyone = self.backend.arange(self.shape[0])

@@ -63,7 +63,7 @@ class Kept:
         """As `trim` measured them, with the least recently used item first."""
         self._used: dict[Hashable, None] = {}
         self._builders: dict[Hashable, Any] = {}
-        self._trimming = threading.Lock()
+        self._trimming = threading.RLock()  # A kept adjoint may keep this matrix in turn.
         self._budget, self._has_grown = math.inf, False
 
     def __contains__(self, key: Hashable) -> bool:
@@ -107,11 +107,17 @@ class Kept:
             self._items.pop(key, None)
             self._builders.pop(key, None)
 
-    def trim(self, budget: int, owner: Any) -> None:
-        """After a call. The arrays of `owner`, the matrix itself, do not count."""
+    def trim(self, budget: int, owner: Any) -> bool:
+        """After a call. The arrays of `owner`, the matrix itself, do not count.
+
+        Gives whether anything has been built since the last time, here or by a view that is kept.
+        """
         with self._trimming:
             used, self._used, self._budget = self._used, {}, budget
             has_grown, self._has_grown = self._has_grown, False
+            for item in [self._items.get(key) for key in list(used)]:
+                if isinstance(kept := getattr(item, "kept", None), Kept) and kept is not self:
+                    has_grown |= kept.trim(budget, item)
             own = {id(self)}
             if has_grown:
                 _bytes_held(owner, own)
@@ -121,6 +127,7 @@ class Kept:
                     self._sizes[key] = _bytes_held(item, {*own}) if has_grown else size
             if has_grown:
                 self._drop_until(budget / 2, used)
+            return has_grown
 
     def clear(self) -> Iterable[Any]:
         """Gives the items."""

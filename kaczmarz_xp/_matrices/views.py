@@ -34,6 +34,9 @@ def visit_each(
 class View(Matrix):
     """It serves the methods that all of its parts serve."""
 
+    is_kept = False
+    """Whether later calls will use it again. Otherwise it is released as its call ends."""
+
     def __init__(
         self, backend: Backend, shape: tuple[int, int], parts: Sequence[Matrix], stack: int = 1
     ) -> None:
@@ -57,6 +60,8 @@ class View(Matrix):
         return self.inner.making_passes(systems)
 
     def release(self, parts_too: bool = False) -> None:
+        if self.is_kept and not parts_too:
+            return
         super().release()
         for part in self.parts:
             if parts_too or isinstance(part, View):

@@ -98,7 +98,7 @@ class GreedyChoice:
 
     Args:
         keys: Those of each system's random numbers.
-        scale: The true distances are this multiple of u. Only a sampling function sees them.
+        scale: The true distances are this multiple of u. Only a user's function sees them.
     """
 
     def __init__(
@@ -107,7 +107,7 @@ class GreedyChoice:
         self.backend = backend = matrix.backend
         self.rule = rule
         self.shares = matrix.shares
-        self._row_norms, self._scale = matrix.row_norms, scale
+        self._row_norms, self.scale = matrix.row_norms, scale
         numbers = np.minimum(uniforms(keys, taken, count), 1 - backend.eps)
         self._numbers = backend.from_host(numbers, backend.real)
         ahead = backend.from_host(np.minimum(taken[:, None] + np.arange(3), 2), backend.index)
@@ -148,7 +148,7 @@ class GreedyChoice:
 
     def _given_weights(self, scores: Array) -> Array:
         backend, xp = self.backend, self.backend.xp
-        sizes = xp.sqrt(scores) * self._scale * self._row_norms
+        sizes = xp.sqrt(scores) * self.scale * self._row_norms
         sizes = sizes[0, :] if sizes.shape[0] == 1 else sizes
         weights = backend.call_back("a sampling function", self.rule.sampling, sizes)
         return xp.broadcast_to(xp.astype(weights, backend.real), scores.shape)

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array, Host, every
+from .._arrays import Array, Host, every, some
 from .._matrices.base import Matrix
 from .._matrices.identity import multiple_of_identity
 from .._matrices.views import Stacked
-from .._problems.base import Measurement
+from .._problems.base import Measurement, Problem
 from .stepper import Advance, Stepper, reduction
 
 
@@ -90,20 +90,37 @@ class Extended(_Reduction):
 
 
 class Augmented(_Reduction):
-    """Damping: the shortest solution (x, v) of Ax + damp·v = b. It must start from x = 0."""
+    """Damping: the shortest solution (x, v) of Ax + damp·v = b, with x within any bounds.
 
-    def __init__(self, matrix: Matrix, damp: float, inner: Stepper) -> None:
-        super().__init__(matrix, inner)
-        self._damp = damp
-        self._slack: Array | None = None
+    A step on row i adds α·conj(aᵢ) to z and α·damp to vᵢ, where α = (bᵢ − aᵢx − damp·vᵢ) /
+    (‖aᵢ‖² + damp²) and x = clip(z). That is ascent on the dual problem in y = v/damp, with z = Aᴴy.
+    Clipping z itself would forget how hard a bound is pushed, and miss the minimiser.
+
+    The dual curves no more than it does without bounds, where its Hessian is AAᴴ + damp²I. So the
+    two-row step of GMIRK, which uses that Hessian's 2×2 block, is an ascent too.
+
+    No y follows from a given x, so the steps begin at y = 0.
+    """
+
+    def __init__(self, problem: Problem, inner: Stepper) -> None:
+        super().__init__(problem.matrix, inner)
+        self._problem = problem
+        self._z_and_v: Array | None = None
+
+    def _x_of(self, z_and_v: Array) -> Array:
+        z, box = z_and_v[:, : self.matrix.shape[1]], self._problem.box
+        return box.clip(self.backend, z) if box else z
 
     def advance(self, at: Measurement, limit: Host, record: bool) -> Advance:
-        backend, xp, n = self.backend, self.backend.xp, self.matrix.shape[1]
-        if self._slack is None:
-            self._slack = xp.zeros_like(at.residual)
-        both = xp.concat([at.x, self._slack], axis=1)
-        residual = at.residual + self._damp * self._slack
-        inner = self._measurement(both, residual, reduction(at, backend) / 16)
+        backend, problem, residual = self.backend, self._problem, at.residual
+        if self._z_and_v is None:
+            self._z_and_v = backend.zeros(len(limit), sum(self.matrix.shape))
+            first = self._x_of(self._z_and_v)
+            if some(backend.norms(at.x - first) > 0):  # An earlier stepper has left this x.
+                residual = problem.measure(first).residual
+        residual = residual + problem.damp * self._z_and_v[:, self.matrix.shape[1] :]
+        inner = self._measurement(self._z_and_v, residual, reduction(at, backend) / 16)
+        inner.b = problem.b
         advance = self._inner.advance(inner, limit, False)
-        self._slack = advance.x[:, n:]
-        return advance._replace(x=advance.x[:, :n], best=None)
+        self._z_and_v = advance.x
+        return advance._replace(x=backend.where(limit > 0, self._x_of(advance.x), at.x), best=None)

@@ -204,6 +204,17 @@ def test_sweeps(card, method, form, rng):
         )
 
 
+@pytest.mark.parametrize(("method", "frames"), [("cyclic", 1), ("cyclic", 5), ("mirk", 2)])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+def test_damped_sweeps_on_weighted_and_split_rows(card, method, frames, form, rng):
+    A = normal(rng, (12, 40)) + 1j * normal(rng, (12, 40))
+    A, b = form(A * (abs(A) > 1)), normal(rng, (12, frames)) + 1j
+    weights = rng.uniform(0.5, 2, b.shape if method == "mirk" else 12)
+    for more in ({}, {"real": True}, {"real": True, "bounds": (0, 0.1), "check_every": 25}):
+        keywords = {"damp": 0.7, "weights": weights, **more}
+        assert_matches(card, "sweep_steps", A, b, method, 60, kx.lstsq, **keywords)
+
+
 @pytest.mark.parametrize("method", SCHEDULED)
 def test_drawn_rows_are_those_of_the_host_however_the_run_is_cut(card, method):
     A, b = system(9, 7, "complex128")

@@ -332,7 +332,9 @@ def test_the_printed_way_to_go_on_after_ctrl_c_works():
 
 def test_the_curves_of_compare_end_at_the_times_of_its_table(monkeypatch, capsys):
     drawn = []
-    monkeypatch.setattr("kaczmarz_xp._command.compare.draw", lambda *given: drawn.extend(given[2]))
+    monkeypatch.setattr(
+        "kaczmarz_xp._compare.comparison.draw", lambda *given: drawn.extend(given[2])
+    )
     main(shlex.split("compare gallery:bibd:9,4 --random-rhs --methods rk --plot p.png --json"))
     out, err = capsys.readouterr()
     assert "Timing rk" in err

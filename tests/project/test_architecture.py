@@ -18,7 +18,7 @@ PACKAGE = Path(kx.__file__).parent
 LAYERS = """
     _version _runtime _arrays _files _result _settings _penalties _matrices _problems _algebra
     _factors _methods _checks _engines _call gallery _derivatives _vstack _api _diagnostics
-    _command __init__ __main__
+    _stream _plot _compare _command __init__ __main__
 """.split()  # noqa: SIM905
 
 
@@ -99,7 +99,7 @@ def test_the_public_names():
     expected = """
         solve lstsq feasible iterates Solver Result Step Status ConvergenceWarning coherence
         convergence_factors load gallery GMIRK GRK GRKO MIRK RK Cyclic Motzkin TwoSubspace Block
-        Quantile SART Tikhonov L1 TV vstack
+        Quantile SART Tikhonov L1 TV vstack Stream RowRule compare
     """
     public = {name for name in vars(kx) if not name.startswith("_")}
     assert set(kx.__all__) == public == set(expected.split())

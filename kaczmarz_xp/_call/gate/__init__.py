@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Array
+from ..._arrays import Array, some
 from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix, RightSide
 from ..._matrices.operator import Linearity, Operator
 from ..._matrices.views import interleave_parts
 from ..._problems.terms import Damping, Roughness
-from ..._settings import GMIRK, ROW_METHODS, SART, Rule
+from ..._settings import GMIRK, ROW_METHODS, SART, Rule, starts_from_zero
 from ..capabilities import choose_engine
 from . import arrays
 from .arguments import Arguments
 from .layout import Layout, make_box
 from .matrix import GivenMatrix
 from .nans import nan_among
-from .objective import own_backend, weigh
+from .objective import kept_view_for, own_backend, view_for, weighted_side
 from .operators import flaws_of, pairings_of
 from .options import Options
 from .system import System
@@ -49,6 +49,11 @@ def read_system(given: Arguments) -> System:
     _choose_engine(system)
     if given.x0:
         system.x0 = _read_start(backend, system.layout, given.x0)
+        if starts_from_zero(options.method, options.damp) and some(backend.norms(system.x0) > 0):
+            raise ValueError(
+                "with damp a row method cannot start from x0, since it works on a multiplier for "
+                "each row: leave x0 out, or use method='auto'"
+            )
     if given.preconditioner:
         system.preconditioner = given.preconditioner.prepare(backend)[0]
     if pairings:
@@ -116,9 +121,10 @@ def _read_side(system: System, given: Arguments, backend: Backend) -> None:
     as_given, weights, imaginary = system.b, system.weights, None
     is_local, in_parts = system.matrix.is_local, system.layout.in_parts
     if is_local and (given.objective or system.matrix.backend.is_complex != backend.is_complex):
-        system.matrix, system.b, imaginary = weigh(
-            backend, system.matrix, system.b, weights, in_parts
-        )
+        has_complex_rows = system.matrix.backend.is_complex
+        view = kept_view_for if system.options.is_repeated else view_for
+        system.matrix = view(backend, system.matrix, weights, in_parts)
+        system.b, imaginary = weighted_side(backend, system.b, weights, has_complex_rows)
     side = system.matrix.split(system.b)
     if not is_local:
         system.b = side.reachable

@@ -1,5 +1,6 @@
 """The objective of `lstsq`: weights and a real x become views of A, and penalties become terms."""
 
+import hashlib
 import math
 from typing import Any
 
@@ -9,7 +10,7 @@ from ..._matrices.base import Matrix
 from ..._matrices.identity import Identity
 from ..._matrices.operator import Linearity, RealForm
 from ..._matrices.pairing import Pairing
-from ..._matrices.views import RealParts, Weighted, interleave, interleave_parts
+from ..._matrices.views import RealParts, View, Weighted, interleave, interleave_parts
 from ..._penalties import L1, TV, Tikhonov
 from ..._problems.terms import Damping, Roughness, Sparsity, Term, Variation
 from ..._settings import Block
@@ -143,20 +144,47 @@ def for_real_x(matrix: Matrix, backend: Backend) -> Matrix:
     return RealParts(backend, matrix) if is_split else matrix
 
 
-def weigh(
-    backend: Backend, matrix: Matrix, b: Array, weights: Array | None, in_parts: bool
-) -> tuple[Matrix, Array, Array | None]:
-    """The rows and the b of the weighted problem, and the imaginary b that real rows cannot fit."""
-    xp = backend.xp
+def view_for(backend: Backend, matrix: Matrix, weights: Array | None, in_parts: bool) -> Matrix:
+    """The rows of the weighted problem, for an x in this backend."""
     if in_parts:
-        matrix, b = RealForm(matrix), interleave_parts(backend, b)
+        matrix = RealForm(matrix)
         weights = None if weights is None else interleave(backend, weights, weights)
     if weights is not None:
-        # A weight of zero leaves a row out, even if its measurement is missing.
-        matrix, b = Weighted(matrix, weights), xp.where(weights > 0, weights * b, 0.0)
+        matrix = Weighted(matrix, weights)
         arrays.require_finite("A times weights", matrix.frobenius)
+    return for_real_x(matrix, backend)
+
+
+def kept_view_for(
+    backend: Backend, matrix: Matrix, weights: Array | None, in_parts: bool
+) -> Matrix:
+    """The same, with all that earlier calls have built from it for the same weights."""
+    if weights is None and matrix.backend.is_complex == backend.is_complex:
+        return matrix
+    mark = None
+    if weights is not None:
+        mark = weights.shape, hashlib.sha256(backend.to_host(weights).tobytes()).digest()
+
+    def build() -> Matrix:
+        own_weights = None if weights is None else weights * 1  # The user may change theirs.
+        view = view_for(backend, matrix, own_weights, in_parts)
+        if isinstance(view, View):
+            view.is_kept = True
+        return view
+
+    return matrix.keep(("view", backend.is_complex, in_parts, mark), build)
+
+
+def weighted_side(
+    backend: Backend, b: Array, weights: Array | None, has_complex_rows: bool
+) -> tuple[Array, Array | None]:
+    """The b of the weighted problem, and the imaginary b that real rows cannot fit."""
+    xp = backend.xp
+    if weights is not None:
+        # A weight of zero leaves a row out, even if its measurement is missing.
+        b = xp.where(weights > 0, weights * b, 0.0)
     if b.dtype == backend.dtype:
-        return matrix, b, None
-    if matrix.backend.is_complex:
-        return RealParts(backend, matrix), interleave_parts(backend, b), None
-    return matrix, xp.real(b) * 1, xp.imag(b)
+        return b, None
+    if has_complex_rows:
+        return interleave_parts(backend, b), None
+    return xp.real(b) * 1, xp.imag(b)

@@ -53,7 +53,14 @@ class Situation:
     @cached_property
     def factor_cost(self) -> float:
         """Of a dense factor of all of A, in steps of an iteration; infinite over budget."""
-        return costs.factor_cost(self.matrix, self.budget, self.systems, bool(self.problem.box))
+        bounded = bool(self.problem.box)
+        return costs.factor_cost(self.matrix, self.budget, self.systems, bounded, self.paid)
+
+    @property
+    def paid(self) -> float:
+        """The part of that cost which earlier calls have spent on iterating."""
+        is_counted = self.options.is_repeated and not self.problem.box
+        return costs.paid(self.matrix, self.problem.damp) if is_counted else 0.0
 
 
 class Pace(NamedTuple):

@@ -81,7 +81,8 @@ def _exact_projection(is_whole: bool) -> tuple[Attempt, Attempt]:
 
     def cost(now: Situation) -> int:
         size = rows(now)
-        return costs.block_cost(now.matrix, size) if size else 0
+        paid = int(now.paid) if is_whole else 0  # Only the factor of all rows is kept.
+        return max(costs.block_cost(now.matrix, size) - paid, 1) if size else 0
 
     def start(now: Situation) -> Stepper:
         stepper = ExactBlock(now.matrix, rows(now), now.engine.gram_inverse)

@@ -62,7 +62,7 @@ def _plain_steps(
     now: Situation, engine: Engine, rule: Rule, keys: Host, matrix: Matrix
 ) -> RowStepper:
     box, one_sided = now.problem.box, isinstance(now.problem, Inequalities)
-    record = bool(now.options.history)
+    record = bool(now.options.history) and not isinstance(now.problem, LeastSquares)
     needs_table = (record and not box and not one_sided) or engine.required
     if rule.greedy or needs_table or not isinstance(matrix, Streamed):
         return now.kernels.row_stepper(engine, matrix, rule, keys, box, one_sided, record)

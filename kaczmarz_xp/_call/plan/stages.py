@@ -8,6 +8,7 @@ from ..._algebra.normal_equations import NormalEquations, PreconditionedNormal
 from ..._factors import costs
 from ..._factors.choice import choose_factor
 from ..._matrices.base import Matrix
+from ..._matrices.identity import Damped
 from ..._matrices.scaled import Scaled, equilibrate
 from ..._methods.bounded.projected import DistantDescent
 from ..._methods.draws import new_keys
@@ -38,8 +39,11 @@ def _reduced(now: Situation, start: Callable[[Matrix], Stepper], spares_rows: bo
     # A slack for each row needs a step for each, which depth and candidates are there to avoid.
     if not damp or (spares_rows and m > n):
         return Extended(matrix, start, damp)
-    damped = matrix.keep(("damped", damp), lambda: now.engine.damped(matrix, damp))
-    return Augmented(matrix, damp, start(damped))
+    rule = now.system.rule
+    steps_on_x = now.problem.box is not None or (rule is not None and not rule.greedy)
+    make = Damped if steps_on_x else now.engine.damped
+    damped = matrix.keep(("damped", damp, steps_on_x), lambda: make(matrix, damp))
+    return Augmented(now.problem, start(damped))
 
 
 def named_rows(now: Situation) -> Stepper:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._call import finish
 from ..._call.report import current_x
+from ..._settings import starts_from_zero
 from ..inputs import Inputs
 from ..request import Request, one_line
 from ..running import plain_fields, spare_the_compiler, start
@@ -44,7 +45,8 @@ def _solve(request: Request, fingerprint: str, checkpoint: Path, interval: float
     earlier_steps, earlier_seconds = 0, 0.0
     resumed: dict[str, Any] = {"has_checkpoints": True}
     spent_before = [0, 0.0]
-    if found := store.restore(checkpoint, fingerprint):
+    can_go_on = not starts_from_zero(request.settings(), request.damp)
+    if found := can_go_on and store.restore(checkpoint, fingerprint):
         resumed["x0"] = found[0][: inputs.A.shape[1]] if request.intercept else found[0]
         record = found[1]
         # A job that is retried gets its limits anew.

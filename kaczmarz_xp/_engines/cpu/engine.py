@@ -13,7 +13,7 @@ from ..portable import Engine
 from .active_set import KernelActiveSet
 from .cholesky import CholeskyInverse
 from .coordinates import KernelCoordinateDescent
-from .matrices.dense import KernelMatrix
+from .matrices.dense import KernelDense
 from .matrices.sparse import KernelSparse
 from .matrices.stack import dense_for_kernels
 from .minres import KernelMinres
@@ -21,8 +21,10 @@ from .proximal import KernelProximalGradient
 from .recurrences import KernelAveraged, KernelCgls
 from .rows.depth import deep_stepper
 from .rows.gram import gram_stepper
+from .rows.greedy_sweeps import GreedySweeps
+from .rows.kernel_rows import KernelRows, has_kernel_rows
 from .rows.shared_sweeps import KernelSart
-from .rows.sweeps import GreedySweeps, KernelSweeps
+from .rows.sweeps import KernelSweeps
 from .square import KernelSquareStack
 
 
@@ -60,14 +62,19 @@ class CpuEngine(Engine):
         self, matrix: Matrix, rule: Rule, keys: Host, box: Box | None, one_sided: bool, record: bool
     ) -> RowStepper:
         constrained = box is not None or one_sided
-        if not rule.greedy and isinstance(matrix, KernelMatrix) and (constrained or not record):
+        has_rows = has_kernel_rows(matrix)
+        if not rule.greedy and has_rows and (constrained or not record):
             return KernelSweeps(matrix, rule, keys, box, one_sided)
-        if not constrained:
-            return gram_stepper(matrix, rule, keys, self.budget)
-        assert isinstance(matrix, KernelSparse)
-        if matrix.columns_bytes <= self.budget:
+        if not constrained or (box is None and isinstance(matrix, KernelDense)):
+            stepper = gram_stepper(matrix, rule, keys, self.budget)
+            stepper.one_sided = one_sided
+            return stepper
+        if not has_rows:
+            self.decline("the rows of one matrix in memory")
+        elif (size := KernelRows(matrix).columns_bytes) <= self.budget:
             return GreedySweeps(matrix, rule, keys, box, one_sided)
-        self.decline(f"a transposed copy of {matrix.columns_bytes} bytes")
+        else:
+            self.decline(f"a transposed copy of {size} bytes, which {self.over_budget}")
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)
 
     def deep_stepper(self, matrix: Matrix, rule: Rule, keys: Host, held: HeldRows) -> RowStepper:

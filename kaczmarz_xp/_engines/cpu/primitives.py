@@ -1,15 +1,17 @@
 """The small operations that kernels share.
 
 A matrix reaches a kernel as a 2-D array or as the triple (indptr, indices, data) with unsigned
-indices, which spares the check for negative ones. The row operations compile to either.
+indices, which spares the check for negative ones. The row operations compile to either, and to
+the `Parts` of either.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import BaseNamedTuple
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, overload
 
@@ -17,31 +19,48 @@ from ..._methods import draws
 from ..._runtime.jit import OPTIONS, inlined
 
 
-def by_type(
-    is_first: Callable[[Any], bool],
-    first: Callable[..., Any],
-    second: Callable[..., Any],
-    **second_options: Any,
-) -> Any:
-    """A function that compiles to `first` or `second` by the type of its first argument."""
+class Parts(NamedTuple):
+    """A complex matrix as real rows: 2k is the real part of its row k, and 2k + 1 the imaginary."""
+
+    whole: Any
+
+
+def _is_parts(kind: Any) -> bool:
+    return isinstance(kind, BaseNamedTuple)
+
+
+def _by_first_argument(*cases: tuple[Callable[[Any], bool], Any, dict[str, Any]]) -> Any:
+    """Each case has a test of the argument's type, a function, and options to compile it with."""
 
     def generic(*arguments: Any) -> Any:
         raise TypeError("only kernels can call this")
 
-    def register(wanted: bool, version: Callable[..., Any], options: dict[str, Any]) -> None:
+    def register(own: int, version: Callable[..., Any], options: dict[str, Any]) -> None:
         @overload(generic, jit_options={"forceinline": True, **OPTIONS, **options}, strict=False)
         def choose(*arguments: Any) -> Callable[..., Any] | None:
-            return version if is_first(arguments[0]) == wanted else None
+            fitting = next(k for k, case in enumerate(cases) if case[0](arguments[0]))
+            return version if fitting == own else None
 
-    register(True, first, {})
-    register(False, second, second_options)
+    for number, (_, version, options) in enumerate(cases):
+        register(number, version, options)
     return generic
 
 
-def by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
-    # Free to reorder a sparse sum, LLVM would use gather instructions, which halve its speed.
-    return by_type(
-        lambda matrix: isinstance(matrix, types.Array), dense, sparse, fastmath={"contract"}
+def by_type(
+    is_first: Callable[[Any], bool], first: Callable[..., Any], second: Callable[..., Any]
+) -> Any:
+    """A function that compiles to `first` or `second` by the type of its first argument."""
+    return _by_first_argument((is_first, first, {}), (lambda kind: True, second, {}))
+
+
+def by_layout(
+    dense: Callable[..., Any], sparse: Callable[..., Any], parts: Callable[..., Any] | None = None
+) -> Any:
+    return _by_first_argument(
+        (lambda kind: isinstance(kind, types.Array), dense, {}),
+        (_is_parts, parts, {}),
+        # Free to reorder a sparse sum, LLVM would use gather instructions, which halve its speed.
+        (lambda kind: True, sparse, {"fastmath": {"contract"}}),
     )
 
 
@@ -176,19 +195,61 @@ def _sparse_add(matrix: Any, row: int, factor: Any, vector: Any) -> None:
         place += one
 
 
-row_dot = by_layout(_dense_dot, _sparse_dot)
-"""A[row] · vector."""
-row_add = by_layout(_dense_add, _sparse_add)
-"""vector += factor · conj(A[row])."""
-row_span = by_layout(
+_stored_span = by_layout(
     lambda matrix, row: (0, matrix.shape[1]),
     lambda matrix, row: (np.int64(matrix[0][row]), np.int64(matrix[0][row + 1])),
 )
-"""The range of places at which a row keeps its entries."""
-column_at = by_layout(lambda matrix, place: place, lambda matrix, place: matrix[1][place])
-value_at = by_layout(
+_stored_column = by_layout(lambda matrix, place: place, lambda matrix, place: matrix[1][place])
+_stored_value = by_layout(
     lambda matrix, row, place: matrix[row, place], lambda matrix, row, place: matrix[2][place]
 )
+
+
+def _value_of_part(matrix: Parts, row: int, place: int) -> Any:
+    value = _stored_value(matrix.whole, np.uint64(row >> 1), place)
+    return value.imag if row & 1 else value.real
+
+
+row_span = by_type(
+    _is_parts,
+    lambda matrix, row: _stored_span(matrix.whole, row >> 1),
+    lambda matrix, row: _stored_span(matrix, row),
+)
+"""The range of places at which a row keeps its entries."""
+column_at = by_type(
+    _is_parts,
+    lambda matrix, place: _stored_column(matrix.whole, place),
+    lambda matrix, place: _stored_column(matrix, place),
+)
+value_at = by_type(
+    _is_parts, _value_of_part, lambda matrix, row, place: _stored_value(matrix, row, place)
+)
+
+
+def _parts_dot(matrix: Parts, row: int, vector: Any) -> Any:
+    (start, end), total = row_span(matrix, row), vector.dtype.type(0)
+    for place in range(np.uint64(start), np.uint64(end)):
+        total += value_at(matrix, row, place) * vector[column_at(matrix, place)]
+    return total
+
+
+def _parts_add(matrix: Parts, row: int, factor: Any, vector: Any) -> None:
+    (start, end), weight = row_span(matrix, row), vector.dtype.type(factor)
+    for place in range(np.uint64(start), np.uint64(end)):
+        vector[column_at(matrix, place)] += weight * value_at(matrix, row, place)
+
+
+row_dot = by_layout(_dense_dot, _sparse_dot, _parts_dot)
+"""A[row] · vector."""
+row_add = by_layout(_dense_add, _sparse_add, _parts_add)
+"""vector += factor · conj(A[row])."""
+
+
+@inlined
+def within(value: Any, lower: Any, upper: Any) -> Any:
+    """The real part, clipped in the form that LLVM vectorizes."""
+    raised = value.real if value.real > lower else lower
+    return raised if raised < upper else upper
 
 
 @inlined

@@ -54,9 +54,7 @@ class _ThroughColumns(RowStepper):
             allowed = self._teams.steps_per_launch()
         return min(allowed, steps_to_next_check(self, taken))
 
-    def run(
-        self, u: Shared, box: Box | None, one_sided: bool, chunk: Chunk
-    ) -> tuple[Array, Host, Host | None]:
+    def run(self, u: Shared, box: Box | None, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         """The change of x, the steps and the trace."""
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         outcomes = xp.concat([xp.zeros_like(self.previous), self.previous], axis=1)
@@ -71,7 +69,6 @@ class _ThroughColumns(RowStepper):
             "lower": lower,
             "upper": upper,
             "bounded": box is not None,
-            "one_sided": one_sided,
             "limits": chunk.limit,
             "reductions": chunk.reduction,
             "keys": self.keys,
@@ -111,15 +108,15 @@ class _ThroughColumns(RowStepper):
 class CudaColumnStepper(_ThroughColumns, GramStepper):
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         u, scale = self.unit_distances(at)
-        change, steps, trace = self.run(u, None, False, chunk)
+        change, steps, trace = self.run(u, None, chunk)
         return at.x + scale * change, steps, trace
 
 
 class CudaGreedySweeps(_ThroughColumns, SweepStepper):
-    """With bounds or inequalities."""
+    """With bounds or inequalities. There is no damping, so the change begins at zero."""
 
     def iterate(
-        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk
+        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk, change: Array
     ) -> tuple[Array, Host]:
         u = residual * self.matrix.inverse_norms / scale
-        return self.run(u, box, self.one_sided, chunk)[:2]
+        return self.run(u, box, chunk)[:2]

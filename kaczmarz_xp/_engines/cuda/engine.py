@@ -16,6 +16,7 @@ from ..._problems.box import Box
 from ..._result import warn_caller
 from ..._settings import Rule
 from ..portable import Engine, KernelError
+from ..stored_rows import StoredRows
 from .cholesky import CudaCholesky
 from .columns import CudaColumnStepper, CudaGreedySweeps
 from .depth import CudaDeepStepper
@@ -105,7 +106,7 @@ class CudaEngine(Engine):
         m, constrained = matrix.shape[0], box is not None or one_sided
         table_bytes = matrix.stack * m * m * matrix.backend.itemsize
         has_table, needed = table_bytes <= self.budget and not constrained, "a Gram matrix"
-        has_rows = isinstance(matrix, CudaDense | CudaSparse)
+        has_rows = isinstance(StoredRows.of(matrix).stored, CudaDense | CudaSparse)
         if not rule.greedy and has_rows and not (record and has_table):
             return CudaSweeps(matrix, rule, keys, box, one_sided)
         if constrained and isinstance(matrix, CudaDense):
@@ -125,7 +126,7 @@ class CudaEngine(Engine):
             return CudaHeldCosines(matrix, rule, keys, self.budget)
         if rule.greedy and isinstance(matrix, CudaDense):
             return CudaColumnStepper(matrix, rule, keys, self.budget)
-        self.decline(f"{needed} of {table_bytes} bytes")
+        self.decline(f"{needed} of {table_bytes} bytes, which {self.over_budget}")
         return super().row_stepper(matrix, rule, keys, box, one_sided, record)
 
     def deep_stepper(self, matrix: Matrix, rule: Rule, keys: Host, held: HeldRows) -> RowStepper:

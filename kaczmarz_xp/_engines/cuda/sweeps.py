@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._algebra.limits import DEVICE_SPEEDUP
-from ..._arrays import Array, Host, Shared
+from ..._arrays import Array, Host, Shared, cached_property
 from ..._arrays.backend import Backend
 from ..._matrices.panels import panels
 from ..._methods.progress import Chunk
@@ -16,6 +16,7 @@ from ..._problems.base import Measurement
 from ..._problems.box import Box
 from ..._settings import Cyclic
 from ..kernel_rule import KernelRule
+from ..stored_rows import StoredRows
 from . import model
 from .launcher import WARP, Launch, whole_warps
 from .matrices import CudaDense, CudaSparse
@@ -52,21 +53,42 @@ class _Interleaving:
 
 
 class CudaSweeps(DeviceDraws, SweepStepper):
-    matrix: CudaDense | CudaSparse
+    @cached_property
+    def _rows(self) -> StoredRows:
+        return StoredRows.of(self.matrix)
+
+    @property
+    def _stored(self) -> CudaDense | CudaSparse:
+        assert isinstance(self._rows.stored, CudaDense | CudaSparse)
+        return self._rows.stored
+
+    def _row_arguments(self) -> dict[str, Any]:
+        _, in_parts, factors, slack_shares = self._rows
+        arguments = self._stored.kernel_arguments
+        values = arguments["values"]
+        return arguments | {
+            "values": values.view(self.backend.dtype) if in_parts else values,
+            "in_parts": in_parts,
+            "m": self.matrix.shape[0],
+            "weights_differ": self.matrix.stack > 1,
+            "all_factors": factors,
+            "all_slack_shares": factors if slack_shares is None else slack_shares,
+            "damped": self.is_damped,
+        }
 
     def _interleaving(self, in_step: bool = True) -> _Interleaving:
         shares_rows = in_step and isinstance(self.rule.method, Cyclic) and self.matrix.stack == 1
         return _Interleaving(self.backend, len(self.keys), shares_rows)
 
     def chunk(self, taken: int) -> int:
-        matrix, layout = self.matrix, self._interleaving()
+        matrix, layout = self._stored, self._interleaving()
         # Two rows are each read twice, and x with them. Long rows may be the likeliest.
         step_bytes = 4 * matrix.longest_row * (self.backend.itemsize * (1 + 3 * layout.width) + 4)
         allowed = model.steps_per_launch(self.backend, layout.groups, step_bytes)
         return min(self.steps_to_next_check(taken), allowed, self.most_listed())
 
     def iterate(
-        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk
+        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk, change: Array
     ) -> tuple[Array, Host]:
         backend = self.backend
         matrix = self.matrix
@@ -74,21 +96,19 @@ class CudaSweeps(DeviceDraws, SweepStepper):
         systems = len(self.keys)
         running = self.taken[chunk.limit > 0]
         layout = self._interleaving(bool((running == running[0]).all()))
-        changes = backend.zeros(layout.groups, n, layout.width)
+        changes = layout.pack(change, n)
         schedule = self.schedule_arguments(chunk)
         pairs = backend.xp.zeros((layout.groups * layout.width, 2), dtype=np.int64)
         pairs[:systems] = self.pairs
         if layout.width > 1:
             schedule["taken"] = np.full(layout.groups, schedule["taken"][chunk.limit > 0][0])
         arguments = {
-            **matrix.kernel_arguments,
+            **self._row_arguments(),
             **schedule,
-            **layout.arguments(box, n),
+            **layout.arguments(box, self.unknowns),
             **KernelRule.of(self)._asdict(),
-            "all_inverse_norms": matrix.inverse_norms,
             "distances": layout.pack(residual * matrix.inverse_norms / scale, m),
             "changes": changes,
-            "one_sided": self.one_sided,
             "limits": np.pad(chunk.limit, (0, len(pairs) - systems)),
             "earlier_pairs": pairs.copy(),
             "last_pairs": pairs,

@@ -14,14 +14,16 @@ from ..._algebra.limits import BRIEF_FLOPS, StopCheck, has_time
 from ..._arrays import Array, Host, Shared, cached_property
 from ..._arrays.backend import Backend
 from ..._matrices.base import Matrix
+from ..._matrices.identity import Damped
 from ..._problems.base import Measurement
 from ..._problems.box import Box
-from ..._settings import Cyclic, Rule
+from ..._settings import GREEDY, Cyclic, RowRule, Rule
 from .. import gmirk
 from ..gmirk import GreedyChoice
 from ..progress import Chunk, Progress
 from ..stepper import Advance, Stepper, portable_chunk, reduction
 from .held_cosines import HeldCosines
+from .own_choice import OwnChoice
 from .schedules import Distribution, Schedule, distribution_of, row_dtype
 
 _CHEAP_PASS = 1 << 17
@@ -42,7 +44,7 @@ def project(
 def default_limits(matrix: Matrix, rule: Rule) -> tuple[int, int, float]:
     """The `patience`, `most_steps` and `steps_per_pass` of a row method."""
     m, n = matrix.shape
-    patience = 64 + (8 * min(m, n) if rule.greedy else 4 * m)
+    patience = 64 + (8 * min(m, n) if isinstance(rule.method, GREEDY) else 4 * m)
     return patience, 100_000 + 2000 * max(m, n), max(8.0, min(m, n) / 8)
 
 
@@ -51,6 +53,8 @@ class RowStepper(Stepper):
 
     engine = "portable"
     distribution = Distribution
+    one_sided = False
+    """Whether the rows are inequalities Ax ≤ b."""
 
     def __init__(self, matrix: Matrix, rule: Rule, keys: Host) -> None:
         super().__init__(matrix)
@@ -94,9 +98,9 @@ class RowStepper(Stepper):
         """The distances to all rows scaled to a size near 1, and that scale."""
         backend, matrix = self.backend, self.matrix
         distances = at.residual * matrix.inverse_norms
-        if backend.on_host or matrix.has_uneven_rows:
+        if (backend.on_host or matrix.has_uneven_rows) and not self.one_sided:
             size = backend.norms(distances)
-        else:  # It spares a wait.
+        else:  # It spares a wait, and leaves out the inequalities that hold.
             size = at.misfit / matrix.frobenius
         scale = backend.column(np.fmax(size, backend.tiny))
         return distances / scale, scale
@@ -106,7 +110,8 @@ class RowStepper(Stepper):
 
     def greedy_choice(self, chunk: Chunk, distances: Array, scale: Array) -> GreedyChoice:
         count = int(chunk.limit.max())
-        choice = GreedyChoice(self.matrix, self.rule, self.keys, self.taken, count, scale)
+        kind = OwnChoice if isinstance(self.rule.method, RowRule) else GreedyChoice
+        choice = kind(self.matrix, self.rule, self.keys, self.taken, count, scale)
         if callable(self.rule.sampling) and not self.taken.any():
             choice.check_sampling(self.backend.abs2(distances))
         return choice
@@ -202,6 +207,9 @@ class SweepStepper(RowStepper):
 
     Clipping moves x off the previous row, so the distance to the partner is always measured and
     never taken to be zero.
+
+    On a `Damped` matrix the iterate is z = Aᴴy followed by the slacks. There z is never clipped,
+    and x = clip(z) is what the rows are multiplied by: see `reductions.Augmented`.
     """
 
     def __init__(
@@ -209,6 +217,8 @@ class SweepStepper(RowStepper):
     ) -> None:
         super().__init__(matrix, rule, keys)
         self.box, self.one_sided = box, one_sided
+        self.is_damped = isinstance(matrix, Damped)
+        self.unknowns = matrix.shape[1] - self.is_damped * matrix.shape[0]
 
     def chunk(self, taken: int) -> int:
         # Only a refresh shows that a sweep has arrived, and a refresh costs about m steps.
@@ -225,28 +235,39 @@ class SweepStepper(RowStepper):
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Array, Host, Host | None]:
         backend = self.backend
         scale = backend.column(np.fmax(at.misfit / self.matrix.frobenius, backend.tiny))
-        box = self.box and Box((self.box.lower - at.x) / scale, (self.box.upper - at.x) / scale)
-        change, steps = self.iterate(at.residual, scale, box, chunk)
-        x = at.x + scale * change
-        return self.box.clip(backend, x) if self.box else x, steps, None
+        origin = self.clipped(at.x, self.box) if self.is_damped else at.x
+        x = origin[:, : self.unknowns]
+        box = self.box and Box((self.box.lower - x) / scale, (self.box.upper - x) / scale)
+        change, steps = self.iterate(at.residual, scale, box, chunk, (at.x - origin) / scale)
+        moved = origin + scale * change
+        return moved if self.is_damped else self.clipped(moved, self.box), steps, None
+
+    def clipped(self, vectors: Array, box: Box | None) -> Array:
+        """Slacks have no bounds."""
+        if box is None:
+            return vectors
+        x = box.clip(self.backend, vectors[:, : self.unknowns])
+        if not self.is_damped:
+            return x
+        return self.backend.xp.concat([x, vectors[:, self.unknowns :]], axis=1)
 
     def iterate(
-        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk
+        self, residual: Array, scale: Array, box: Box | None, chunk: Chunk, change: Array
     ) -> tuple[Array, Host]:
-        """The change of x in units of `scale`, and the steps taken."""
+        """The iterate less the first x in units of `scale`, from `change` on; and the steps."""
         backend, xp, matrix = self.backend, self.backend.xp, self.matrix
         start = residual * matrix.inverse_norms / scale
         choice = self.greedy_choice(chunk, start, scale) if self.rule.greedy else None
         pairs = iter(()) if choice else self.scheduled_pairs(chunk)
         limit = backend.from_host(chunk.limit[:, None], backend.index)
         enough = backend.column(chunk.reduction**2)
-        change = backend.zeros(len(self.keys), matrix.shape[1])
         steps = xp.zeros_like(limit)
         active = limit > 0
         stop_check = self.stop_check(chunk)
         for k in range(stop_check.most):
+            seen = self.clipped(change, box) if self.is_damped else change
             if choice:
-                u = start + matrix.inverse_norms * matrix.matvec(change)
+                u = start + matrix.inverse_norms * matrix.matvec(seen)
                 scores = backend.abs2(xp.where(u > 0, u, 0.0) if self.one_sided else u)
                 r_squared = backend.inner(matrix.shares, scores)
                 active = active & (r_squared > enough) if k else active
@@ -255,8 +276,8 @@ class SweepStepper(RowStepper):
                 self.previous = xp.where(active, i, self.previous)
             else:
                 i, j = next(pairs)
-            moved = self._step(start, change, i, j)
-            change = xp.where(active, box.clip(backend, moved) if box else moved, change)
+            moved = change + self._step(start, seen, i, j)
+            change = xp.where(active, moved if self.is_damped else self.clipped(moved, box), change)
             steps = steps + xp.astype(active, backend.index)
             active = active & (steps < limit)
             if stop_check.should_stop(k + 1, active if choice else None):
@@ -264,7 +285,7 @@ class SweepStepper(RowStepper):
         return change, backend.to_host(steps)[:, 0]
 
     def _step(self, start: Array, change: Array, i: Array, j: Array) -> Array:
-        """The change of x after the projection onto rows i and j. `start` has their distances."""
+        """The move onto rows i and j. `start` has their distances from before the `change`."""
         backend, xp = self.backend, self.backend.xp
         pair = xp.concat([i, j], axis=1)
         normals = backend.conj(self.matrix.unit_rows(pair))
@@ -279,4 +300,4 @@ class SweepStepper(RowStepper):
             alone = xp.where(u_i > 0, self.rule.relaxation * u_i, 0.0)
             alpha = xp.where(is_corner, alpha, alone)
             beta = xp.where(is_corner, beta, 0.0)
-        return change - alpha * a_i + beta * a_j
+        return beta * a_j - alpha * a_i

@@ -26,6 +26,7 @@ from ..primitives import (
     row_dot,
     row_span,
     value_at,
+    within,
 )
 
 BYTES = 64
@@ -178,7 +179,7 @@ times = by_type(
 _limit = by_type(
     _is_lanes,
     lambda value, lower, upper: _clip(value, lower, upper),
-    lambda value, lower, upper: min(max(value.real, lower), upper),
+    lambda value, lower, upper: within(value, lower, upper),
 )
 
 
@@ -223,6 +224,26 @@ def _group_dot(vectors: Any, matrix: Any, row: int) -> Any:
     return even + odd
 
 
+def _group_clipped_dot(vectors: Any, box: Any, matrix: Any, row: int) -> Any:
+    start, end = row_span(matrix, row)
+    place, last, one = np.uint64(start), np.uint64(end), np.uint64(1)
+    even = odd = _zeros(vectors)
+    while place < last:
+        column = column_at(matrix, place)
+        value = clip(_load(vectors, column), box, column)
+        even, odd = odd, even + _times(value, value_at(matrix, row, place))
+        place += one
+    return even + odd
+
+
+def _lone_clipped_dot(vector: Any, box: Any, matrix: Any, row: int) -> Any:
+    (start, end), (lower, upper), total = row_span(matrix, row), box, vector.dtype.type(0)
+    for place in range(np.uint64(start), np.uint64(end)):
+        column = column_at(matrix, place)
+        total += value_at(matrix, row, place) * within(vector[column], lower[column], upper[column])
+    return total
+
+
 def _group_add(vectors: Any, matrix: Any, row: int, factor: Any) -> None:
     start, end = row_span(matrix, row)
     for place in range(np.uint64(start), np.uint64(end)):
@@ -233,6 +254,8 @@ def _group_add(vectors: Any, matrix: Any, row: int, factor: Any) -> None:
 
 dot = by_type(_is_group, _group_dot, lambda vector, matrix, row: row_dot(matrix, row, vector))
 """A[row] · vectors."""
+clipped_dot = by_type(_is_group, _group_clipped_dot, _lone_clipped_dot)
+"""A[row] · clip(vectors), which stay as they are. A lone vector needs bounds for each column."""
 add = by_type(
     _is_group, _group_add, lambda vector, matrix, row, factor: row_add(matrix, row, factor, vector)
 )

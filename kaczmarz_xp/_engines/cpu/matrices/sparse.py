@@ -13,7 +13,7 @@ from ...._matrices.base import Pass
 from ...._matrices.sparse import Sparse, malformed
 from ...._runtime.jit import frozen
 from ...._runtime.memory import PANEL_BYTES
-from ..rows.column_steps import add_cosines, transpose_unit_rows
+from ..rows.column_steps import add_cosines, transpose_rows
 from . import lanes, passes
 from .dense import KernelMatrix, add_parts, split_rows
 from .lane_passes import neighbouring_order, pass_in_groups
@@ -179,14 +179,19 @@ class KernelSparse(KernelMatrix, Sparse):
         return self._transpose()
 
     def _transpose(self) -> tuple[Shared, ...]:
-        """The adjoint of the unit rows, as kernels take it."""
+        return self.adjoint_of(self._triple, self.inverse_norms[0])
+
+    def adjoint_of(self, rows: Any, factors: Shared) -> tuple[Shared, ...]:
+        """That of these rows or of their `Parts`, each times its factor, as kernels take it."""
         starts, columns, values = self._triple
+        in_parts = len(factors) > self.shape[0]
+        entries = len(columns) * (1 + in_parts)
         adjoint = (
-            np.zeros(self.shape[1] + 1, starts.dtype),
-            np.empty(len(columns), self._row_index),
-            np.empty_like(values),
+            np.zeros(self.shape[1] + 1, np.uint64 if in_parts else starts.dtype),
+            np.empty(entries, np.uint32 if in_parts else self._row_index),
+            np.empty(entries, values.real.dtype if in_parts else values.dtype),
         )
-        transpose_unit_rows(self._triple, self.inverse_norms[0], adjoint)
+        transpose_rows(rows, factors, adjoint)
         return tuple(map(frozen, adjoint))
 
     @property

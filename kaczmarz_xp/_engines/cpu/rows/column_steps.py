@@ -9,17 +9,17 @@ import numpy as np
 
 from ...._runtime.jit import helper, kernel
 from ...kernel_rule import KernelRule
-from ..primitives import abs2, larger, prefetch, project, row_add, scaled
+from ..primitives import column_at, prefetch, row_add, row_span, scaled, value_at
 from .chunk_state import ChunkState, is_done
 from .scan import choose, survey, take_step
 
-_AHEAD = 2
+AHEAD = 2
 """Columns lie far apart in memory, so each is asked for this many columns before its use."""
 _LINE = 64
 
 
 @helper
-def _prefetch_column(columns: Any, column: Any) -> None:
+def prefetch_column(columns: Any, column: Any) -> None:
     starts, rows, values = columns
     for place in range(starts[column], starts[column + 1], _LINE // rows.itemsize):
         prefetch(rows, place)
@@ -35,7 +35,7 @@ def _fill_cosines(matrix: Any, columns: Any, row: int, inverse_norm: Any, cosine
         cosines[other] = 0
     end = np.int64(starts[row + 1])
     for place in range(np.int64(starts[row]), end):
-        _prefetch_column(columns, places[min(place + _AHEAD, end - 1)])
+        prefetch_column(columns, places[min(place + AHEAD, end - 1)])
         row_add(
             columns, np.int64(places[place]), scaled(np.conj(values[place]), inverse_norm), cosines
         )
@@ -71,92 +71,23 @@ def column_steps(
             break
 
 
-@helper
-def _survey_violations(u: Any, shares: Any, scores: Any) -> tuple[Any, Any]:
-    largest = total = nothing = shares.dtype.type(0)
-    for row in range(u.size):
-        score = scores[row] = abs2(larger(u[row], nothing))
-        largest = larger(largest, score)
-        total += shares[row] * score
-    return largest, total
-
-
-@helper
-def _move(matrix: Any, columns: Any, row: int, wanted: Any, change: Any, box: Any, u: Any) -> None:
-    """Take the wanted moves in this row's columns, as far as the box allows, and clear them."""
-    starts, places, _ = matrix
-    end = np.int64(starts[row + 1])
-    for place in range(np.int64(starts[row]), end):
-        ahead = places[min(place + _AHEAD, end - 1)]
-        if wanted[ahead] != 0:
-            _prefetch_column(columns, ahead)
-        column = np.int64(places[place])
-        move, wanted[column] = wanted[column], 0
-        if box[0].size:
-            move = min(max(move, box[0][column] - change[column]), box[1][column] - change[column])
-        if move != 0:
-            change[column] += move
-            row_add(columns, column, move, u)
-
-
 @kernel
-def constrained_steps(
-    matrix: Any,
-    columns: Any,
-    weights: Any,
-    u: Any,
-    change: Any,
-    box: Any,
-    one_sided: bool,
-    scratch: Any,
-    rule: KernelRule,
-    progress: ChunkState,
-    system: int,
-) -> None:
-    """`SweepStepper.iterate` for a greedy choice, on one real system."""
-    (inverse_norms, shares, gammas), (scores, sums, wanted) = weights, scratch
-    starts, places, values = matrix
-    for step in range(progress.limit[system]):
-        largest, total = (
-            _survey_violations(u, shares, scores) if one_sided else survey(u, shares, scores)
-        )
-        if step and not total > progress.reduction[system] * progress.reduction[system]:
-            break
-        row, partner = choose(
-            scores, shares, sums, largest, total, gammas, rule, progress, system, step
-        )
-        cosine = 0.0
-        if partner != row:
-            row_add(matrix, partner, inverse_norms[partner], wanted)
-            for place in range(starts[row], starts[row + 1]):
-                cosine += values[place] * inverse_norms[row] * wanted[places[place]]
-        along_row, along_partner = project(
-            u[row], u[partner], cosine, row != partner, rule.relaxation, rule.parallel
-        )
-        if one_sided and (along_row < 0 or along_partner < 0):
-            along_row, along_partner = rule.relaxation * max(u[row], 0.0), 0.0
-        for place in range(starts[partner], starts[partner + 1]):
-            wanted[places[place]] *= -along_partner
-        row_add(matrix, row, -along_row * inverse_norms[row], wanted)
-        _move(matrix, columns, row, wanted, change, box, u)
-        _move(matrix, columns, partner, wanted, change, box, u)
-        progress.previous[system], progress.steps[system] = row, step + 1
-
-
-@kernel
-def transpose_unit_rows(matrix: Any, inverse_norms: Any, adjoint: Any) -> None:
-    """Fill in the CSR form of the adjoint of the unit rows. Its starts must be zero."""
-    (starts, columns, values), (own_starts, own_rows, own_values) = matrix, adjoint
-    for column in columns:
-        own_starts[column] += 1
-    for column in range(1, own_starts.size):
-        own_starts[column] += own_starts[column - 1]
-    for row in range(inverse_norms.size - 1, -1, -1):
-        for place in range(starts[row], starts[row + 1]):
-            own_starts[columns[place]] -= 1
-            slot = own_starts[columns[place]]
-            own_rows[slot] = row
-            own_values[slot] = scaled(np.conj(values[place]), inverse_norms[row])
+def transpose_rows(matrix: Any, factors: Any, adjoint: Any) -> None:
+    """Fill in the CSR form of the adjoint of the rows times `factors`. Its starts must be zero."""
+    starts, rows, values = adjoint
+    for row in range(factors.size):
+        first, end = row_span(matrix, row)
+        for place in range(first, end):
+            starts[column_at(matrix, place)] += 1
+    for column in range(1, starts.size):
+        starts[column] += starts[column - 1]
+    for row in range(factors.size - 1, -1, -1):
+        first, end = row_span(matrix, row)
+        for place in range(first, end):
+            column = column_at(matrix, place)
+            starts[column] -= 1
+            rows[starts[column]] = row
+            values[starts[column]] = scaled(np.conj(value_at(matrix, row, place)), factors[row])
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any
 from ...._runtime.jit import kernel
 from ...kernel_rule import KernelRule
 from .chunk_state import ChunkState, is_done
-from .scan import choose, survey, take_step
+from .scan import choose, survey, survey_violations, take_step
 
 
 @kernel
@@ -34,7 +34,9 @@ def dense_steps(
         table = tables[(system - first) % len(tables)]
         shares, gammas = all_shares[system % len(all_shares)], all_gammas[system % len(all_gammas)]
         u, moves = distances[system], all_moves[system]
-        largest, total = survey(u, shares, scores)
+        largest, total = (
+            survey_violations(u, shares, scores) if rule.one_sided else survey(u, shares, scores)
+        )
         if progress.steps[system] == 0:
             progress.first_total[system] = total
         for step in range(progress.steps[system], progress.limit[system]):

@@ -121,7 +121,8 @@ class _CachedRows(_KernelGram):
                 if expired() and progress.steps.any():
                     return
                 steps = int((self.taken + progress.steps).sum())
-                held.load(np.array(missing[1:]), u[own], steps)
+                distances = np.maximum(u[own], 0) if self.one_sided else u[own]
+                held.load(np.array(missing[1:]), distances, steps)
             del held
 
 

@@ -22,6 +22,16 @@ def survey(u: Any, shares: Any, scores: Any) -> tuple[Any, Any]:
     return largest, total
 
 
+@helper
+def survey_violations(u: Any, shares: Any, scores: Any) -> tuple[Any, Any]:
+    largest = total = nothing = shares.dtype.type(0)
+    for row in range(u.size):
+        score = scores[row] = abs2(larger(u[row].real, nothing))
+        largest = larger(largest, score)
+        total += shares[row] * score
+    return largest, total
+
+
 @inlined
 def take_step(
     u: Any, moves: Any, pair: Any, cosines: Any, shares: Any, scores: Any, rule: KernelRule
@@ -32,6 +42,9 @@ def take_step(
         u[row], u[partner], by_partner[row], row != partner, rule.relaxation, rule.parallel
     )
     along_row, along_partner = u.dtype.type(along[0]), u.dtype.type(along[1])
+    if rule.one_sided and (along_row.real < 0 or along_partner.real < 0):
+        along_row = u.dtype.type(rule.relaxation * max(u[row].real, 0.0))
+        along_partner = u.dtype.type(0)
     largest = total = shares.dtype.type(0)
     for other in range(u.size):
         distance = u[other] - along_row * by_row[other] - along_partner * by_partner[other]
@@ -41,7 +54,7 @@ def take_step(
         total += shares[other] * score
     moves[row] += along_row
     moves[partner] += along_partner
-    return largest, total
+    return survey_violations(u, shares, scores) if rule.one_sided else (largest, total)
 
 
 @inlined

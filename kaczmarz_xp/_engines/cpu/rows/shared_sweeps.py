@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Host, Shared
+from ...._matrices.base import Matrix
 from ...._matrices.panels import panels
 from ...._methods.rows.sart import Sart
 from ...._problems.base import Measurement
@@ -14,7 +15,7 @@ from ...._runtime.jit import frozen, inlined, kernel
 from ...._runtime.threads import run_all
 from ..matrices import lanes
 from ..matrices.dense import KernelMatrix
-from ..matrices.lanes import add, clip, dot, load, look_ahead, store, times, zero
+from ..matrices.lanes import add, clip, clipped_dot, dot, load, look_ahead, store, times, zero
 from ..primitives import column_at, row_span, scaled, value_at
 
 
@@ -24,16 +25,27 @@ def cyclic_steps(
     b: Any,
     x: Any,
     box: Any,
-    inverse_norms: Any,
+    scales: Any,
     rows: Any,
     relaxation: float,
     ceiling: Any,
+    n: int,
 ) -> None:
     """`SweepStepper.iterate` for one-row steps. `ceiling` is empty, or for inequalities (−∞, 0)."""
+    inverse_norms, factors, slack_shares = scales
+    is_damped, is_bounded = slack_shares.size > 0, box[0].size > 0
     for row in rows:
-        step = times(load(b, row) - dot(x, matrix, row), relaxation * inverse_norms[row])
-        step = times(clip(step, ceiling, 0) if ceiling[0].size else step, inverse_norms[row])
-        if not box[0].size:
+        image = (
+            clipped_dot(x, box, matrix, row) if is_damped and is_bounded else dot(x, matrix, row)
+        )
+        distance = times(load(b, row), inverse_norms[row]) - times(image, factors[row])
+        if is_damped:
+            distance = distance - times(load(x, n + row), slack_shares[row])
+        step = times(distance, relaxation)
+        if is_damped:
+            store(x, n + row, load(x, n + row) + times(step, slack_shares[row]))
+        step = times(clip(step, ceiling, 0) if ceiling[0].size else step, factors[row])
+        if is_damped or not is_bounded:
             add(x, matrix, row, step)
             continue
         start, end = row_span(matrix, row)
@@ -44,7 +56,7 @@ def cyclic_steps(
 
 
 @inlined
-def _clipped_dot(x: Any, box: Any, matrix: Any, row: int) -> Any:
+def _clip_and_dot(x: Any, box: Any, matrix: Any, row: int) -> Any:
     (start, end), image = row_span(matrix, row), zero(x)
     for place in range(np.uint64(start), np.uint64(end)):
         column = column_at(matrix, place)
@@ -80,7 +92,7 @@ def sart_steps(
                 size = abs(value_at(matrix, row, place))
                 total += size
                 sums[column_at(matrix, place)] += size
-            image = _clipped_dot(x, box, matrix, row) if box[0].size else dot(x, matrix, row)
+            image = _clip_and_dot(x, box, matrix, row) if box[0].size else dot(x, matrix, row)
             store(
                 steps,
                 own,
@@ -104,14 +116,14 @@ def sart_steps(
 
 
 def advance_groups(
-    matrix: KernelMatrix,
+    matrix: Matrix,
     at: Measurement,
     b: Shared,
     box: Box | None,
     active: Host,
     run: Callable[..., None],
 ) -> Shared:
-    """The new x, from run(system, rows of A, b, x, box) on each group or lone system.
+    """The new x, from run(matrix of the stack, b, x, box) on each group or lone system.
 
     Each is scaled by a power of two to entries of x near 1, so that no product leaves the range.
     """
@@ -126,30 +138,24 @@ def advance_groups(
         own_b, own_x, *own_box = (
             lanes.interleave(v, members, scales[members]) for v in (b, x, *sides)
         )
-        run(0, matrix.rows_of(0), own_b, own_x, tuple(own_box))
+        run(0, own_b, own_x, tuple(own_box))
         lanes.deinterleave(own_x, members, x, 1 / scales[members])
 
     def serve_each(own: slice) -> None:
         for system in systems[own]:
             scale = backend.real(scales[system])
             own_b, own_x, *own_box = (v[system % len(v)] * scale for v in (b, x, *sides))
-            run(
-                system % matrix.stack,
-                matrix.rows_of(system % matrix.stack),
-                own_b,
-                own_x,
-                tuple(own_box),
-            )
+            run(system % matrix.stack, own_b, own_x, tuple(own_box))
             x[system] = own_x / scale
 
     if matrix.stack == 1 and len(systems) >= lanes.FEWEST:
         run_all(serve_group, lanes.groups(systems, backend.itemsize))
     else:
         run_all(serve_each, list(panels(len(systems), len(systems) // 64)))
-    return np.clip(x, sides[0], sides[1], out=x) if box else x
+    return x
 
 
-def group_passes(matrix: KernelMatrix, systems: int) -> float:
+def group_passes(matrix: Matrix, systems: int) -> float:
     """The passes of one system that take as long as one of all."""
     if matrix.stack > 1 or systems < lanes.FEWEST:
         return systems
@@ -168,11 +174,14 @@ class KernelSart(Sart):
         if self.is_whole and lone:
             return super().iterate(at, blocks, active)  # Its two products use all threads.
 
-        def run(own: int, rows: Any, b: Shared, x: Shared, box: Any) -> None:
+        def run(own: int, b: Shared, x: Shared, box: Any) -> None:
+            rows = self.matrix.rows_of(own)
             most = int(np.diff(self.starts).max())
             steps = np.empty(most, x.dtype) if x.ndim == 1 else lanes.empty_group(most, x.dtype)
             sums = np.zeros(self.matrix.shape[1], self.backend.real)
             layout = (frozen(self.rows), frozen(self.starts))
             sart_steps(rows, b, x, box, steps, sums, layout, blocks, self.method.relaxation)
 
-        return advance_groups(self.matrix, at, self.problem.b, self.problem.box, active, run)
+        bounds = self.problem.box
+        x = advance_groups(self.matrix, at, self.problem.b, bounds, active, run)
+        return bounds.clip(self.backend, x) if bounds else x

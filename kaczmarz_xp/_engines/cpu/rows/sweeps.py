@@ -1,138 +1,148 @@
-"""`SweepStepper` in kernels. A scheduled step costs the entries of its rows."""
+"""`SweepStepper` in kernels, for scheduled rows. A step costs the entries of its rows."""
 
 from typing import Any
 
 import numpy as np
 
-from ...._arrays import Host, Shared
+from ...._arrays import Host, Shared, cached_property
 from ...._matrices.panels import panels
-from ...._methods.gmirk import inverse_gammas
 from ...._methods.progress import Chunk
 from ...._methods.rows.steps import SweepStepper
 from ...._methods.stepper import CHUNK_WORK
 from ...._problems.base import Measurement
 from ...._problems.box import Box
-from ...._runtime.jit import frozen, helper, kernel
+from ...._runtime.jit import frozen, helper, inlined, kernel
 from ...._runtime.threads import run_all
 from ...._settings import Cyclic
 from ...kernel_rule import KernelRule
 from ..matrices import lanes
-from ..matrices.dense import KernelMatrix
-from ..matrices.sparse import KernelSparse
-from ..primitives import column_at, project, row_add, row_dot, row_span, scaled
-from .chunk_state import ChunkState
-from .column_steps import constrained_steps
+from ..matrices.lanes import clipped_dot
+from ..primitives import column_at, project, row_add, row_dot, row_span, scaled, within
 from .draws import KernelDistribution
-from .gram import column_step_work
-from .scan import GROUP
+from .kernel_rows import KernelRows, sides_of
 from .shared_sweeps import advance_groups, cyclic_steps, group_passes
 
 
 @helper
-def _clip_row(matrix: Any, row: int, change: Any, lower: Any, upper: Any) -> None:
+def _clip_row(matrix: Any, row: int, change: Any, box: Any) -> None:
     start, end = row_span(matrix, row)
     for place in range(start, end):
         column = column_at(matrix, place)
-        change[column] = min(max(change[column].real, lower[column]), upper[column])
+        change[column] = within(change[column], box[0][column], box[1][column])
 
 
 @helper
-def _cosine(matrix: Any, row: int, partner: int, inverse_norms: Any, spread: Any) -> Any:
+def _cosine(matrix: Any, row: int, partner: int, factors: Any, spread: Any) -> Any:
     """`spread` is a vector of zeros, and is left so."""
-    row_add(matrix, partner, inverse_norms[partner], spread)
-    cosine = scaled(row_dot(matrix, row, spread), inverse_norms[row])
+    row_add(matrix, partner, factors[partner], spread)
+    cosine = scaled(row_dot(matrix, row, spread), factors[row])
     start, end = row_span(matrix, partner)
     for place in range(start, end):
         spread[column_at(matrix, place)] = 0
     return cosine
 
 
+@inlined
+def _gain(matrix: Any, row: int, factors: Any, slack_shares: Any, change: Any, box: Any) -> Any:
+    """What the change has added to the distance from this row."""
+    if slack_shares.size and box[0].size:
+        gain = clipped_dot(change, box, matrix, row) * factors[row]
+    else:
+        gain = row_dot(matrix, row, change) * factors[row]
+    if slack_shares.size:
+        gain += slack_shares[row] * change[change.size - slack_shares.size + row]
+    return gain
+
+
+@inlined
+def _move(matrix: Any, row: int, along: Any, factors: Any, slack_shares: Any, change: Any) -> None:
+    row_add(matrix, row, -along * factors[row], change)
+    if slack_shares.size:
+        change[change.size - slack_shares.size + row] -= along * slack_shares[row]
+
+
 @helper
 def _sweep(
     matrix: Any,
-    inverse_norms: Any,
+    scales: Any,
     residual: Any,
     inverse_scale: float,
     rows: Any,
     partners: Any,
     change: Any,
     spread: Any,
-    lower: Any,
-    upper: Any,
-    one_sided: bool,
+    box: Any,
     rule: KernelRule,
 ) -> None:
+    inverse_norms, factors, slack_shares = scales
+    clips_change = box[0].size > 0 and not slack_shares.size
     for step in range(rows.size):
         row, partner = rows[step], partners[step]
-        to_row = (residual[row] * inverse_scale + row_dot(matrix, row, change)) * inverse_norms[row]
+        to_row = residual[row] * inverse_scale * inverse_norms[row]
+        to_row += _gain(matrix, row, factors, slack_shares, change, box)
         along_row, along_partner = rule.relaxation * to_row, 0.0 * to_row
         if partner != row:
-            to_partner = residual[partner] * inverse_scale + row_dot(matrix, partner, change)
-            to_partner *= inverse_norms[partner]
-            cosine = _cosine(matrix, row, partner, inverse_norms, spread)
+            to_partner = residual[partner] * inverse_scale * inverse_norms[partner]
+            to_partner += _gain(matrix, partner, factors, slack_shares, change, box)
+            cosine = _cosine(matrix, row, partner, factors, spread)
             along_row, along_partner = project(
                 to_row, to_partner, cosine, True, rule.relaxation, rule.parallel
             )
-        if one_sided and (along_row.real < 0 or along_partner.real < 0):
+        if rule.one_sided and (along_row.real < 0 or along_partner.real < 0):
             along_row = rule.relaxation * to_row if to_row.real > 0 else 0.0 * to_row
             along_partner = 0.0 * to_row
-        row_add(matrix, row, -along_row * inverse_norms[row], change)
+        _move(matrix, row, along_row, factors, slack_shares, change)
         if along_partner != 0:
-            row_add(matrix, partner, -along_partner * inverse_norms[partner], change)
-            if lower.size:
-                _clip_row(matrix, partner, change, lower, upper)
-        if lower.size:
-            _clip_row(matrix, row, change, lower, upper)
+            _move(matrix, partner, along_partner, factors, slack_shares, change)
+            if clips_change:
+                _clip_row(matrix, partner, change, box)
+        if clips_change:
+            _clip_row(matrix, row, change, box)
 
 
 @kernel
 def sweep_each(
     matrices: Any,
-    inverse_norms: Any,
+    scales: Any,
     state: Any,
     chunk: Any,
     box: Any,
-    one_sided: bool,
     rule: KernelRule,
     first: int,
     last: int,
 ) -> None:
-    (residuals, scales, changes, spread), (limit, rows, partners) = state, chunk
+    (residuals, sizes, changes, spread), (limit, rows, partners) = state, chunk
     for system in range(first, last):
-        own, drawn = system % len(inverse_norms), system % len(rows)
+        own, drawn = system % len(scales[0]), system % len(rows)
         _sweep(
-            matrices[own],
-            inverse_norms[own],
+            matrices[system % len(matrices)],
+            (scales[0][own], scales[1][own], scales[2][own]),
             residuals[system],
-            1 / np.float64(scales[system, 0]),
+            1 / np.float64(sizes[system, 0]),
             rows[drawn, : limit[system]],
             partners[drawn, : limit[system]],
             changes[system],
             spread,
-            box[0][system],
-            box[1][system],
-            one_sided,
+            (box[0][system], box[1][system]),
             rule,
         )
-
-
-def _sides(box: Box | None, systems: int, dtype: Any) -> tuple[Shared, ...]:
-    return tuple(box or np.empty((2, systems, 0), dtype))
 
 
 class KernelSweeps(SweepStepper):
     engine = "numba"
     distribution = KernelDistribution
-    matrix: KernelMatrix
+
+    @cached_property
+    def _rows(self) -> KernelRows:
+        return KernelRows(self.matrix)
 
     def chunk(self, taken: int) -> int:
-        m, systems = self.matrix.shape[0], len(self.keys)
-        passes = (
-            group_passes(self.matrix, systems) if isinstance(self.rule.method, Cyclic) else systems
-        )
-        allowed = int(CHUNK_WORK / (4 * self.matrix.entries / m + 40) / passes)
+        matrix, m, systems = self.matrix, self.matrix.shape[0], len(self.keys)
+        passes = group_passes(matrix, systems) if isinstance(self.rule.method, Cyclic) else systems
+        entry_work = 4 if self._rows.is_sparse else 1  # Dense rows are taken a vector at a time.
+        allowed = int(CHUNK_WORK / (entry_work * matrix.entries / m + 40) / passes)
         # A measurement reads all of A, so a chunk is not cut so short that this would dominate.
-        least = 2 * m if passes < systems else min(max(m, self.matrix.entries // 2), 1024)
+        least = 2 * m if passes < systems else min(max(m, matrix.entries // 2), 1024)
         return min(self.steps_to_next_check(taken), max(allowed, least))
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
@@ -145,78 +155,28 @@ class KernelSweeps(SweepStepper):
         ceiling = lanes.empty_group(2, self.backend.real)
         ceiling[0] = -np.inf
         ceilings = ceiling[: int(self.one_sided)], ceiling[1 : 1 + self.one_sided]
+        rows, scales = self._rows.of(0), tuple(part[0] for part in self._rows.scales)
 
-        def run(own: int, rows: Any, *vectors: Any) -> None:
-            steps = matrix.inverse_norms[0], chunk.rows[0], self.rule.relaxation
-            cyclic_steps(rows, *vectors, *steps, ceilings)
+        def run(own: int, b: Shared, x: Shared, box: Any) -> None:
+            order, relaxation = chunk.rows[0], self.rule.relaxation
+            cyclic_steps(rows, b, x, box, scales, order, relaxation, ceilings, self.unknowns)
 
-        return advance_groups(matrix, at, b, self.box, chunk.limit, run), chunk.limit, None
+        x = advance_groups(matrix, at, b, self.box, chunk.limit, run)
+        return x if self.is_damped else self.clipped(x, self.box), chunk.limit, None
 
     def iterate(
-        self, residual: Shared, scale: Shared, box: Box | None, chunk: Chunk
+        self, residual: Shared, scale: Shared, box: Box | None, chunk: Chunk, change: Shared
     ) -> tuple[Shared, Host]:
-        backend, matrix, rule, count = self.backend, self.matrix, KernelRule.of(self), len(residual)
-        change, sides = backend.zeros(count, matrix.shape[1]), _sides(box, count, backend.real)
+        backend, rule, count = self.backend, KernelRule.of(self), len(residual)
+        change, sides = np.ascontiguousarray(change), sides_of(box, count, backend.real)
         vectors = np.ascontiguousarray(residual), np.ascontiguousarray(scale), change
-        drawn = (
-            chunk.limit,
-            frozen(chunk.rows, chunk.rows.dtype),
-            frozen(chunk.partners, chunk.rows.dtype),
-        )
+        dtype = chunk.rows.dtype
+        drawn = chunk.limit, frozen(chunk.rows, dtype), frozen(chunk.partners, dtype)
+        matrices, scales = self._rows.all(), self._rows.scales
 
         def serve(own: slice) -> None:
-            state = *vectors, backend.zeros(matrix.shape[1])
-            sweep_each(
-                matrix.all_rows(),
-                matrix.inverse_norms,
-                state,
-                drawn,
-                sides,
-                self.one_sided,
-                rule,
-                own.start,
-                own.stop,
-            )
+            state = *vectors, backend.zeros(self.unknowns)
+            sweep_each(matrices, scales, state, drawn, sides, rule, own.start, own.stop)
 
         run_all(serve, list(panels(count, count // 64)))
         return change, chunk.limit
-
-
-class GreedySweeps(SweepStepper):
-    """With a greedy choice, on a sparse matrix."""
-
-    engine = "numba"
-    matrix: KernelSparse
-
-    def chunk(self, taken: int) -> int:
-        allowed = CHUNK_WORK / (2 * column_step_work(self.matrix)) / len(self.keys)
-        return min(max(self.patience, taken // 4), max(16, int(allowed)))
-
-    def iterate(
-        self, residual: Shared, scale: Shared, box: Box | None, chunk: Chunk
-    ) -> tuple[Shared, Host]:
-        backend, matrix, (m, n), count = self.backend, self.matrix, self.matrix.shape, len(residual)
-        u = np.ascontiguousarray(residual * matrix.inverse_norms / scale)
-        change, (lower, upper) = backend.zeros(count, n), _sides(box, count, backend.real)
-        weights = (
-            matrix.inverse_norms[0],
-            matrix.shares[0],
-            inverse_gammas(matrix, self.rule.tightened)[0],
-        )
-        rule = KernelRule.of(self)
-        progress = ChunkState.of(self, chunk)
-        columns = matrix.unit_columns
-
-        def serve(system: int) -> None:
-            scratch = np.empty(m, backend.real), np.empty(-(-m // GROUP)), backend.zeros(n)
-            state = (
-                u[system],
-                change[system],
-                (lower[system], upper[system]),
-                self.one_sided,
-                scratch,
-            )
-            constrained_steps(matrix.rows_of(0), columns, weights, *state, rule, progress, system)
-
-        run_all(serve, np.flatnonzero(chunk.limit).tolist())
-        return change, progress.steps

@@ -63,6 +63,14 @@ struct Matrix {
         const Index start = starts[index];
         return {values + start, columns + start, 1, int(starts[index + 1] - start), true, weight};
     }
+
+    // For complex entries read as real numbers: the real part of row index/2, or the imaginary.
+    __device__ Row part(Long index, Real weight) const {
+        Row whole = row(index / 2, weight);
+        whole.values += (whole.values - values) + index % 2;
+        whole.stride *= 2;
+        return whole;
+    }
 };
 
 // A thread's share of the product of a row with its conjugate partner.

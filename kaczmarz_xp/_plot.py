@@ -1,4 +1,4 @@
-"""Residual against steps and against time."""
+"""Residual or error against steps and against time."""
 
 import time
 from collections.abc import Iterable
@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files.writing import atomic, check_target
-from .._result import Step
-from .._runtime.optional import require
+from ._files.writing import atomic, check_target
+from ._result import Step
+from ._runtime.optional import require
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -36,10 +36,10 @@ class Curve:
 
 def check_plot(path: Path, inputs: Iterable[Path]) -> None:
     check_target(path, _SUFFIXES, inputs)
-    require("matplotlib", "plot", "--plot")
+    require("matplotlib", "plot", "a plot")
 
 
-def draw(path: Path, title: str, curves: list[Curve]) -> None:
+def draw(path: Path, title: str, curves: list[Curve], measure: str = "residual norm") -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")
@@ -56,7 +56,7 @@ def draw(path: Path, title: str, curves: list[Curve]) -> None:
         by_steps.set_xscale("symlog", linthresh=1, linscale=0.3)
         by_steps.set_xlim(left=0)
         by_time.set_xscale("log")
-    by_steps.set(xlabel="steps", ylabel="residual norm")
+    by_steps.set(xlabel="steps", ylabel=measure)
     by_time.set(xlabel="time in ms")
     for axes in (by_steps, by_time):
         axes.grid(alpha=0.3)
