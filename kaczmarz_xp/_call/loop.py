@@ -155,7 +155,8 @@ class _Loop:
         run = self.run
         run.method, run.engine = stepper.family, stepper.engine or run.system.engine_name
         self._check = self._checks.of(self.part, stepper, run.system.engine, attempt.last)
-        if self._check is not by_residual:
+        # Counted sweeps on rows are taken anyway, so they spare the pass that checks their start.
+        if self._check is not by_residual and not (self.options.sweeps and run.system.rule):
             run.at = self._checked(run.at)
             self._settle(run.codes[self._places] != CONVERGED)
         return stepper

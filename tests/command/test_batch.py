@@ -201,7 +201,7 @@ def test_a_job_that_stopped_within_minres_ends_on_the_shortest_x(folder, is_cons
     assert main(words(folder)) == 0
     with np.load(folder / "out/A.result.npz") as stored:
         assert_allclose(stored["x"], np.linalg.pinv(A, rtol=1e-10) @ b, atol=1e-6)
-    assert runs(folder) == ["resumed" if is_consistent else "solved"]
+    assert runs(folder) == ["resumed"]
 
 
 def test_a_result_from_a_later_format_is_left_alone(folder):

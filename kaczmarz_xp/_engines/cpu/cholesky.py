@@ -84,6 +84,24 @@ def _probe(order: int) -> Host:
     return np.random.default_rng(0).standard_normal(order)
 
 
+def _solve_one(factor: Shared, vector: Shared) -> Shared:
+    """For one vector, two calls of trsv take a third of the time of potrs."""
+    from scipy.linalg import blas
+
+    trsv = blas.ztrsv if factor.dtype.kind == "c" else blas.dtrsv
+    half = trsv(factor.T, vector.conj(), lower=1)
+    return trsv(factor.T, half, lower=1, trans=2, overwrite_x=1).conj()
+
+
+def _solve_one(factor: Shared, vector: Shared) -> Shared:
+    """For one vector, two calls of trsv take less time than potrs."""
+    from scipy.linalg import blas
+
+    trsv = blas.ztrsv if factor.dtype.kind == "c" else blas.dtrsv
+    half = trsv(factor.T, vector.conj(), lower=1)
+    return trsv(factor.T, half, lower=1, trans=2, overwrite_x=1).conj()
+
+
 class CholeskyInverse(GramInverse):
     """Factors in double precision, whatever the blocks' own."""
 
@@ -182,6 +200,8 @@ class CholeskyInverse(GramInverse):
         factors, conj = self._factors, self.backend.conj
         if factors.shape[1] <= _SMALL:
             return self._solve_by_kernel(vectors)[0]
+        if len(vectors) == 1:
+            return _solve_one(factors[0], vectors[0])[None, :]
         solutions = vectors.astype(factors.dtype, order="C")
         groups = solutions.reshape(len(factors), -1, factors.shape[1])
         with single_threaded_blas(needed=groups.shape[1] > 1):

@@ -64,7 +64,9 @@ class CpuEngine(Engine):
         constrained = box is not None or one_sided
         has_rows = has_kernel_rows(matrix)
         if not rule.greedy and has_rows and (constrained or not record):
-            return KernelSweeps(matrix, rule, keys, box, one_sided)
+            sweeps = KernelSweeps(matrix, rule, keys, box, one_sided)
+            sweeps.budget = self.budget
+            return sweeps
         if not constrained or (box is None and isinstance(matrix, KernelDense)):
             stepper = gram_stepper(matrix, rule, keys, self.budget)
             stepper.one_sided = one_sided

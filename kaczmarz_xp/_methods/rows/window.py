@@ -23,7 +23,14 @@ def directions(backend: Backend, rows: Array, count: int, depth: int) -> Array:
     own = rows[first:, :]
     if not depth:
         return own
-    basis = rows[first - 1 : -1, None, :]
+    previous = rows[first - 1 : -1, :]
+    if depth == 1:
+        cosines = backend.inner(previous, own)
+        is_paired = 1 - backend.abs2(cosines) > PARALLEL * backend.eps
+        moves = xp.where(is_paired, -cosines, 0.0) * previous
+        moves += own
+        return moves
+    basis = previous[:, None, :]
     for back in range(2, depth + 1):
         rest, square = _orthogonal_part(backend, rows[first - back : -back, :], basis)
         unit = xp.where(square > PARALLEL * backend.eps, rest / xp.sqrt(square), 0.0)
@@ -34,9 +41,6 @@ def directions(backend: Backend, rows: Array, count: int, depth: int) -> Array:
 
 def _orthogonal_part(backend: Backend, vectors: Array, basis: Array) -> tuple[Array, Array]:
     """Of each vector, to its own orthonormal rows; and its squared length."""
-    if basis.shape[1] == 1:
-        vectors = vectors - backend.inner(basis[:, 0, :], vectors) * basis[:, 0, :]
-        return vectors, backend.square(vectors)
     for _ in range(2):  # Once leaves too much where the rows are nearly dependent.
         cosines = backend.inner(basis, vectors[:, None, :])
         vectors = vectors - (backend.transpose(cosines) @ basis)[:, 0, :]
@@ -50,6 +54,7 @@ def take_steps(backend: Backend, x: Array, rows: Array, sides: Array, moves: Arr
     for first in range(0, rows.shape[0], _AT_ONCE):
         last = min(first + _AT_ONCE, rows.shape[0])
         own, along = rows[first:last, :], backend.transpose(moves[first:last, :])
-        triangle = (own @ along) * is_earlier[: last - first, : last - first]
+        triangle = own @ along
+        triangle *= is_earlier[: last - first, : last - first]
         x = x + along @ xp.linalg.solve(triangle, sides[first:last, :] - own @ x)
     return x

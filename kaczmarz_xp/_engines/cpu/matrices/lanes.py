@@ -176,7 +176,7 @@ zero = by_type(_is_group, lambda array: _zeros(array), lambda array: array.dtype
 times = by_type(
     _is_lanes, lambda value, factor: _times(value, factor), lambda value, factor: value * factor
 )
-_limit = by_type(
+limit = by_type(
     _is_lanes,
     lambda value, lower, upper: _clip(value, lower, upper),
     lambda value, lower, upper: within(value, lower, upper),
@@ -188,7 +188,7 @@ def clip(value: Any, box: Any, column: Any) -> Any:
     """Within the bounds of that column. A side of one entry holds for all columns."""
     lower, upper = box
     own = np.uint64(column)
-    return _limit(
+    return limit(
         value,
         load(lower, own if len(lower) > 1 else np.uint64(0)),
         load(upper, own if len(upper) > 1 else np.uint64(0)),

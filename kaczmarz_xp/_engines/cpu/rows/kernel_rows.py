@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from ...._arrays import Shared
+from ...._arrays.backend import Backend
 from ...._matrices.base import Matrix
 from ...._matrices.identity import Damped
+from ...._matrices.views import View, interleave_parts
 from ...._problems.box import Box
 from ...stored_rows import StoredRows
-from ..matrices.dense import KernelMatrix
+from ..matrices.dense import KernelDense, KernelMatrix
 from ..matrices.sparse import KernelSparse
 from ..primitives import Parts
 
@@ -24,6 +26,21 @@ def sides_of(box: Box | None, systems: int, dtype: Any) -> tuple[Shared, ...]:
     return tuple(map(np.ascontiguousarray, box or np.empty((2, systems, 0), dtype)))
 
 
+def _copy_pays(view: Matrix, stored: Matrix, budget: int) -> bool:
+    """Steps on separate real rows take half the time, but copying takes as long as ten sweeps."""
+    parts = view.inner if isinstance(view, Damped) else view
+    is_used_again = isinstance(parts, View) and parts.is_kept
+    return is_used_again and isinstance(stored, KernelDense) and 4 * stored.stored_bytes <= budget
+
+
+def _real_rows(backend: Backend, stored: Matrix) -> Matrix:
+    def build() -> Matrix:
+        rows: Shared = interleave_parts(backend, stored.to_dense())
+        return KernelDense(backend, np.ascontiguousarray(rows[0]))
+
+    return stored.keep("real rows", build)
+
+
 class KernelRows:
     """For a view that `has_kernel_rows`.
 
@@ -32,8 +49,10 @@ class KernelRows:
             (stack, m). Without damping the last is empty.
     """
 
-    def __init__(self, view: Matrix) -> None:
+    def __init__(self, view: Matrix, budget: int = 0) -> None:
         stored, self._in_parts, factors, slack_shares = StoredRows.of(view)
+        if self._in_parts and _copy_pays(view, stored, budget):
+            stored, self._in_parts = _real_rows(view.backend, stored), False
         assert isinstance(stored, KernelMatrix)
         self._view, self._stored = view, stored
         self.is_sparse = isinstance(stored, KernelSparse)

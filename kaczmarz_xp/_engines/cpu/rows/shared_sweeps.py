@@ -15,7 +15,18 @@ from ...._runtime.jit import frozen, inlined, kernel
 from ...._runtime.threads import run_all
 from ..matrices import lanes
 from ..matrices.dense import KernelMatrix
-from ..matrices.lanes import add, clip, clipped_dot, dot, load, look_ahead, store, times, zero
+from ..matrices.lanes import (
+    add,
+    clip,
+    clipped_dot,
+    dot,
+    limit,
+    load,
+    look_ahead,
+    store,
+    times,
+    zero,
+)
 from ..primitives import column_at, row_span, scaled, value_at
 
 
@@ -53,6 +64,31 @@ def cyclic_steps(
             column = column_at(matrix, place)
             move = times(step, np.conj(value_at(matrix, row, place)))
             store(x, column, clip(load(x, column) + move, box, column))
+
+
+@kernel
+def dense_damped_steps(
+    matrix: Any, b: Any, z: Any, bounds: Any, scales: Any, rows: Any, relaxation: float, n: int
+) -> None:
+    """The same on a dense `Damped` matrix whose unknowns share their bounds.
+
+    Such steps are bound by the cache, so one pass over z moves along a row and measures the next.
+    """
+    inverse_norms, factors, slack_shares = scales
+    lower, upper = load(bounds[0], 0), load(bounds[1], 0)
+    previous, move = rows[0], zero(z)
+    for row in rows:
+        image = zero(z)
+        for column in range(np.uint64(n)):
+            value = load(z, column) + times(move, value_at(matrix, previous, column))
+            store(z, column, value)
+            image = image + times(limit(value, lower, upper), value_at(matrix, row, column))
+        slack = load(z, n + row)
+        distance = times(load(b, row), inverse_norms[row]) - times(image, factors[row])
+        step = times(distance - times(slack, slack_shares[row]), relaxation)
+        store(z, n + row, slack + times(step, slack_shares[row]))
+        previous, move = row, times(step, factors[row])
+    add(z, matrix, previous, move)
 
 
 @inlined

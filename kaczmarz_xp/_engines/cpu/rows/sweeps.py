@@ -20,7 +20,7 @@ from ..matrices.lanes import clipped_dot
 from ..primitives import column_at, project, row_add, row_dot, row_span, scaled, within
 from .draws import KernelDistribution
 from .kernel_rows import KernelRows, sides_of
-from .shared_sweeps import advance_groups, cyclic_steps, group_passes
+from .shared_sweeps import advance_groups, cyclic_steps, dense_damped_steps, group_passes
 
 
 @helper
@@ -128,13 +128,19 @@ def sweep_each(
         )
 
 
+def _is_uniform(box: Box | None) -> bool:
+    return box is not None and box.lower.shape[1] == box.upper.shape[1] == 1
+
+
 class KernelSweeps(SweepStepper):
     engine = "numba"
     distribution = KernelDistribution
+    budget = 0
+    """Bytes for a copy of the rows."""
 
     @cached_property
     def _rows(self) -> KernelRows:
-        return KernelRows(self.matrix)
+        return KernelRows(self.matrix, self.budget)
 
     def chunk(self, taken: int) -> int:
         matrix, m, systems = self.matrix, self.matrix.shape[0], len(self.keys)
@@ -142,14 +148,17 @@ class KernelSweeps(SweepStepper):
         entry_work = 4 if self._rows.is_sparse else 1  # Dense rows are taken a vector at a time.
         allowed = int(CHUNK_WORK / (entry_work * matrix.entries / m + 40) / passes)
         # A measurement reads all of A, so a chunk is not cut so short that this would dominate.
-        least = 2 * m if passes < systems else min(max(m, matrix.entries // 2), 1024)
+        least = 4 * m if passes < systems else min(max(m, matrix.entries // 2), 1024)
         return min(self.steps_to_next_check(taken), max(allowed, least))
 
     def take_steps(self, at: Measurement, chunk: Chunk) -> tuple[Shared, Host, Host | None]:
         """Right-hand sides that meet the same rows travel together."""
         matrix, limits = self.matrix, chunk.limit[chunk.limit > 0]
         in_step = len(chunk.rows) == 1 == matrix.stack and limits.min() == limits.max()
-        if not in_step or len(limits) < lanes.FEWEST:
+        is_fused = self.is_damped and not self._rows.is_sparse and _is_uniform(self.box)
+        # Alone, steps on the change of x keep more digits. From zero that is x itself.
+        is_first = is_fused and chunk.rows is chunk.partners and not self.taken.any()
+        if not in_step or (len(limits) < lanes.FEWEST and not is_first):
             return super().take_steps(at, chunk)
         b = matrix.matvec(at.x) - at.residual if at.b is None else at.b
         ceiling = lanes.empty_group(2, self.backend.real)
@@ -158,8 +167,11 @@ class KernelSweeps(SweepStepper):
         rows, scales = self._rows.of(0), tuple(part[0] for part in self._rows.scales)
 
         def run(own: int, b: Shared, x: Shared, box: Any) -> None:
-            order, relaxation = chunk.rows[0], self.rule.relaxation
-            cyclic_steps(rows, b, x, box, scales, order, relaxation, ceilings, self.unknowns)
+            steps = scales, chunk.rows[0], self.backend.real(self.rule.relaxation)
+            if is_fused:
+                dense_damped_steps(rows, b, x, box, *steps, self.unknowns)
+            else:
+                cyclic_steps(rows, b, x, box, *steps, ceilings, self.unknowns)
 
         x = advance_groups(matrix, at, b, self.box, chunk.limit, run)
         return x if self.is_damped else self.clipped(x, self.box), chunk.limit, None
