@@ -29,6 +29,7 @@ SECTIONS = (
     "inverse",
     "priors",
     "files",
+    "jobs",
     "illustration",
     "overview",
 )

@@ -485,13 +485,15 @@ def locate(array: Array) -> tuple[Any, Any]:
     return array_api_compat.array_namespace(array), array_api_compat.device(array)
 
 
-def open_device(name: str) -> tuple[Any, Any]:
-    """The namespace and device for "cpu", "cuda" or "cuda:N"."""
-    if name == "cpu":
-        return np, "cpu"
+def device_index(name: str) -> int | None:
+    """The N of "cuda:N", and None for "cuda"."""
     match = re.fullmatch(r"cuda(?::(\d+))?", name) if isinstance(name, str) else None
     if match is None:
         raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', got {name!r}")
+    return int(match[1]) if match[1] else None
+
+
+def gpu_count(name: str = "cuda") -> int:
     try:
         import cupy
     except ImportError as error:
@@ -499,10 +501,19 @@ def open_device(name: str) -> tuple[Any, Any]:
             f"device {name} needs CuPy: install kaczmarz-xp with the extra [cuda12] or [cuda13]"
         ) from error
     try:
-        count = cupy.cuda.runtime.getDeviceCount()
+        return int(cupy.cuda.runtime.getDeviceCount())
     except RuntimeError as error:
         raise UnavailableError(f"device {name} needs an NVIDIA GPU and driver: {error}") from error
-    index = int(match[1]) if match[1] else cupy.cuda.runtime.getDevice()
+
+
+def open_device(name: str) -> tuple[Any, Any]:
+    """The namespace and device for "cpu", "cuda" or "cuda:N"."""
+    if name == "cpu":
+        return np, "cpu"
+    index, count = device_index(name), gpu_count(name)
+    import cupy
+
+    index = cupy.cuda.runtime.getDevice() if index is None else index
     if index >= count:
         raise UnavailableError(f"device {name} does not exist: this machine has {count} GPU(s)")
     with cupy.cuda.Device(index):

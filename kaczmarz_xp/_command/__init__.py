@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 
 from .._files.writing import printable
 from .._runtime.deadline import has_abandoned_work
+from .._runtime.threads import keep_blas_within_quota
 from .._version import __version__
 from . import batch, compare, info, inspect, selftest, solve
 from .arguments import with_negatives_joined
@@ -75,6 +76,8 @@ def _notices(wanted: bool) -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     terminated.clear()
+    if arguments is None:
+        keep_blas_within_quota()
     status = _run(arguments)
     if status == Exit.INTERRUPTED and terminated.is_set():
         status = Exit.TERMINATED

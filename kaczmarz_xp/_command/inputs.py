@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import inspect
 import itertools
 import os
 from collections.abc import Callable, Iterator
@@ -11,29 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import gallery
-from .._files.common import Hints, Labelled, checked_delimiter
+from .._files.common import Hints, Labelled
 from .._files.reading import STANDARD_STREAM, File, open_source
 from .._files.sources import Source
-from .request import GALLERY_PREFIX, Request
-
-_LAZY_BYTES = 256 << 20
-
-
-def _from_gallery(spec: str) -> tuple[Any, Any]:
-    name, _, numbers = spec.removeprefix(GALLERY_PREFIX).partition(":")
-    try:
-        if name == "Tomography" or name not in gallery.__all__:
-            raise ValueError(name)
-        arguments = [int(text) if text.isdigit() else float(text) for text in numbers.split(",")]
-        inspect.signature(getattr(gallery, name)).bind(*arguments)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{spec}: expected gallery:coherent:M,N,T, gallery:bibd:V,K, gallery:matching:V or "
-            "gallery:tomography:SIZE,ANGLES"
-        ) from error
-    made = getattr(gallery, name)(*arguments)
-    return (made.A, made.b) if isinstance(made, gallery.Tomography) else (made, None)
+from .matrix_input import MatrixInput, pick
+from .request import Request
 
 
 def _as_vector(array: Any) -> Any:
@@ -52,7 +33,10 @@ def _identity(name: str) -> Any:
 class Inputs:
     """b is None if it is to be random or is not wanted. `described` says what was read."""
 
-    def __init__(self, request: Request, wants_rhs: bool = True) -> None:
+    def __init__(
+        self, request: Request, wants_rhs: bool = True, matrix: MatrixInput | None = None
+    ) -> None:
+        """`matrix` is that of an earlier request which has read the same A."""
         self._request = request
         self._sources: dict[Any, Source] = {}
         self.described: dict[str, dict[str, Any]] = {}
@@ -63,6 +47,7 @@ class Inputs:
         """For what came from a table: reads it again, and raises at a NaN or an infinity."""
         self._decimal_comma = False
         self._means: tuple[Any, Any] | None = None
+        self.matrix = matrix or MatrixInput(request, self._source)
         self.A, self.b = self._read_system(wants_rhs)
         m, n = self.A.shape[-2:]
         self.weights = self._vector("weights", m)
@@ -79,7 +64,7 @@ class Inputs:
         if (path := getattr(self._request, role)) is None:
             return None
         file = File(self._source(path), Hints(triplets=self._request.triplets, prefix=None))
-        found = self._pick(file, getattr(self._request, f"{role}_name"), f"--{role}-name")
+        found = pick(file, getattr(self._request, f"{role}_name"), f"--{role}-name")
         return self._noted(role, found, found.array)
 
     @contextlib.contextmanager
@@ -97,10 +82,6 @@ class Inputs:
             self._sources[key] = open_source(name)
         return self._sources[key]
 
-    @staticmethod
-    def _pick(file: File, name: str | None, flag: str) -> Labelled:
-        return file.named(name, flag) if name else file.main_array(flag)
-
     def _noted(self, role: str, found: Labelled, array: Any) -> Any:
         self.described[role] = {
             "shape": list(array.shape),
@@ -111,46 +92,20 @@ class Inputs:
         return array
 
     def _read_system(self, wants_rhs: bool) -> tuple[Any, Any]:
-        request, side = self._request, None
+        request, matrix = self._request, self.matrix
         own = wants_rhs and not (request.rhs or request.random_rhs or request.target)
-        if request.matrix.startswith(GALLERY_PREFIX):
-            if request.target or request.columns:
-                raise ValueError("columns and a target are picked from tables, in text or .xlsx")
-            A, b = _from_gallery(request.matrix)
-            found, side, taken = Labelled(A), Labelled(b) if own and b is not None else None, None
-        else:
-            source = self._source(request.matrix)
-            hints = dataclasses.replace(
-                self._hints,
-                lazy=source.size() > _LAZY_BYTES,
-                triplets=request.triplets,
-                delimiter=checked_delimiter(request.delimiter),
-                comments=request.comments,
-                totals=request.totals,
-                columns=request.columns,
-                target=request.target,
-            )
-            file = File(source, hints)
-            found = self._pick(file, request.name, "--name")
-            A, taken, self._decimal_comma = found.array, file.taken, found.decimal_comma
-            if found.names:
-                strict = dataclasses.replace(hints, must_be_finite=True)
-                self._find_gap = dict.fromkeys(
-                    "Ab" if request.target else "A",
-                    lambda: self._pick(File(source, strict), request.name, "--name"),
-                )
-            if own:
-                side = (
-                    file.named(request.rhs_name, "--rhs-name")
-                    if request.rhs_name
-                    else file.right_side()
-                )
-                if side and file.taken == taken:
-                    raise ValueError(f"{request.matrix}: it holds {taken} and no matrix beside it")
-        if request.target:
-            if A.shape[1] < 2 - request.intercept:
-                raise ValueError(f"{request.matrix}: it has no column beside the target")
-            A, side = np.ascontiguousarray(A[:, :-1]), Labelled(A[:, -1].copy())
+        A, found, taken = matrix.A, matrix.found, matrix.taken
+        side = Labelled(matrix.b) if matrix.b is not None and (own or request.target) else None
+        self._decimal_comma = found.decimal_comma
+        if found.names:
+            self._find_gap = dict.fromkeys("Ab" if request.target else "A", matrix.find_gap)
+        if own and (file := matrix.file):
+            name = request.rhs_name
+            side = file.named(name, "--rhs-name") if name else file.right_side()
+            if side and file.taken == taken:
+                raise ValueError(f"{request.matrix}: it holds {taken} and no matrix beside it")
+        if request.target and A.shape[1] < 1 - request.intercept:
+            raise ValueError(f"{request.matrix}: it has no column beside the target")
         if found.names and A.ndim == 2 and (request.target or request.columns or request.intercept):
             self.names = list(found.names[: A.shape[1]])
         if request.rhs:
@@ -170,15 +125,15 @@ class Inputs:
     def _read_rhs(self, name: str, shape: tuple[int, ...], taken: str | None) -> Labelled:
         request, m = self._request, shape[-2] if len(shape) > 1 else shape[0]
 
-        def pick(file: File) -> Labelled:
+        def pick_side(file: File) -> Labelled:
             if request.rhs_name:
                 return file.named(request.rhs_name, "--rhs-name")
             return file.right_side() or file.vector_beside(taken, m, "--rhs-name")
 
         own = {name: getattr(request, f"rhs_{name}") for name in ("decimal", "header", "index")}
-        return self._fitting("b", name, m, pick, own)
+        return self._fitting("b", name, m, pick_side, own)
 
-    def _fitting(self, role: str, name: str, length: int, pick: Any, own: Any) -> Labelled:
+    def _fitting(self, role: str, name: str, length: int, choose: Any, own: Any) -> Labelled:
         """What was said or found of A's file holds for a vector's too, unless that does not fit."""
         decimal = self._hints.decimal or ("," if self._decimal_comma else None)
         hints = dataclasses.replace(
@@ -192,7 +147,7 @@ class Inputs:
             [own[key]] if own.get(key) is not None else dict.fromkeys([value, None])
             for key, value in choices.items()
         )
-        read = functools.cache(lambda hints: pick(File(self._source(name), hints)))
+        read = functools.cache(lambda hints: choose(File(self._source(name), hints)))
         readings = [
             dataclasses.replace(hints, decimal=mark, header=header, index=index)
             for mark, header, index in itertools.product(*options)

@@ -30,7 +30,7 @@ def start(request: Request, inputs: Inputs, **more: Any) -> Run:
         "preconditioner": inputs.preconditioner,
     }
     with inputs.locating_gaps():
-        given = set_up(request, inputs.A)
+        given = inputs.matrix.set_up(request, inputs.A)
         b = random_side(given, request.seed) if inputs.b is None else inputs.b
         return begin(given, b, request.options(**arrays | more))
 

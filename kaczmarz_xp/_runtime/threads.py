@@ -87,6 +87,14 @@ def _blas_ownership() -> Any:
     return getattr(threadpoolctl, "CONTROLLING_THREAD_OWNERSHIP", None)
 
 
+def keep_blas_within_quota() -> None:
+    """For a process of our own. BLAS counts the processors that it sees, whatever their quota."""
+    for blas in _blas_libraries("scipy.linalg" in sys.modules):
+        if (blas.get_num_threads() or 1) > (threads := thread_count()):
+            blas.set_num_threads(threads)
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", str(threads))  # SciPy's loads later.
+
+
 @contextlib.contextmanager
 def single_threaded_blas(needed: bool = True) -> Iterator[None]:
     """Keep BLAS from starting threads beside ours.

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import command, optional, system
 
 from kaczmarz_xp._command import main
-from kaczmarz_xp._command.jobs import store, worker
+from kaczmarz_xp._command.jobs import ids, store, worker
 from kaczmarz_xp._command.jobs.manifest import read_manifest
 
 MANIFEST = """
@@ -304,7 +304,9 @@ def test_the_limits_of_a_manifest(folder, capsys, text, reason):
 
 def test_many_clashing_ids_are_told_apart(folder):
     (folder / "jobs.toml").write_text('[[jobs]]\nid = "same"\nmatrix = "A.npy"\n' * 20_000)
-    assert len({task.id for task in read_manifest(folder / "jobs.toml")}) == 20_000
+    assert (
+        len({task.id for task in ids.settle(read_manifest(folder / "jobs.toml"), folder)}) == 20_000
+    )
 
 
 def test_unconverged_jobs_go_on_when_asked(folder):

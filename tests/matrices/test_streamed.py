@@ -172,7 +172,7 @@ def test_wrong_indices_on_disk_are_refused(tmp_path, engine, index):
 
 
 def test_the_command_streams_a_large_file(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("kaczmarz_xp._command.inputs._LAZY_BYTES", 1000)
+    monkeypatch.setattr("kaczmarz_xp._command.matrix_input._LAZY_BYTES", 1000)
     A, b = sparse_system(400, 7)
     path, _ = save_csr(tmp_path / "A", A, "npz"), np.save(side := tmp_path / "b.npy", b + 1)
     assert main(["inspect", str(path), "--json"]) == 0

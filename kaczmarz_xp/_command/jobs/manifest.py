@@ -1,11 +1,11 @@
 """From a TOML manifest to a list of jobs."""
 
-import collections
 import dataclasses
 import glob
 import hashlib
 import itertools
 import json
+import os
 import re
 import tomllib
 from collections.abc import Iterator
@@ -17,22 +17,29 @@ from ..request import FILE_FIELDS, GALLERY_PREFIX, Request, byte_count, implied_
 from .store import RESULT_SUFFIX
 
 VERSION = 1
-_KEYS = {field.name for field in dataclasses.fields(Request)} | {"id", "lstsq", "feasible"}
+_KEYS = {field.name for field in dataclasses.fields(Request)} | {"id", "lstsq", "feasible", "vary"}
 _MOST_BYTES, _MOST_JOBS = 16 << 20, 100_000
 _KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 _DEEP_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY}[ \t]*+){{32}}")
 """The time to parse a dotted key grows as the square of its parts."""
+_BACKSLASH = "in double quotes a backslash escapes: put a Windows path in single quotes, or use /"
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A job, or the reason why an entry of the manifest is none."""
+    """A job, or the reason why it cannot run. `ids.settle` makes the ids distinct."""
 
     id: str
     request: Request | None
     fault: str = ""
     tag: str = ""
     """A digest of the entry as written, which tells apart jobs that would share an id."""
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """With the input files, as the manifest has them. Empty for an entry that makes no job."""
+
+
+class _Varied(list[tuple[Any, dict[str, Any]]]):
+    """Each value of a key, with the fields that it sets."""
 
 
 def input_files(tasks: list[Task]) -> set[Path]:
@@ -42,6 +49,9 @@ def input_files(tasks: list[Task]) -> set[Path]:
 def _as_fields(table: dict[str, Any]) -> dict[str, Any]:
     """From the forms that the options of `solve` have to those of a `Request`."""
     fields = {key.replace("-", "_"): value for key, value in table.items()}
+    varied = fields.pop("vary", {})
+    if not isinstance(varied, dict) or not all(isinstance(v, list) and v for v in varied.values()):
+        raise ValueError("vary must be a table of lists, such as vary = { damp = [0.1, 1] }")
     for key, value in fields.items():
         items = value if isinstance(value, list) else [value]
         if any(isinstance(item, list | dict) for item in items):
@@ -57,6 +67,12 @@ def _as_fields(table: dict[str, Any]) -> dict[str, Any]:
         fields["gram_budget"] = byte_count(fields["gram_budget"])
     if type(fields.get("target")) is int:
         fields["target"] = str(fields["target"])
+    for key, values in varied.items():
+        if (name := key.replace("-", "_")) in ("id", "matrix", "rhs", "vary"):
+            raise ValueError(f"{key!r} cannot vary: for several files, use a pattern")
+        if name in fields:
+            raise ValueError(f"{key!r} is both given and varied")
+        fields[name] = _Varied([(value, _as_fields({key: value})) for value in values])
     return fields
 
 
@@ -72,18 +88,49 @@ def _matches(folder: Path, pattern: Any) -> list[Any]:
     return files
 
 
-def _stem(name: Any) -> str:
+def stem_of(name: Any) -> str:
     name = str(name)
     if name.startswith(GALLERY_PREFIX):
         return name.removeprefix(GALLERY_PREFIX)
     return Path(name.removesuffix(".gz")).stem
 
 
-def _safe(name: str) -> str:
+def safe_name(name: str) -> str:
     """A name fit for a file within the output folder."""
     return (
         re.sub(r"[^\w.+-]", "_", name).lstrip(".").encode()[:160].decode(errors="ignore") or "job"
     )
+
+
+def _variants(entry: dict[str, Any]) -> Iterator[tuple[list[str], dict[str, Any]]]:
+    """Each combination of the varied values, and what it adds to an id."""
+    varied = {key: own for key, own in sorted(entry.items()) if isinstance(own, _Varied)}
+    fixed = {key: value for key, value in entry.items() if key not in varied}
+    for choice in itertools.product(*varied.values()):
+        labels, fields = [], dict(fixed)
+        for key, (value, own) in zip(varied, choice, strict=True):
+            items = value if isinstance(value, list) else [value]
+            is_file = key in FILE_FIELDS and isinstance(value, str)
+            labels.append(f"{key}_{stem_of(value) if is_file else '_'.join(map(str, items))}")
+            fields |= own
+        yield labels, fields
+
+
+def _task(folder: Path, name: str, fields: dict[str, Any]) -> Task:
+    tag = hashlib.sha256(json.dumps(fields, sort_keys=True, default=str).encode()).hexdigest()[:8]
+    fields["task"] = fields.get("task") or implied_task(fields)
+    options = {key: value for key, value in fields.items() if value is not None}
+    for role in FILE_FIELDS:
+        value = fields.get(role)
+        has_escape = isinstance(value, str) and not value.isprintable()
+        if has_escape and not os.path.exists(os.path.join(folder, str(value))):
+            return Task(name, None, f"no file is called {value!r}: {_BACKSLASH}", tag, options)
+        if isinstance(value, str) and not value.startswith(GALLERY_PREFIX):
+            fields[role] = os.path.join(folder, value)
+    try:
+        return Task(name, Request(**fields), tag=tag, options=options)
+    except (TypeError, ValueError) as error:
+        return Task(name, None, one_line(error), tag, options)
 
 
 def _expand(folder: Path, entry: dict[str, Any]) -> Iterator[Task]:
@@ -96,35 +143,13 @@ def _expand(folder: Path, entry: dict[str, Any]) -> Iterator[Task]:
     for matrix in matrices:
         pattern = entry.get("rhs")
         if isinstance(pattern, str):
-            pattern = pattern.replace("{stem}", _stem(matrix))
+            pattern = pattern.replace("{stem}", stem_of(matrix))
         for rhs in _matches(folder, pattern):
             parts = [] if given_id is None else [str(given_id)]
-            parts += [_stem(matrix)] * (given_id is None or matrix != entry["matrix"])
-            parts += [_stem(rhs)] * (rhs != pattern)
-            fields = entry | {"matrix": matrix, "rhs": rhs}
-            tag = hashlib.sha256(json.dumps(fields, sort_keys=True, default=str).encode())
-            fields["task"] = fields.get("task") or implied_task(fields)
-            for name in FILE_FIELDS:
-                value = fields.get(name)
-                if isinstance(value, str) and not value.startswith(GALLERY_PREFIX):
-                    fields[name] = str(folder / value)
-            yield Task(_safe("-".join(parts)), Request(**fields), tag=tag.hexdigest()[:8])
-
-
-def _distinct(tasks: list[Task]) -> list[Task]:
-    counts = collections.Counter(task.id.casefold() for task in tasks)
-    used: set[str] = set()
-    copies: collections.Counter[str] = collections.Counter()
-    named = []
-    for task in tasks:
-        base = task.id if counts[task.id.casefold()] == 1 else f"{task.id}-{task.tag}"
-        name = base
-        while name.casefold() in used:
-            copies[base.casefold()] += 1
-            name = f"{base}-{copies[base.casefold()] + 1}"
-        used.add(name.casefold())
-        named.append(dataclasses.replace(task, id=name))
-    return named
+            parts += [stem_of(matrix)] * (given_id is None or matrix != entry["matrix"])
+            parts += [stem_of(rhs)] * (rhs != pattern)
+            for labels, fields in _variants(entry | {"matrix": matrix, "rhs": rhs}):
+                yield _task(folder, safe_name("-".join(parts + labels)), fields)
 
 
 def _read_tables(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -140,6 +165,10 @@ def _read_tables(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         document = tomllib.loads(text)
     except RecursionError:
         raise ValueError("it nests too deeply: a value is a number, text or a flat list") from None
+    except tomllib.TOMLDecodeError as error:
+        if re.search("hex value|Unescaped|Escaped character", str(error)):
+            raise ValueError(f"{error}: {_BACKSLASH}") from error
+        raise
     version = document.pop("version", VERSION)
     if version != VERSION:
         raise ValueError(f"its version is {version!r}, and this release reads version {VERSION}")
@@ -167,10 +196,10 @@ def read_manifest(path: Path) -> list[Task]:
             found = _expand(path.absolute().parent, merged | own)
             tasks += list(itertools.islice(found, _MOST_JOBS + 1))
         except (TypeError, ValueError) as error:
-            name = _safe(str(entry.get("id", f"job-{number}")))
+            name = safe_name(str(entry.get("id", f"job-{number}")))
             tasks.append(Task(name, None, f"job {number}: {one_line(error)}", str(number)))
         if max(len(tasks), len(entries)) > _MOST_JOBS:
             raise ValueError(
                 f"{path}: it makes over {_MOST_JOBS} jobs, which is the limit: split it"
             )
-    return _distinct(tasks)
+    return tasks

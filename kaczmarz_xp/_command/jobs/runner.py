@@ -1,121 +1,120 @@
-"""Running the jobs that are not yet done, here or on a Dask cluster."""
+"""Running the jobs that are not yet done. Only this process writes their results."""
 
-import dataclasses
-import functools
-import hashlib
 import json
-import math
-import os
-import stat
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..._arrays.backend import gpu_count
 from ..._result import ended_as_asked
-from ..._runtime.optional import require
-from ..request import FILE_FIELDS, GALLERY_PREFIX, Request, one_line
+from ..request import one_line
 from . import store
-from .manifest import Task, input_files
-from .worker import Outcome, execute, failure
+from .cluster import on_cluster, on_local_workers
+from .fingerprints import fingerprint
+from .manifest import Task
+from .worker import Job, Outcome, execute, failure, forget_matrix
 
-_CONNECT_SECONDS = 10
-_PAUSE = 0.05
-
-Work = dict[str, tuple[Request, str, Path, float]]
-"""The arguments of `execute`, by job id."""
+Record = dict[str, Any]
 
 
-def _digest(path: str) -> str:
-    if not stat.S_ISREG(os.stat(path).st_mode) and not os.path.isdir(path):
-        raise ValueError(f"{path}: a job reads its files again when it resumes, so no pipe serves")
-    with open(path, "rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+@dataclass(frozen=True, kw_only=True)
+class Runner:
+    folder: Path
+    protected: set[str]
+    """The ids whose result would be written over an input."""
+    interval: float
+    retry: bool
+    scheduler: str | None
+    workers: int
+    device: str | None
 
+    def run(self, tasks: list[Task]) -> Generator[tuple[str, Record]]:
+        """Yield each job's id and record once it is on disk."""
+        present = {path.name for path in self.folder.iterdir()}
+        waiting: dict[str, Task] = {}
+        for task in tasks:
+            if record := self._without_solving(task, present):
+                yield task.id, record
+            else:
+                waiting[task.id] = task
+        for job, (x, record) in self._outcomes(list(map(self._job, _grouped(waiting)))):
+            if x is None:
+                yield job.id, self._fail(waiting[job.id], record["message"])
+                continue
+            store.save(store.result_path(self.folder, job.id), x, record)
+            store.checkpoint_path(self.folder, job.id).unlink(missing_ok=True)
+            store.failure_path(self.folder, job.id).unlink(missing_ok=True)
+            yield job.id, record
 
-def fingerprint(request: Request, digest: Callable[[str], str]) -> str:
-    """Options and the contents of files. Defaults stay out, so that new options change nothing."""
-    described = {}
-    for field in dataclasses.fields(request):
-        value = getattr(request, field.name)
-        is_file = field.name in FILE_FIELDS and isinstance(value, str)
-        if value != field.default:
-            is_file = is_file and not value.startswith(GALLERY_PREFIX)
-            described[field.name] = digest(value) if is_file else value
-    return hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode()).hexdigest()
+    def _job(self, task: Task) -> Job:
+        assert task.request is not None
+        device, facts = self.device or task.request.device, _facts(task)
+        return Job(task.id, task.request, facts, self.folder.absolute(), self.interval, device)
 
+    def _outcomes(self, jobs: list[Job]) -> Iterator[tuple[Job, Outcome]]:
+        if jobs and self.scheduler:
+            yield from on_cluster(jobs, self.scheduler)
+        elif jobs and self.workers > 1:
+            if any(job.device == "cuda" for job in jobs) and (gpus := gpu_count()) < self.workers:
+                raise ValueError(f"each worker needs a GPU of its own, and this machine has {gpus}")
+            yield from on_local_workers(jobs, self.workers)
+        else:
+            try:
+                yield from ((job, execute(job)) for job in jobs)
+            finally:
+                forget_matrix()
 
-def _on_cluster(work: Work, address: str) -> Iterator[tuple[str, Outcome]]:
-    distributed = require("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
-        ids = {client.submit(execute, *job, pure=False): job_id for job_id, job in work.items()}
-        finished = distributed.as_completed(list(ids), loop=client.loop)
-        last_worker = time.monotonic()
-        while ids:
-            for future in finished.next_batch(block=False):
-                if future in ids:
-                    yield ids.pop(future), _outcome(future, distributed.KilledWorker)
-                    future.release()
-            if client.nthreads():
-                last_worker = time.monotonic()
-            elif (waited := time.monotonic() - last_worker) > _PAUSE:
-                for future in [f for f in ids if waited > _patience(work[ids[f]][0])]:
-                    yield ids.pop(future), failure("the cluster had no worker within the timeout")
-                    future.cancel()
-            time.sleep(_PAUSE * bool(ids))
+    def _fail(self, task: Task, message: str) -> Record:
+        record = failure(message).record | _facts(task)
+        if task.options or store.result_path(self.folder, task.id).exists():
+            store.save_failure(self.folder, task.id, record)
+        return record
 
-
-def _patience(request: Request) -> float:
-    return math.inf if request.timeout is None else request.timeout
-
-
-def _outcome(future: Any, killed: type[Exception]) -> Outcome:
-    try:
-        return future.result()
-    except killed:
-        return failure("every worker that ran this job died, perhaps for lack of memory")
-
-
-def run_tasks(
-    tasks: list[Task], folder: Path, scheduler: str | None, interval: float, retry: bool
-) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each job's id and record once it is on disk. Only this process writes results."""
-    digest, folder = functools.cache(_digest), folder.absolute()
-    inputs = {path.resolve() for path in input_files(tasks)}
-    work: Work = {}
-    for task in tasks:
-        target = store.result_path(folder, task.id)
+    def _without_solving(self, task: Task, present: set[str]) -> Record | None:
+        """The record of a job that is done, or that cannot run. `present` names the files."""
+        target = store.result_path(self.folder, task.id)
+        try:
+            if task.id in self.protected:
+                return failure(f"{target}: it is an input, and inputs are never overwritten").record
+            stored = store.read(target) if target.name in present else None
+        except store.LaterVersionError as error:
+            return failure(str(error)).record
         try:
             if task.request is None:
                 raise ValueError(task.fault)
-            if target.resolve() in inputs:
-                raise ValueError(f"{target}: it is an input, and inputs are never overwritten")
-            mark = fingerprint(task.request, digest)
-            done = store.restore(target, mark)
+            old = store.old_result_path(self.folder, task.id)
+            if not stored and old.name not in present:
+                return None
+            mark = fingerprint(task.request)
+            if not stored and (stored := store.restore(old, mark)):  # Its inputs are back.
+                old.replace(target)
         except (OSError, ValueError) as error:
-            yield task.id, failure(one_line(error)).record
-            continue
-        checkpoint = store.checkpoint_path(folder, task.id)
-        if done and retry and not ended_as_asked(done[1]["status"]):
+            return self._fail(task, one_line(error))
+        if not stored or stored.record.get("fingerprint") != mark:
+            return None
+        checkpoint = store.checkpoint_path(self.folder, task.id)
+        if self.retry and not ended_as_asked(stored.record["status"]):
             if not store.restore(checkpoint, mark):
-                spent = [int(np.max(done[1]["iterations"])), done[1]["seconds"]]
-                store.save(checkpoint, done[0], done[1] | {"before_retry": spent})
-            done = None
-        if done:
-            checkpoint.unlink(missing_ok=True)
-            yield task.id, done[1] | {"skipped": True}
-        else:
-            work[task.id] = task.request, mark, checkpoint, interval
+                spent = [int(np.max(stored.record["iterations"])), stored.record["seconds"]]
+                store.save(checkpoint, stored.x, stored.record | {"before_retry": spent})
+            return None
+        for outdated in (checkpoint, store.failure_path(self.folder, task.id)):
+            if outdated.name in present:
+                outdated.unlink(missing_ok=True)
+        return stored.record | {"skipped": True}
 
-    here = ((job_id, execute(*job)) for job_id, job in work.items())
-    for job_id, (x, record) in _on_cluster(work, scheduler) if scheduler and work else here:
-        if x is not None:
-            store.save(store.result_path(folder, job_id), x, record)
-            store.checkpoint_path(folder, job_id).unlink(missing_ok=True)
-        yield job_id, record
+
+def _facts(task: Task) -> Record:
+    return {"options": task.options, "tag": task.tag}
+
+
+def _grouped(tasks: dict[str, Task]) -> list[Task]:
+    """Jobs that differ in their right-hand side alone follow each other, to share a set-up."""
+    groups: dict[str, list[Task]] = {}
+    for task in tasks.values():
+        shared = {key: value for key, value in task.options.items() if not key.startswith("rhs")}
+        groups.setdefault(json.dumps(shared, sort_keys=True, default=str), []).append(task)
+    return [task for group in groups.values() for task in group]

@@ -1,74 +1,103 @@
-"""The output folder: its lock, results and checkpoints."""
+"""The output folder: results, checkpoints and failures. Each file is whole or absent."""
 
 import contextlib
 import json
-import sys
+import os
+import re
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._files.writing import PARTIAL_SUFFIX, atomic
+from ..._files.writing import atomic
 
 VERSION = 1
 RESULT_SUFFIX = ".result.npz"
+_NAME = re.compile(r"([^.].*)\.result\.npz(?:\.old)?|\.(.+)\.(?:checkpoint\.npz|failed\.json)")
+_DAMAGE = OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error
+
+
+class Stored(NamedTuple):
+    x: Any
+    record: dict[str, Any]
+
+
+class LaterVersionError(ValueError):
+    """Such a file is left alone."""
 
 
 def result_path(folder: Path, job_id: str) -> Path:
     return folder / f"{job_id}{RESULT_SUFFIX}"
 
 
+def old_result_path(folder: Path, job_id: str) -> Path:
+    """Where a result goes when its job has since failed."""
+    return folder / f"{job_id}{RESULT_SUFFIX}.old"
+
+
 def checkpoint_path(folder: Path, job_id: str) -> Path:
     return folder / f".{job_id}.checkpoint.npz"
 
 
+def failure_path(folder: Path, job_id: str) -> Path:
+    return folder / f".{job_id}.failed.json"
+
+
+def ids_in(folder: Path) -> set[str]:
+    matches = filter(None, map(_NAME.fullmatch, os.listdir(folder)))
+    return {match[1] or match[2] for match in matches}
+
+
 def save(path: Path, x: Any, record: dict[str, Any]) -> None:
     with atomic(path) as stream:
-        np.savez(stream, x=x, version=VERSION, record=json.dumps(record))
+        np.savez(stream, x=x, version=VERSION, record=json.dumps(record, default=str))
 
 
-def restore(path: Path, fingerprint: str) -> tuple[Any, dict[str, Any]] | None:
-    """x and its record, if the file is whole and belongs to these inputs and options."""
+def read(path: Path) -> Stored | None:
+    """None unless the file is there and whole."""
     try:
-        with path.open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as stored:
-            version = int(stored["version"])
-            if version == VERSION:
-                record = json.loads(str(stored["record"]))
-                return (stored["x"], record) if record["fingerprint"] == fingerprint else None
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        with zipfile.ZipFile(path) as archive:
+
+            def member(name: str) -> Any:
+                with archive.open(f"{name}.npy") as stream:
+                    return np.lib.format.read_array(stream, allow_pickle=False)
+
+            if (version := int(member("version"))) == VERSION:
+                return Stored(member("x"), dict(json.loads(str(member("record")))))
+    except _DAMAGE:
         return None
-    raise ValueError(f"{path}: its version is {version}, and this release reads version {VERSION}")
+    raise LaterVersionError(
+        f"{path}: its version is {version}, and this release reads version {VERSION}"
+    )
 
 
-def _lock(stream: IO[bytes]) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+def restore(path: Path, fingerprint: str) -> Stored | None:
+    """If it belongs to these inputs and options."""
+    stored = read(path)
+    return stored if stored and stored.record.get("fingerprint") == fingerprint else None
 
 
-@contextlib.contextmanager
-def claim(folder: Path) -> Iterator[None]:
-    """Hold the folder for one run. The system frees the lock however the process ends."""
-    with contextlib.ExitStack() as held:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            stream = held.enter_context((folder / ".lock").open("ab"))
-        except OSError as error:
-            raise OSError(
-                error.errno, f"cannot write here: {error.strerror}", str(folder)
-            ) from error
-        try:
-            _lock(stream)
-        except (BlockingIOError, PermissionError) as error:
-            raise ValueError(f"{folder}: another run is writing to this folder") from error
-        for leftover in folder.glob(f".{'[0-9a-f]' * 16}{PARTIAL_SUFFIX}"):
-            leftover.unlink(missing_ok=True)
-        yield
+def save_failure(folder: Path, job_id: str, record: dict[str, Any]) -> None:
+    """An earlier result is kept, under a name that does not pass for a current one."""
+    with contextlib.suppress(FileNotFoundError):
+        result_path(folder, job_id).replace(old_result_path(folder, job_id))
+    with atomic(failure_path(folder, job_id)) as stream:
+        stream.write(json.dumps(record, default=str).encode())
+
+
+def read_failure(folder: Path, job_id: str) -> dict[str, Any] | None:
+    try:
+        return dict(json.loads(failure_path(folder, job_id).read_bytes()))
+    except _DAMAGE:
+        return None
+
+
+def any_record(folder: Path, job_id: str) -> dict[str, Any]:
+    """From whichever file the job has, or empty."""
+    with contextlib.suppress(LaterVersionError):
+        for path in (result_path, checkpoint_path, old_result_path):
+            if stored := read(path(folder, job_id)):
+                return stored.record
+    return read_failure(folder, job_id) or {}

@@ -85,15 +85,6 @@ def _probe(order: int) -> Host:
 
 
 def _solve_one(factor: Shared, vector: Shared) -> Shared:
-    """For one vector, two calls of trsv take a third of the time of potrs."""
-    from scipy.linalg import blas
-
-    trsv = blas.ztrsv if factor.dtype.kind == "c" else blas.dtrsv
-    half = trsv(factor.T, vector.conj(), lower=1)
-    return trsv(factor.T, half, lower=1, trans=2, overwrite_x=1).conj()
-
-
-def _solve_one(factor: Shared, vector: Shared) -> Shared:
     """For one vector, two calls of trsv take less time than potrs."""
     from scipy.linalg import blas
 
