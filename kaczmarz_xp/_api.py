@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
 from ._call import begin, each_step
+from ._call.broadcast import Broadcast, needs_broadcasting
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
 from ._derivatives.dispatch import opaque, require_plain_arrays, run
@@ -206,7 +207,11 @@ def iterates(
     keywords = {"x0": x0, "rng": rng, "rtol": rtol, "atol": atol, "maxiter": maxiter}
     options = _options("solve", method, keywords | {"bounds": bounds, "check_every": 1})
     require_plain_arrays(given := GivenMatrix(A, engine, gram_budget, device), b, options)
-    return each_step(begin(given, b, options))
+    if not needs_broadcasting(given, b):
+        return each_step(begin(given, b, options))
+    if (plain := Broadcast(given, b, options)).is_empty:
+        return iter(())
+    return map(plain.spread, each_step(begin(plain.A, plain.b, plain.options)))
 
 
 class Solver:

@@ -1,6 +1,7 @@
 """Buffers that PyTorch or JAX shares with NumPy or CuPy, so that their kernels can work on it."""
 
 import functools
+import re
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -13,6 +14,7 @@ from .._runtime import machine
 from .._runtime.optional import UnavailableError
 from .backend import Backend, open_device
 
+OLDEST = {"torch": (2, 9), "jax": (0, 9)}
 _ALIGNMENT = 64
 _KEPT_IN_POOL = 16 << 20
 """So much may stay in CuPy's pool after a call, which spares small solves their allocations."""
@@ -23,16 +25,27 @@ _borrowed_cards: set[int] = set()
 def library_of(value: Any) -> str | None:
     """For a tensor or a JAX array. Neither library is imported to find out."""
     if (torch := sys.modules.get("torch")) and isinstance(value, getattr(torch, "Tensor", ())):
-        return "torch"
+        return _if_recent("torch", torch.__version__)
     if (jax := sys.modules.get("jax")) and isinstance(value, getattr(jax, "Array", ())):
-        return "jax"
+        return _if_recent("jax", jax.__version__)
     return None
+
+
+@functools.cache
+def _if_recent(library: str, version: str) -> str:
+    oldest = OLDEST[library]
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < oldest:
+        raise UnavailableError(
+            f"arrays of {library} need its version {oldest[0]}.{oldest[1]} or later, and this is "
+            f"{version}: upgrade it, or pass NumPy arrays"
+        )
+    return library
 
 
 def is_traced(value: Any) -> bool:
     """Whether it belongs to a transformation, and so has no entries that could be read."""
     if (library := library_of(value)) == "torch":
-        return sys.modules["torch"]._C._functorch.is_functorch_wrapped_tensor(value)
+        return sys.modules["torch"].func.debug_unwrap(value, recurse=False) is not value
     return library == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
 
 

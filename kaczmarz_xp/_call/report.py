@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from array_api_compat import array_namespace
 
 from .._arrays import Array, Host, greatest
 from .._problems.inequalities import Inequalities
@@ -200,7 +201,9 @@ def merge(*results: Result, advice: Callable[[Status], str] = _ADVICE.__getitem_
         filled = (
             np.full(s, missing) if p is None else p for p, s in zip(parts, shapes, strict=True)
         )
-        return np.concatenate(list(filled))
+        arrays = list(filled)
+        xp = np if isinstance(arrays[0], np.ndarray) else array_namespace(*arrays)
+        return xp.concat(arrays)
 
     stages: dict[str, StageReport] = {}
     for name, steps, seconds in (stage for own in results for stage in own.stages):
@@ -209,6 +212,8 @@ def merge(*results: Result, advice: Callable[[Status], str] = _ADVICE.__getitem_
     names = "x", "converged", "status", "iterations", "residual_norm", "objective", "weight"
     fields = {name: joined(name) for name in names}
     is_converged = fields["converged"].ravel()
+    if results[0].status is None:  # They have passed through a trace.
+        return dataclasses.replace(results[-1], rank=joined("rank"), **fields)
     codes = np.full(is_converged.size, CONVERGED)
     codes[~is_converged] = [CODES[own] for own in fields["status"].ravel()[~is_converged]]
     fields["message"] = batch_message(codes, advice)

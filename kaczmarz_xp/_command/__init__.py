@@ -66,7 +66,7 @@ def _notices(wanted: bool) -> Iterator[None]:
     log.addHandler(handler)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("default", ".* is loaded whole")
+            warnings.filterwarnings("default", ".* (is loaded whole|do not decode)")
             warnings.showwarning = _show_warning
             yield
     finally:

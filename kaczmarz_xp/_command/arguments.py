@@ -48,6 +48,7 @@ def add_matrix(parser: argparse.ArgumentParser, with_rhs: bool) -> None:
     group.add_argument("--triplets", action=either, help="in text: rows are i, j and value")
     group.add_argument("--delimiter", metavar="MARK", help="in text: , ; | tab or space")
     group.add_argument("--comments", action=either, help="in text: # or %% opens no row of data")
+    group.add_argument("--encoding", metavar="NAME", help="of text, such as cp1252 (utf-8)")
     group.add_argument("--totals", action=either, help="of a table: leave out rows of totals")
     group.add_argument(
         "--columns", nargs="+", metavar="NAMES", help="of a table: those of A, or spans such as 2-9"

@@ -80,8 +80,9 @@ def _part(options: argparse.Namespace) -> str:
 
 def _protected(folder: Path, tasks: list[Task]) -> set[str]:
     """The ids whose result is an input of some job."""
-    inputs = (os.fspath(path) for path in input_files(tasks))
-    suspects = (path for path in inputs if path.endswith(".npz") or os.path.islink(path))
+    suspects = (
+        path for path in input_files(tasks) if path.endswith(".npz") or os.path.islink(path)
+    )
     real, home = map(os.path.split, map(os.path.realpath, suspects)), os.path.realpath(folder)
     return {name.removesuffix(store.RESULT_SUFFIX) for parent, name in real if parent == home}
 
@@ -145,7 +146,7 @@ def run(options: argparse.Namespace) -> Exit:
     if options.device not in (None, "cpu"):
         device_index(options.device)
     folder, tasks = options.output, read_manifest(options.manifest)
-    _open_folder(folder, [options.manifest, *input_files(tasks)])
+    _open_folder(folder, [options.manifest, *map(Path, input_files(tasks))])
     tasks = ids.settle(tasks, folder)
     chosen = _chosen(tasks, options)
     if options.status:

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._files.common import Hints, Labelled
+from .._files.decoding import advice_on
 from .._files.reading import STANDARD_STREAM, File, open_source
 from .._files.sources import Source
+from .._result import warn_caller
 from .matrix_input import MatrixInput, pick
 from .request import Request
 
@@ -42,7 +44,9 @@ class Inputs:
         self.described: dict[str, dict[str, Any]] = {}
         self.names: list[str] | None = None
         """Of the unknowns, in a regression."""
-        self._hints = Hints(False, request.decimal, request.header, request.index)
+        self._hints = Hints(
+            False, request.decimal, request.header, request.index, encoding=request.encoding
+        )
         self._find_gap: dict[str, Callable[[], object]] = {}
         """For what came from a table: reads it again, and raises at a NaN or an infinity."""
         self._decimal_comma = False
@@ -63,7 +67,8 @@ class Inputs:
     def _operator(self, role: str) -> Any:
         if (path := getattr(self._request, role)) is None:
             return None
-        file = File(self._source(path), Hints(triplets=self._request.triplets, prefix=None))
+        hints = Hints(triplets=self._request.triplets, encoding=self._request.encoding, prefix=None)
+        file = File(self._source(path), hints)
         found = pick(file, getattr(self._request, f"{role}_name"), f"--{role}-name")
         return self._noted(role, found, found.array)
 
@@ -108,6 +113,8 @@ class Inputs:
             raise ValueError(f"{request.matrix}: it has no column beside the target")
         if found.names and A.ndim == 2 and (request.target or request.columns or request.intercept):
             self.names = list(found.names[: A.shape[1]])
+            if advice := advice_on(*self.names):
+                warn_caller(f"{request.matrix}: names are given with escapes such as \\xe4{advice}")
         if request.rhs:
             is_same = taken and _identity(request.rhs) == _identity(request.matrix)
             side = self._read_rhs(request.rhs, A.shape, taken if is_same else None)

@@ -16,7 +16,7 @@ from .request import GALLERY_PREFIX, Request
 
 MATRIX_FIELDS = (
     *("matrix", "name", "decimal", "header", "index", "triplets", "delimiter", "comments"),
-    *("totals", "columns", "target"),
+    *("totals", "encoding", "columns", "target"),
 )
 """Those of a request that decide what is read."""
 _LAZY_BYTES = 256 << 20
@@ -73,6 +73,7 @@ class MatrixInput:
             delimiter=checked_delimiter(request.delimiter),
             comments=request.comments,
             totals=request.totals,
+            encoding=request.encoding,
             columns=request.columns,
             target=request.target,
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._call.gate.options import Options, Task
 from .._files.common import checked_delimiter
+from .._files.decoding import checked_encoding
 from .._penalties import L1, TV, Penalty, Tikhonov, Weight, check_weight
 from .._settings import SART, Method, resolve
 
@@ -82,6 +83,7 @@ class Request:
     delimiter: str | None = None
     comments: bool | None = None
     totals: bool | None = None
+    encoding: str | None = None
     target: str | None = None
     columns: tuple[str, ...] | None = None
     intercept: bool = False
@@ -137,6 +139,7 @@ class Request:
         if sum(map(bool, (self.random_rhs, self.rhs or self.rhs_name, self.target))) > 1:
             raise ValueError("give a right-hand side, a target or ask for a random one, not both")
         checked_delimiter(self.delimiter)
+        checked_encoding(self.encoding)
         self._settle_lists()
         self._check_objective()
         self.options()

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays.shared_sparse import is_sparse_in_jax
 from .._arrays.sharing import hand_back_memory, has_tangent, is_traced, library_of
 from .._call import call
+from .._call.broadcast import Broadcast, needs_broadcasting
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._call.slabs import solve_by_slabs, suits_slabs
@@ -55,10 +56,15 @@ def _by_library(A: GivenMatrix, b: Any, options: Options) -> dict[str, list[tupl
     return found
 
 
-def _jax_is_tracing() -> bool:
+def _jax_is_tracing(values: list[tuple[str, Any]]) -> bool:
     """Under `jit` even the operations on a constant are traced."""
-    core = sys.modules.get("jax.extend.core") or importlib.import_module("jax.extend.core")
-    return type(core.find_top_trace(())).__name__ != "EvalTrace"
+    parts = (value.data if is_sparse_in_jax(value) else value for _, value in values)
+    return any(map(is_traced, parts)) or is_traced(sys.modules["jax"].numpy.logical_not(np.True_))
+
+
+def _torch_is_transforming(tensors: list[tuple[str, Any]]) -> bool:
+    """Under `torch.func.grad` even a constant is wrapped once it is used."""
+    return any(is_traced(own) for _, own in tensors) or is_traced(sys.modules["torch"].empty(0))
 
 
 def _bridge(library: str) -> Any:
@@ -67,7 +73,14 @@ def _bridge(library: str) -> Any:
 
 def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
     """`keep` holds on to what was built from A, for the next call."""
+    if needs_broadcasting(A, b):
+        return Broadcast(A, b, options).result(
+            lambda own, side, rest: _run(own, side, rest, keep and own is A)
+        )
+    return _run(A, b, options, keep)
 
+
+def _run(A: GivenMatrix, b: Any, options: Options, keep: bool) -> Result:
     if A.is_remote_stack:
         from .._call.remote_stack import solve_where_they_lie
 
@@ -76,11 +89,11 @@ def run(A: GivenMatrix, b: Any, options: Options, keep: bool = False) -> Result:
         return result
     has_library = "torch" in sys.modules or "jax" in sys.modules
     by_library = _by_library(A, b, options) if has_library else {}
-    if "jax" in by_library and _jax_is_tracing():
+    if "jax" in by_library and _jax_is_tracing(by_library["jax"]):
         return _bridge("jax").run(A, b, options, keep)
     tracked = {}
     if tensors := by_library.get("torch"):
-        if sys.modules["torch"]._C._are_functorch_transforms_active():
+        if _torch_is_transforming(tensors):
             return _bridge("torch").run_transformed(A, b, options, keep, tensors[0][1].device)
         tracked = _tracked(tensors)
     if len(A.operand.shape) == 3 and not keep and suits_slabs(A, b, options):

@@ -51,7 +51,7 @@ def _describe(*values: Any, node: Node) -> list[Any]:
 def _device_of_callback(call: TracedCall, context: Any) -> Any:
     """Where the operands go, which arrive on the host. None where NumPy arrays will do."""
     for constant in call.constants.values():
-        if constant.operand.home:
+        if constant.operand.home and constant.operand.home[0] is not np:
             return constant.operand.home[1]
     sampling = getattr(call.options.method, "sampling", None)
     if call.constants or callable(sampling):  # These may hold arrays where the computation runs.

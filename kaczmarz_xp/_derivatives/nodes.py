@@ -70,6 +70,12 @@ class Node:
         }
         whole = "b" if "b" in leading else "side"
         size, (stack, _, count) = leading[varied[0]].shape[0], leading[whole].shape[1:]
+        if not size:
+            shapes = {name: own.shape[1:] for name, own in leading.items()}
+            return [
+                xp.zeros((0, *shape), dtype=getattr(xp, dtype), device=self.call.device)
+                for shape, dtype in self.outputs(shapes)
+            ]
         joined, axis = dict(operands), 0 if "A" in varied else 2
         for name, own in leading.items():
             shape = list(own.shape[1:])

@@ -6,6 +6,7 @@ along which they are shared. A dense A is a stack, and a sparse matrix is its th
 
 import copy
 import dataclasses
+import math
 import time
 from typing import Any
 
@@ -166,7 +167,7 @@ class TracedCall:
 
     def _in_columns(self, vector: Any) -> Any:
         if vector.ndim < 2:
-            return self.xp.reshape(vector, (1, -1, 1))
+            return self.xp.reshape(vector, (1, math.prod(vector.shape), 1))
         if vector.ndim == 3:
             return vector
         return vector[None, ...] if self.layout.in_columns else vector[..., None]

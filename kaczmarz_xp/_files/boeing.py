@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .common import Contents, Entry, Hints, checked_sparse, decode, require_sparse_memory
+from .common import Contents, Entry, Hints, checked_sparse, require_sparse_memory
+from .decoding import decode, with_plain_minus
 from .numerals import parse_real
 from .sources import Source
 
@@ -97,7 +98,7 @@ def _mirrored(matrix: Any, symmetry: str) -> Any:
 def read(source: Source, hints: Hints) -> Contents:
     import scipy.sparse
 
-    lines = decode(source.whole()).split("\n")
+    lines = with_plain_minus(decode(source.whole(), hints.encoding)).split("\n")
     described = TYPE_LINE.match(lines[2].strip()) if len(lines) > 4 else None
     if described is None:
         raise ValueError("line 3: expected a matrix type such as RUA and three sizes")

@@ -4,6 +4,7 @@ import itertools
 import re
 
 from .common import Hints
+from .decoding import advice_on
 
 Names = list[str] | None
 
@@ -39,7 +40,7 @@ def find(wanted: str | int, names: Names, width: int) -> list[int]:
         if 1 <= first <= last <= width:
             return list(range(first - 1, last))
     known = f"they are {listed(names)}" if names else f"it has {width}, and no header"
-    raise ValueError(f"there is no column {wanted!r}; {known}")
+    raise ValueError(f"there is no column {wanted!r}; {known}{advice_on(*names or ())}")
 
 
 def choose(names: Names, width: int, skipped: list[int], hints: Hints) -> list[int]:

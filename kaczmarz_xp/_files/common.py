@@ -1,6 +1,5 @@
-"""What all readers share: their result, their limits and the decoding of text."""
+"""What all readers share: their result, the user's hints, and their limits."""
 
-import codecs
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -65,6 +64,7 @@ class Hints:
     columns: tuple[str | int, ...] | None = None
     target: str | None = None
     """A column that is put last, after `columns` or all the others."""
+    encoding: str | None = None
     length: int | None = None
     """Of the vector that is expected."""
     decimal_of_A: str | None = None
@@ -101,33 +101,6 @@ def require_sparse_memory(shape: tuple[int, ...], entries: int) -> None:
     """A sparse matrix is of no use without room for vectors as long as its sides."""
     claim = f"the header's {' × '.join(map(str, shape))} matrix with {entries} entries"
     require_memory(16 * (entries + sum(shape)), claim)
-
-
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, from a byte-order mark or the pattern of zero bytes."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = head[0:64:2], head[1:64:2]
-    if odd and not any(odd) and all(even):
-        return "utf-16-le"
-    return "utf-16-be" if odd and not any(even) and all(odd) else None
-
-
-def decode(data: bytes, partial: bool = False) -> str:
-    """Text with plain line ends. A legacy code page can touch only titles and names."""
-    encoding = wide_encoding(data[:64])
-    try:
-        text = codecs.getincrementaldecoder(encoding or "utf-8")().decode(data, not partial)
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"it is cut short, or is not the {encoding} text it seems") from error
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise ValueError("it holds binary data in no format that can be read")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    return text.replace("\ufeff", "").replace("\u200b", "").replace("\u2212", "-")
 
 
 def too_many_idle_lines() -> ValueError:

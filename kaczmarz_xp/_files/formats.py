@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from . import archives, boeing, excel, hdf5, matlab, matrix_market, numpy_files, octave, text
-from .common import Contents, Entry, Hints, decode, require_content, wide_encoding
+from .common import Contents, Entry, Hints, require_content
+from .decoding import NotTextError, decode
 from .sources import COMPRESSIONS, Source, decompress
 
 _READERS: dict[str, Callable[[Source, Hints], Contents]] = {
@@ -38,7 +39,10 @@ _PROMISES = {
 }
 _BY_PANDAS = ": convert it with pandas.read_{}(path).to_csv('table.csv', index=False)"
 _LIBSVM = re.compile(r"([+-]?[\d.e+-]+( qid:\d+)?( \d+:[+-]?[\d.e+-]+)+ *\n){2}")
+_BOEING_VECTORS = re.compile(r"(?i)rhs|sln|est|[es]v[lc]|sb[vmp]|ord|ipt|icv|lvl|geo|avl")
 _SIGNATURES = {
+    b"HDF5-based Julia": "Julia's JLD2, which stores by columns: save it with MAT.jl or NPZ.jl",
+    b"Julia data file": "Julia's JLD, which stores by columns: save it with MAT.jl or NPZ.jl",
     b"\x1f\x8b": "gzip",
     b"\x93NUMPY": "NumPy .npy",
     b"PK\3\4": "zip",
@@ -60,7 +64,7 @@ _SIGNATURES = {
 }
 
 
-def _sniff(head: bytes, suffix: str) -> str:
+def _sniff(head: bytes, suffix: str, encoding: str | None) -> str:
     for signature, name in _SIGNATURES.items():
         if head.startswith(signature):
             return name
@@ -73,15 +77,18 @@ def _sniff(head: bytes, suffix: str) -> str:
     if head[257:262] == b"ustar":
         return "tar"
     # Version 4 has no signature, but starts with a small 32-bit number. So may UTF-16.
-    may_be_v4 = suffix in ("mat", "") and head[:4].count(0) >= 2 and not wide_encoding(head)
+    may_be_v4 = suffix in ("mat", "") and head[:4].count(0) >= 2 and encoding is None
     if head[124:128] in (b"\0\1IM", b"\1\0MI") or may_be_v4:
         return "MATLAB"
     if head.startswith(b"MATLAB 5"):
         raise ValueError("it is cut short within its MATLAB header")
     try:
-        opening = decode(head, partial=True)
-    except ValueError:
-        return "unknown binary data"
+        opening = decode(head, encoding)
+    except NotTextError:
+        return (
+            "unknown binary data. For UTF-16 without a byte-order mark, pass "
+            "encoding='utf-16-le' or 'utf-16-be' (--encoding)"
+        )
     if re.match(r"\s*%+\s*matrixmarket", opening, re.IGNORECASE):
         return "Matrix Market"
     if octave.OPENING.search(opening):
@@ -92,19 +99,36 @@ def _sniff(head: bytes, suffix: str) -> str:
             "load_svmlight_file, and save A with scipy.sparse.save_npz and b with numpy.save"
         )
     lines = opening.split("\n")
+    if len(lines) > 3 and _BOEING_VECTORS.match(lines[1]) and lines[2].lstrip().startswith("("):
+        return (
+            "Rutherford-Boeing's supplementary vectors, and no matrix: save their numbers as a "
+            "column of text"
+        )
     is_boeing = len(lines) > 2 and boeing.TYPE_LINE.match(lines[2].strip())
     return "Harwell-Boeing" if is_boeing else "plain text"
+
+
+def _check_extension(suffix: str, found: str, hints: Hints) -> None:
+    for pattern, promised in _PROMISES.items():
+        if not re.fullmatch(pattern, suffix) or found in promised:
+            continue
+        fault = f"its extension promises {promised[0]}, but it holds {found}"
+        if (promised[0], found) != ("Matrix Market", "plain text"):
+            raise ValueError(fault)
+        if not hints.triplets:
+            raise ValueError(
+                f"{fault} without a banner. If its rows are i, j and value of all entries, pass "
+                "triplets=True (--triplets)"
+            )
 
 
 def read_contents(source: Source, hints: Hints) -> Contents:
     head, suffix = source.head(4096), source.path.suffix.lower().removeprefix(".")
     if not head:
         raise ValueError("it is empty")
-    found = _sniff(head, suffix)
+    found = _sniff(head, suffix, hints.encoding)
     found = archives.zip_format(source) if found == "zip" else found
-    for pattern, promised in _PROMISES.items():
-        if re.fullmatch(pattern, suffix) and found not in promised:
-            raise ValueError(f"its extension promises {promised[0]}, but it holds {found}")
+    _check_extension(suffix, found, hints)
     if found == "tar" or re.search(r"\.(tar\.(gz|bz2|xz)|tgz)$", source.path.name.lower()):
         return _read_members(archives.tar_members(source), hints)
     if found in COMPRESSIONS:
@@ -125,7 +149,7 @@ def _contents_of(member: Source, hints: Hints) -> Contents:
     try:
         head = member.head(4096)
         is_zip = head.startswith(b"PK\3\4") and archives.zip_format(member) == "zip"
-        if is_zip or _sniff(head, "") in ("tar", *COMPRESSIONS):
+        if is_zip or _sniff(head, "", hints.encoding) in ("tar", *COMPRESSIONS):
             raise ValueError("it is an archive within an archive")
         return read_contents(member, hints)
     except ValueError as error:

@@ -2,18 +2,28 @@
 
 import functools
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from .._runtime.optional import require
+from . import netcdf
 from .common import Contents, Entry, Hints, checked_sparse, require_memory, require_sparse_memory
+from .matlab import object_of_class
+from .netcdf import text_of
 from .sources import Source, require_expansion
 from .stored import StoredCsr, StoredVector
 
 _PARTS = ("real", "imag")
-_PACKING = "scale_factor", "add_offset", "_FillValue", "missing_value"
-_SCANNED_ENTRIES = 1 << 22
+_MATLAB_PLAIN = re.compile(r"double|single|u?int(8|16|32|64)|logical|char|struct|")
+_FOREIGN_MARKS = {
+    "pandas_type": "a frame of pandas: convert it with pandas.read_hdf(path, key).to_csv(...)",
+    "OCTAVE_NEW_FORMAT": "a variable in Octave's HDF5 layout: save it with -v7",
+    "rhdf5-NA.OK": "an array from R, which stores by columns: save it with write.csv",
+}
+_FOREIGN_ENCODINGS = "categorical", "nullable-integer", "nullable-boolean", "awkward-array"
+"""Of AnnData."""
 _PACKED = "its attributes scale it or mark gaps. Save the plain numbers"
 _BY_COLUMNS = "it is stored by columns. Save it by rows, or in CSR form"
 
@@ -26,23 +36,6 @@ def _values(dataset: Any, source: Source) -> Any:
     return values["real"] + 1j * values["imag"] if values.dtype.names == _PARTS else values
 
 
-def _is_packed(dataset: Any) -> bool:
-    """By the attributes of netCDF's conventions, which say what its numbers stand for."""
-    attributes = dataset.attrs
-    if np.any(attributes.get("scale_factor", 1) != 1) or np.any(attributes.get("add_offset", 0)):
-        return True
-    if not (marks := _marks_of_gaps(dataset)).size:
-        return False
-    rows = max(1, _SCANNED_ENTRIES // max(1, math.prod(dataset.shape[1:])))
-    return any(np.isin(dataset[k : k + rows], marks).any() for k in range(0, len(dataset), rows))
-
-
-def _marks_of_gaps(dataset: Any) -> Any:
-    given = [np.ravel(dataset.attrs.get(name, [])) for name in ("_FillValue", "missing_value")]
-    marks = np.concatenate([np.zeros(0), *(own for own in given if own.dtype.kind in "iuf")])
-    return marks[~np.isnan(marks)]
-
-
 def _left_in_file(dataset: Any, source: Source) -> Any:
     from .hdf5_dataset import NamedDataset
 
@@ -52,13 +45,13 @@ def _left_in_file(dataset: Any, source: Source) -> Any:
 def _dense(dataset: Any, source: Source, lazy: bool) -> Any:
     if "MATLAB_class" in dataset.attrs:
         return np.ascontiguousarray(_values(dataset, source).T)
-    if lazy and dataset.ndim == 2 and not dataset.dtype.names and not _is_packed(dataset):
+    if dataset.dtype.kind not in "iuf":
+        is_lazy = lazy and dataset.ndim == 2 and not dataset.dtype.names
+        return _left_in_file(dataset, source) if is_lazy else _values(dataset, source)
+    variable = netcdf.Variable(dataset)
+    if lazy and dataset.ndim == 2 and variable.is_plain():
         return _left_in_file(dataset, source)
-    values, attributes = _values(dataset, source), dataset.attrs
-    if not _is_packed(dataset):
-        return values
-    numbers = np.where(np.isin(values, _marks_of_gaps(dataset)), np.nan, values)
-    return numbers * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    return variable.decode(_values(dataset, source))
 
 
 def _sparse(group: Any, names: tuple[str, ...], shape: Any, by_rows: bool, source: Source) -> Any:
@@ -90,10 +83,6 @@ def _stored_csr(group: Any, shape: tuple[int, ...], source: Source) -> StoredCsr
     return StoredCsr(values, columns, _values(group["indptr"], source), shape)
 
 
-def _text(attribute: Any) -> str:
-    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
-
-
 def _sparse_entry(group: Any, source: Source, lazy: bool) -> Entry | None:
     attributes = group.attrs
     if "MATLAB_sparse" in attributes:
@@ -101,7 +90,7 @@ def _sparse_entry(group: Any, source: Source, lazy: bool) -> Entry | None:
         read = functools.partial(_sparse, group, ("data", "ir", "jc"), shape, False, source)
         return Entry(shape, read, _BY_COLUMNS)
     # The layouts of AnnData, old and new.
-    layout = _text(attributes.get("encoding-type", attributes.get("h5sparse_format", "")))
+    layout = text_of(attributes.get("encoding-type", attributes.get("h5sparse_format", "")))
     if (layout := layout.removesuffix("_matrix")) not in ("csr", "csc"):
         return None
     sides = tuple(map(int, attributes.get("shape", attributes.get("h5sparse_shape"))))
@@ -110,6 +99,20 @@ def _sparse_entry(group: Any, source: Source, lazy: bool) -> Entry | None:
     names = "data", "indices", "indptr"
     read = functools.partial(_sparse, group, names, sides, layout == "csr", source)
     return Entry(sides, read, _BY_COLUMNS * (layout == "csc"))
+
+
+def _foreign_content(item: Any, h5py: Any) -> str | None:
+    """What it holds, if it is marked by a convention under which its numbers would mislead."""
+    attributes = item.attrs
+    for mark, content in _FOREIGN_MARKS.items():
+        if mark in attributes:
+            return content
+    if not _MATLAB_PLAIN.fullmatch(kind := text_of(attributes.get("MATLAB_class", ""))):
+        return object_of_class(kind)
+    if (encoding := text_of(attributes.get("encoding-type", ""))) in _FOREIGN_ENCODINGS:
+        return f"AnnData's {encoding} type: read it with anndata, and save plain numbers"
+    is_enumeration = isinstance(item, h5py.Dataset) and h5py.check_enum_dtype(item.dtype)
+    return "the codes of an enumeration: save plain numbers" if is_enumeration else None
 
 
 def _is_numeric(dataset: Any) -> bool:
@@ -130,19 +133,24 @@ def read(source: Source, hints: Hints) -> Contents:
     root = h5py.File(source.path if source.data is None else source.open(), "r")
     separator = "." if source.head(6) == b"MATLAB" else "/"
     contents: Contents = {}
-    sparse_groups: list[str] = []
+    closed_groups: list[str] = []
 
     def visit(path: str, item: Any) -> None:
-        if path.startswith(("#", *sparse_groups)):
+        if path.startswith(("#", *closed_groups)):
             return
         name = path.replace("/", separator)
-        if isinstance(item, h5py.Group) and (entry := _sparse_entry(item, source, hints.lazy)):
+        if netcdf.is_bare_dimension(item):
+            return
+        if content := _foreign_content(item, h5py):
+            contents[name] = Entry.refused(name, content)
+            closed_groups.append(path + "/")
+        elif isinstance(item, h5py.Group) and (entry := _sparse_entry(item, source, hints.lazy)):
             contents[name] = entry
-            sparse_groups.append(path + "/")
+            closed_groups.append(path + "/")
         elif isinstance(item, h5py.Dataset) and _is_numeric(item):
             shape = item.shape[::-1] if "MATLAB_class" in item.attrs else item.shape
             read = functools.partial(_dense, item, source, hints.lazy)
-            why = _PACKED * any(key in item.attrs for key in _PACKING)
+            why = _PACKED * any(key in item.attrs for key in netcdf.ATTRIBUTES)
             contents[name] = Entry(
                 shape, read, _BY_COLUMNS if "MATLAB_class" in item.attrs else why
             )

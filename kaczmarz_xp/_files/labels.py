@@ -6,13 +6,16 @@ from collections.abc import Callable
 
 from .common import Hints
 from .decimals import is_number
+from .decoding import ODD_BYTE
 from .numerals import parse_real
 from .questions import QuestionError
 from .rows import Line
 from .separators import SPACES
 
 _MISSING = {"na", "n/a", "null", "none", "missing", "-", "?", "true", "false"}
-_BOTCHED = re.compile(r"(?!1/[^\W\d])[-+(='$€£]*[.,]?\d\S*|#(N/A|[A-Z/0]+[!?]|#+)")
+_BOTCHED = re.compile(
+    rf"(?!1/[^\W\d])({ODD_BYTE})?[-\u2212+(='$€£]*[.,]?\d\S*|#(N/A|[A-Z/0]+[!?]|#+)"
+)
 _MOST_TITLES = 10_000
 _UNNAMED = {"", "unnamed: 0"}
 _INDEX_NAMES = {*_UNNAMED, "index", "name"}

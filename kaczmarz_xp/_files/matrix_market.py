@@ -13,10 +13,10 @@ from .common import (
     Entry,
     Hints,
     content_lines,
-    decode,
     require_memory,
     require_sparse_memory,
 )
+from .decoding import decode, with_plain_minus
 from .numerals import parse_real
 from .sources import Source
 
@@ -141,6 +141,6 @@ def _read_plain(source: Source) -> Any:
 def read(source: Source, hints: Hints) -> Contents:
     matrix = _read_plain(source)
     if matrix is None:
-        text, header = _tidy(decode(source.whole()))
+        text, header = _tidy(with_plain_minus(decode(source.whole(), hints.encoding)))
         matrix = _parse(io.BytesIO(text), header)
     return {"A": Entry.of(matrix)}

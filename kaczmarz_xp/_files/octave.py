@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .common import Contents, Entry, Hints, decode, require_memory, require_sparse_memory
+from .common import Contents, Entry, Hints, require_memory, require_sparse_memory
+from .decoding import decode, with_plain_minus
 from .numerals import parse_real
 from .sources import Source
 
@@ -82,7 +83,7 @@ def _shape_and_body(facts: dict[str, str], body: str) -> tuple[tuple[int, ...], 
 
 
 def read(source: Source, hints: Hints) -> Contents:
-    _, *pieces = _VARIABLE.split(decode(source.whole()))
+    _, *pieces = _VARIABLE.split(with_plain_minus(decode(source.whole(), hints.encoding)))
     contents: Contents = {}
     parents: list[list[Any]] = []
     """The open structs and cells: the name, or None for a cell, and the members still to come."""

@@ -1,6 +1,7 @@
 """Choosing an array from a file, and turning every failure into one line that names the file."""
 
 import contextlib
+import dataclasses
 import operator
 import os
 import re
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from .common import Contents, Hints, Labelled, checked_delimiter
+from .decoding import checked_encoding
 from .sources import Source
 from .stored import StoredCsr
 
@@ -168,6 +170,7 @@ def load(
     delimiter: str | None = None,
     comments: bool | None = None,
     totals: bool | None = None,
+    encoding: str | None = None,
 ) -> Any:
     """Read a matrix or vector from a file.
 
@@ -184,6 +187,8 @@ def load(
         delimiter, comments, totals: Likewise for an ambiguous table: ",", ";", "|", "tab" or
             "space", whether rows that open with # or % are comments, and whether rows that look
             like totals are left out.
+        encoding: Of text without a byte-order mark; UTF-8 by default. Bytes that do not decode
+            may stand in names and comments.
 
     Returns:
         A NumPy array or a SciPy sparse array, in the shape that the file states. A table with one
@@ -198,8 +203,7 @@ def load(
     with _blaming(Path(path)):
         source = Source.at(Path(path))
     mark = checked_delimiter(delimiter)
-    file = File(
-        source, Hints(lazy, decimal, header, index, triplets, mark, comments, totals, wanted)
-    )
+    hints = Hints(lazy, decimal, header, index, triplets, mark, comments, totals, wanted)
+    file = File(source, dataclasses.replace(hints, encoding=checked_encoding(encoding)))
     array = (file.main_array("--name") if name is None else file.named(name, "--name")).array
     return array[:, 0] if is_one and array.shape[1] == 1 else array

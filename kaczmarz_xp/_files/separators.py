@@ -1,10 +1,12 @@
 """Cutting text into cells, at the separator that gives the most lines of one width."""
 
-import functools
+import csv
 import re
 from collections.abc import Iterator
 
 from .common import Hints
+from .decimals import is_number
+from .decoding import with_plain_minus
 from .questions import QuestionError
 from .rows import Line
 
@@ -55,27 +57,36 @@ def records(lines: list[Text]) -> Iterator[Text]:
             yield number, line
 
 
-@functools.cache
-def _cell_pattern(delimiter: str) -> re.Pattern[str]:
-    """In quotes, within which a quote is doubled, or else bare."""
-    pad = "[ ]*" if delimiter == "\t" else "[ \t]*"
-    return re.compile(rf'(?:{pad}"((?:[^"]|"")*+)"{pad}|([^{delimiter}]*))[{delimiter}]')
+def _quoted_cells(line: str, delimiter: str) -> list[str]:
+    """A quote that does not close its cell is a ditto mark or a slip, and stays in it."""
+    pad = "[ ]" if delimiter == "\t" else "[ \t]"
+    line = re.sub(rf'"{pad}+(?=[{delimiter}]|$)|(?<=[{delimiter}]){pad}+"', '"', line)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return line.split(None if delimiter == SPACES else delimiter)
+
+
+def _with_plain_minus(cell: str) -> str:
+    """In a number. A name keeps its own."""
+    plain = with_plain_minus(cell)
+    return plain if is_number(plain) or re.fullmatch(r"[-+\d.,\s]+", plain) else cell
 
 
 def split(number: int, line: str, delimiter: str) -> Line:
     if delimiter == SPACES:
-        joined = line.rstrip().rstrip(";")
+        joined = line.strip().rstrip(";")
         if "i" in joined or "j" in joined:
-            joined = re.sub(r"(?<=\d)\s+([+-])\s+(?=\S+[ij]\b)", r"\1", joined)
-        words = re.findall(r'"[^"]*"(?!\S)|\S+', joined) if '"' in joined else joined.split()
-        cells = [word.strip('"') for word in words]
-    elif '"' in line:
-        found = _cell_pattern(delimiter).findall(line + delimiter)
-        cells = [bare or quoted.replace('""', '"') for quoted, bare in found]
+            joined = re.sub(r"(?<=\d)\s+([+\u2212-])\s+(?=\S+[ij]\b)", r"\1", joined)
+        cells = joined.split()
+        cells = _quoted_cells(" ".join(cells), SPACES) if '"' in joined else cells
     else:
-        cells = line.split(delimiter)
+        cells = _quoted_cells(line, delimiter) if '"' in line else line.split(delimiter)
+    cells = [cell.strip() for cell in cells] or [""]
+    if not line.isascii():
+        cells = list(map(_with_plain_minus, cells))
     quotes = line.lstrip().startswith('"'), line.rstrip(" \t,;|").endswith('"')
-    return Line(number, [cell.strip() for cell in cells] or [""], *quotes, is_marked(line))
+    return Line(number, cells, *quotes, is_marked(line))
 
 
 def _may_separate(line: str, delimiter: str) -> bool:
@@ -130,7 +141,7 @@ def best_delimiters(lines: list[Text], hints: Hints) -> list[str]:
         has_commas = hints.decimal != "," and any("," in line for _, line in sample[1:])
         best = ["," if has_commas else SPACES]
     if best[0] == SPACES:
-        below = [line.strip() for _, line in sample[1:]]
+        below = [with_plain_minus(line.strip()) for _, line in sample[1:]]
         is_vector = hints.length is not None or len({len(own.split()) for _, own in sample}) > 1
         looks_grouped = is_vector or any(re.search(r"\s0\d\d|[^ -~\t]", line) for line in below)
         if looks_grouped and all(map(_THOUSANDS.fullmatch, below)):

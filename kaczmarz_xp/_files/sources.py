@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .common import readable_bytes, require_memory, wide_encoding
+from .common import readable_bytes, require_memory
 
 LIMIT_VARIABLE = "KACZMARZ_XP_MAX_EXPANSION"
 COMPRESSIONS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
@@ -113,7 +113,7 @@ def unpack(path: Path, open_unpacked: Callable[[], IO[bytes]], source: Source) -
     measured, expanded, cells = Source(path, b"", source.size()), 0, 0
     with open_unpacked() as stream:
         piece = first = stream.read(_PIECE)
-        is_text = b"\0" not in first[:4096] or wide_encoding(first)
+        is_text = b"\0" not in first[:4096]
         while piece:
             require_expansion(expanded := expanded + len(piece), source)
             require_cells(cells := cells + (count_cells(piece) if is_text else 0), measured)

@@ -10,6 +10,7 @@ from . import columns, decimals, labels, triplets
 from .columns import Names, listed
 from .common import Hints, Labelled
 from .decimals import is_number
+from .decoding import advice_on
 from .numerals import parse_number
 from .questions import QuestionError
 from .rows import UNSAVED_FORMULA, Line
@@ -129,14 +130,20 @@ def _refusal(
             [columns.spelled(kept, names)],
             f"To leave out column{'s' * (len(texts) > 1)} {', '.join(texts[:30])}",
         )
-    return ValueError(message)
+    return ValueError(message + advice_on(row.cells[at]))
 
 
 def _units(rows: list[Line], places: list[int]) -> list[Line]:
-    """The first rows, as long as they have words in these columns and no number."""
+    """The first rows, as long as they have no number in these columns, and words.
+
+    A unit may be a mere dash, so words in the other columns of numbers count too.
+    """
+    of_numbers = [place for place, cell in enumerate(rows[-1].cells) if is_number(cell)]
 
     def is_text(row: Line) -> bool:
         cells = [row.cells[place] for place in places]
+        others = [row.cells[place] for place in of_numbers]
+        cells += [] if any(map(is_number, others)) else others
         return any(map(labels.is_word, cells)) and not any(map(is_number, cells))
 
     units = list(itertools.takewhile(is_text, rows[: _MOST_UNITS + 1]))

@@ -11,7 +11,8 @@ import re
 import numpy as np
 
 from . import separators, tables
-from .common import Contents, Entry, Hints, Labelled, content_lines, decode, wide_encoding
+from .common import Contents, Entry, Hints, Labelled, content_lines
+from .decoding import decode
 from .questions import QuestionError, read_or_ask
 from .separators import SPACES, Text
 from .sources import Source, count_cells, require_cells
@@ -21,7 +22,7 @@ _SAMPLE_LINES = 8
 _LEADING_COMMENTS = 100
 
 
-def _records(data: bytes) -> list[Text]:
+def _records(data: bytes, hints: Hints) -> list[Text]:
     """With such comments as may be a header or a row."""
     comments = itertools.count()
 
@@ -29,7 +30,9 @@ def _records(data: bytes) -> list[Text]:
         is_late = separators.is_marked(line) and next(comments) >= _LEADING_COMMENTS
         return is_late and not re.search(r"\d", line)
 
-    return list(separators.records(list(content_lines(decode(data), is_mere_comment))))
+    return list(
+        separators.records(list(content_lines(decode(data, hints.encoding), is_mere_comment)))
+    )
 
 
 def _parse(records: list[Text], hints: Hints) -> tuple[tables.Table, str]:
@@ -52,10 +55,10 @@ def _read_plain(source: Source, hints: Hints) -> tables.Table | None:
     size = _SAMPLE_BYTES
     while (head := source.head(size)).count(b"\n") < _SAMPLE_LINES and len(head) == size:
         size *= 4
-    if len(head) < size or wide_encoding(head) or hints.decimal == "," or hints.must_be_finite:
+    if len(head) < size or hints.decimal == "," or hints.must_be_finite:
         return None
     try:
-        sample, delimiter = _parse(_records(head[: head.rindex(b"\n")]), hints)
+        sample, delimiter = _parse(_records(head[: head.rindex(b"\n")], hints), hints)
         if sample.decimal != ".":
             return None
         with source.open() as stream:
@@ -65,7 +68,8 @@ def _read_plain(source: Source, hints: Hints) -> tables.Table | None:
                 skiprows=sample.first_line - 1,
                 comments=None,
                 ndmin=2,
-                encoding="utf-8-sig" if head.startswith(b"\xef\xbb\xbf") else "latin-1",
+                # Only ASCII numbers are taken from here; the lines above them may hold any bytes.
+                encoding="latin-1" if sample.first_line > 1 else "utf-8-sig",
             )
     except ValueError:
         return None
@@ -94,7 +98,7 @@ def read(source: Source, hints: Hints) -> Contents:
     @functools.cache
     def records() -> list[Text]:
         require_cells(count_cells(data := source.whole()), source, one_by_one=True)
-        return _records(data)
+        return _records(data, hints)
 
     found = read_or_ask(read_whole, read_sample, hints)
     return {"A": Entry(found.array.shape, lambda: found)}

@@ -53,11 +53,19 @@ def write_whole(stream: IO[bytes], data: bytes) -> None:
     stream.flush()
 
 
+def _is_same_file(facts: os.stat_result, other: Path) -> bool:
+    try:
+        return os.path.samestat(facts, other.stat())
+    except (OSError, ValueError):
+        return False
+
+
 def check_target(path: Path, suffixes: tuple[str, ...], inputs: Iterable[Path]) -> None:
     """Find out before the work, not after it, that its result could not be saved."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{path}: the name must end in one of {', '.join(suffixes)}")
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+    facts = path.stat() if path.exists() else None
+    if facts and any(_is_same_file(facts, other) for other in inputs):
         raise ValueError(f"{path}: it is an input, and inputs are never overwritten")
     with _naming(path):
         if path.is_dir():
@@ -79,7 +87,9 @@ def as_text(cell: str) -> str:
 
 def printable(text: object) -> str:
     """Text from a file or its name must not drive the terminal."""
-    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in str(text))
+    if (text := str(text)).isprintable():
+        return text
+    return "".join(mark if mark.isprintable() else ascii(mark)[1:-1] for mark in text)
 
 
 def csv_bytes(x: Any, names: Sequence[str] | None) -> bytes:

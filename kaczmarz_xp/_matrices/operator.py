@@ -1,5 +1,6 @@
 """A matrix known only through its products."""
 
+import contextlib
 import copy
 import enum
 import functools
@@ -44,6 +45,7 @@ class Operator(Matrix):
     kind = "linear operator"
     has_rows = False
     linearity = Linearity.FULL
+    _is_own_adjoint = False
     _sample: tuple[Array, Array] | None = None
     """Probes and their images, from measuring the rows until `examine`."""
 
@@ -119,13 +121,27 @@ class Operator(Matrix):
         return self._apply(self._operator.matvec, x, self.shape[0], copies=False)
 
     def rmatvec(self, y: Array) -> Array:
-        try:
-            image = self._apply(self._operator.rmatvec, y, self.shape[1])
-        except NotImplementedError as error:
+        if not self._is_own_adjoint:
+            with contextlib.suppress(NotImplementedError):
+                if product := getattr(self._operator, "rmatvec", None):
+                    image = self._apply(product, y, self.shape[1])
+                    return image if self.pairing.scale == 1 else self.pairing.scale * image
+            self._require_hermitian()
+        return self._apply(self._operator.matvec, y, self.shape[1])
+
+    def _require_hermitian(self) -> None:
+        """For an operator without `rmatvec`, as cg and minres take."""
+        fault = "an operator must define rmatvec, the product with its adjoint"
+        if self.shape[0] != self.shape[1]:
+            raise TypeError(f"{fault}. Only a square system can do without: see SciPy's gmres")
+        self._is_own_adjoint = True
+        pairing = dot_test(self, False)
+        if pairing.mismatch or pairing.scale != 1:
+            self._is_own_adjoint = False
             raise TypeError(
-                "an operator must define rmatvec, the product with its adjoint"
-            ) from error
-        return image if self.pairing.scale == 1 else self.pairing.scale * image
+                f"{fault}, unless it is Hermitian, and this one is not: with matvec alone, "
+                "use scipy.sparse.linalg.gmres"
+            )
 
     def _images_of_unit_vectors(self, product: Any, count: int, length: int) -> Array:
         backend, places = self.backend, self.backend.arange(count)

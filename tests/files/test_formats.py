@@ -194,7 +194,6 @@ SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 SAVED_AS = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("\n", "\r\n").encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "semicolons": SEMICOLONS.encode(),

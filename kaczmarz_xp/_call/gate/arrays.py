@@ -20,6 +20,7 @@ from ..._files.stored import StoredCsr
 from ..._matrices.sparse import check_indices
 from ..._runtime.optional import is_instance
 from . import conversion
+from .on_disk import Sliceable, from_sliceable, is_sliceable
 
 Kind = Literal["dense", "sparse", "operator", "stored", "dask", "parts"]
 
@@ -130,16 +131,20 @@ def inspect(name: str, value: Any) -> Operand:
                 f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()"
             )
         kind, home = "dask", (np, "cpu")
-    elif is_instance(value, "h5py", "Dataset") or isinstance(value, StoredCsr):
+    elif is_instance(value, "h5py", "Dataset") or isinstance(value, StoredCsr | Sliceable):
         kind, home = "stored", (np, "cpu")
+    elif is_instance(value, "xarray", "DataArray") and value.chunks is not None:
+        return inspect(name, value.data)
     elif isinstance(value, Parts):
         kind, home = "parts", value._home
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
-        if not hasattr(value, "rmatvec"):
-            raise TypeError(f"{name} must define rmatvec, the product with its adjoint")
         kind = "operator"
     elif not np.isscalar(value) and array_api_compat.is_array_api_obj(value):
         home = locate(value)
+    elif is_sliceable(value):
+        return inspect(name, from_sliceable(name, value))
+    elif conversion.has_sparse_columns(value):
+        return inspect(name, conversion.from_sparse_frame(value))
     else:
         value = conversion.from_python(name, value)
     dtype = getattr(value, "dtype", None)
@@ -152,14 +157,19 @@ def inspect(name: str, value: Any) -> Operand:
     return Operand(name, value, kind, working, home, tuple(value.shape))
 
 
-def inspect_matrix(value: Any, name: str = "A") -> Operand:
+def inspect_matrix(value: Any, name: str = "A", any_batch: bool = False) -> Operand:
     matrix = inspect(name, value)
-    shape = matrix.shape
+    if not (any_batch and matrix.kind == "dense" and matrix.shape[2:] and all(matrix.shape[-2:])):
+        require_matrix_or_stack(matrix)
+    return matrix
+
+
+def require_matrix_or_stack(matrix: Operand) -> None:
+    name, shape = matrix.name, matrix.shape
     if len(shape) != 2 and not (len(shape) == 3 and matrix.kind in ("dense", "dask")):
         raise ValueError(f"{name} must have shape (m, n), or (B, m, n) if dense, got shape {shape}")
     if 0 in shape:
         raise ValueError(f"{name} must not be empty, got shape {shape}")
-    return matrix
 
 
 def inspect_vector(name: str, value: Any, keep_dask: bool = False) -> Operand:
@@ -196,8 +206,19 @@ def _describe(home: tuple[Any, Any]) -> str:
 
 
 def common_home(operands: list[Operand]) -> tuple[Any, Any]:
-    """The one namespace and device of all operands. Nothing is moved behind the user's back."""
+    """The one namespace and device of all operands. Nothing is moved behind the user's back.
+
+    Only JAX takes NumPy's arrays as its own constants, and so they serve beside its arrays here.
+    """
     first_name, first = "", None
+    if "jax.numpy" in sys.modules:
+        jnp = sys.modules["jax.numpy"]
+        if any(own.home and own.home[0] is jnp for own in operands):
+            operands = [
+                own
+                for own in operands
+                if not isinstance(own.value, np.ndarray) or own.kind != "dense"
+            ]
     for operand in operands:
         name, home = operand.name, operand.home
         if first is None:

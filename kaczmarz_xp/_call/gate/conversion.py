@@ -106,13 +106,51 @@ def from_objects(name: str, array: Host, titles: Any = None) -> Host:
     return array.astype(complex if is_complex else float)
 
 
+def _is_sparse_column(kind: Any) -> bool:
+    return (
+        is_instance(kind, "pandas", "SparseDtype")
+        and isinstance(kind.fill_value, numbers.Number | np.bool_)
+        and kind.fill_value == 0
+    )
+
+
+def has_sparse_columns(value: Any) -> bool:
+    if not is_instance(value, "pandas", "DataFrame"):
+        return False
+    types = _types(value)
+    return all(kind.kind in "biufc" for kind in types) and any(map(_is_sparse_column, types))
+
+
+def from_sparse_frame(frame: Any) -> Any:
+    import scipy.sparse
+
+    types = [getattr(kind, "subtype", kind) for kind in _types(frame)]
+    dtype = "complex128" if any(kind.kind == "c" for kind in types) else _float_type(types)
+    rows, values = [], []
+    for _, column in frame.items():
+        if _is_sparse_column(column.dtype):
+            rows.append(column.array.sp_index.indices)
+            values.append(column.array.sp_values.astype(dtype))
+        else:
+            entries = column.to_numpy(dtype, na_value=np.nan)
+            rows.append(np.flatnonzero(entries))
+            values.append(entries[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csc_array(
+        (np.concatenate(values), np.concatenate(rows), starts), frame.shape
+    )
+
+
+def _float_type(types: list[Any]) -> str:
+    is_single = all(str(kind).lower() in ("float32", "bool", "boolean") for kind in types)
+    return "float32" if is_single and any(kind.kind == "f" for kind in types) else "float64"
+
+
 def _from_frame(name: str, frame: Any) -> Host:
     """Without the detour through objects, where every column holds numbers and none is missing."""
     types = _types(frame)
     if all(kind.kind in "biuf" for kind in types) and not frame.isna().any(axis=None):
-        is_single = all(str(kind).lower() in ("float32", "bool", "boolean") for kind in types)
-        has_floats = any(kind.kind == "f" for kind in types)
-        return frame.to_numpy("float32" if is_single and has_floats else "float64")
+        return frame.to_numpy(_float_type(types))
     array = np.asarray(frame)
     return (
         from_objects(name, array, getattr(frame, "columns", None))

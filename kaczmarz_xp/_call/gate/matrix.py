@@ -58,7 +58,7 @@ class GivenMatrix:
             raise ValueError(f"engine must be one of {', '.join(ENGINES)}, got {engine!r}")
         if gram_budget is not None:
             check_count("gram_budget", gram_budget, 0)
-        self.source, self.operand = A, arrays.inspect_matrix(A, name)
+        self.source, self.operand = A, arrays.inspect_matrix(A, name, any_batch=name == "A")
         self.is_remote_stack = self.operand.kind == "dask" and len(self.operand.shape) == 3
         self.may_be_streamed = self.operand.kind in ("stored", "parts") or device is not None
         self._engine, self._budget, self._device_name = engine, gram_budget, device
@@ -76,7 +76,7 @@ class GivenMatrix:
         """Before each later call: if A is no longer what was set up, all of that is dropped."""
         if self._witnesses is None:
             return
-        self.operand = arrays.inspect_matrix(self.source)
+        self.operand = arrays.inspect_matrix(self.source, any_batch=True)
         for backend, witness in list(self._witnesses):
             with backend.scope():
                 if not witness.still_holds(self.operand):
@@ -167,7 +167,8 @@ class GivenMatrix:
     def can_open(self) -> bool:
         """Before the first b. An operator does not tell on which device it works."""
         is_placed = self.operand.kind not in ("operator", "parts") or self.operand.home is not None
-        return is_placed and not (self.is_traced or self.is_remote_stack)
+        is_plain = len(self.operand.shape) <= 3 and all(self.operand.shape)
+        return is_placed and is_plain and not (self.is_traced or self.is_remote_stack)
 
     @property
     def settings(self) -> tuple[str, int | None, str | None]:
@@ -184,6 +185,7 @@ class GivenMatrix:
         """A matrix beside A comes with the backend of A, and shares its workspace."""
         key = backend.xp, str(backend.device), backend.dtype_name, backend.caller
         if key not in self._prepared:
+            arrays.require_matrix_or_stack(self.operand)
             try:
                 self._prepared.setdefault(key, self._set_up(backend, is_short=False))
             except (MemoryError, RuntimeError) as error:

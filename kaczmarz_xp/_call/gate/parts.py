@@ -146,4 +146,6 @@ class NamedOperator:
         return self._apply("matvec", x, self.shape[0])
 
     def rmatvec(self, y: Any) -> Any:
+        if not hasattr(self._operator, "rmatvec"):
+            raise NotImplementedError
         return self._apply("rmatvec", y, self.shape[1])

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._files.common import decode
+from ..._files.decoding import to_text
 from ..request import FILE_FIELDS, GALLERY_PREFIX, Request, byte_count, implied_task, one_line
 from .store import RESULT_SUFFIX
 
@@ -42,8 +42,9 @@ class _Varied(list[tuple[Any, dict[str, Any]]]):
     """Each value of a key, with the fields that it sets."""
 
 
-def input_files(tasks: list[Task]) -> set[Path]:
-    return {path for task in tasks if task.request for path in task.request.files()}
+def input_files(tasks: list[Task]) -> set[str]:
+    paths = (getattr(task.request, role) for task in tasks if task.request for role in FILE_FIELDS)
+    return {path for path in paths if isinstance(path, str) and not path.startswith(GALLERY_PREFIX)}
 
 
 def _as_fields(table: dict[str, Any]) -> dict[str, Any]:
@@ -160,11 +161,13 @@ def _read_tables(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
             f"it is over the limit of {_MOST_BYTES >> 20} MiB: split it, or use patterns"
         )
     try:
-        if _DEEP_KEY.search(text := decode(data)):
+        if _DEEP_KEY.search(text := to_text(data, None, "strict")):
             raise RecursionError
         document = tomllib.loads(text)
     except RecursionError:
         raise ValueError("it nests too deeply: a value is a number, text or a flat list") from None
+    except UnicodeDecodeError as error:
+        raise ValueError(f"byte {error.start + 1} does not decode: save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
         if re.search("hex value|Unescaped|Escaped character", str(error)):
             raise ValueError(f"{error}: {_BACKSLASH}") from error

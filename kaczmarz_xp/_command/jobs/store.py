@@ -1,6 +1,8 @@
 """The output folder: results, checkpoints and failures. Each file is whole or absent."""
 
 import contextlib
+import functools
+import io
 import json
 import os
 import re
@@ -55,14 +57,25 @@ def save(path: Path, x: Any, record: dict[str, Any]) -> None:
         np.savez(stream, x=x, version=VERSION, record=json.dumps(record, default=str))
 
 
+@functools.lru_cache(1024)
+def _parsed(header: bytes) -> tuple[tuple[int, ...], bool, Any]:
+    """Of a .npy member. Parsing is most of the time of skipping a job, and headers repeat."""
+    np.lib.format.read_magic(stream := io.BytesIO(header + b"\n"))
+    shape, is_by_columns, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.hasobject:
+        raise ValueError("it holds a pickle")
+    return shape, is_by_columns, dtype
+
+
 def read(path: Path) -> Stored | None:
     """None unless the file is there and whole."""
     try:
         with zipfile.ZipFile(path) as archive:
 
             def member(name: str) -> Any:
-                with archive.open(f"{name}.npy") as stream:
-                    return np.lib.format.read_array(stream, allow_pickle=False)
+                header, _, entries = archive.read(f"{name}.npy").partition(b"\n")
+                shape, is_by_columns, dtype = _parsed(header)
+                return np.ndarray(shape, dtype, entries, order="F" if is_by_columns else "C")
 
             if (version := int(member("version"))) == VERSION:
                 return Stored(member("x"), dict(json.loads(str(member("record")))))
