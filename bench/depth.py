@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.sparse.linalg import lsqr
 
 import kaczmarz_xp as kx
@@ -197,6 +197,8 @@ def figure() -> None:
             by_time.loglog(np.maximum.accumulate(times), errors, ".-")
         by_steps.set(title=title, xlabel="steps", ylabel="relative error in x")
         by_time.set(xlabel="time in ms, with set-up")
+        by_time.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        by_time.xaxis.set_major_formatter("{x:g}")
         by_time.xaxis.set_minor_formatter(NullFormatter())
         by_steps.legend(loc="lower left", fontsize="small")
     drawing.savefig(common.OUT / "depth.png", dpi=90)

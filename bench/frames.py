@@ -51,19 +51,19 @@ def sweeps() -> None:
         lambda: kx.Solver(S, method="cyclic").lstsq(b, **keywords),
         seconds=1.5,
     )
-    label = "damped sweeps, {}: a Numba loop"
+    label = "Damped sweeps on a `Solver` / a Numba loop"
     rows = [
         [
             "a frame",
             show_time(frame),
             show_time(loop),
-            note_ratio(label.format("a frame"), loop / frame),
+            note_ratio(label, loop / frame, 1),
         ],
         [
             "64 frames",
             show_time(batch),
             show_time(64 * loop),
-            note_ratio(label.format("64 frames"), 64 * loop / batch),
+            note_ratio(label, 64 * loop / batch, 64),
         ],
         ["a new Solver and a frame", show_time(first), "", f"{first / frame:.1f} frames"],
     ]
@@ -117,7 +117,7 @@ def factors() -> None:
         lambda: solver.lstsq(sides[9], damp=damp),
         lambda: scipy.linalg.cho_solve(factor, A.T @ sides[9], check_finite=False),
     )
-    ratio = note_ratio("a frame on a Solver: a kept Cholesky factor", kept / ours)
+    ratio = note_ratio("Damped fits on a `Solver` / a kept Cholesky factor", kept / ours)
     row = ["from the tenth frame", show_time(ours), show_time(kept), ratio]
     table("frames-factors", ["9000×1500 with damp", "ours", "kept Cholesky", "ratio"], [row])
 

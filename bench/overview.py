@@ -34,7 +34,7 @@ def figure() -> None:
         axes.scatter(ratios, [place] * len(ratios), 14, colours, zorder=2)
         axes.scatter(statistics.median(ratios), place, 130, "black", marker="|", zorder=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set_yticks(range(len(sets)), list(sets), fontsize="small")
+    axes.set_yticks(range(len(sets)), [label.replace("`", "") for label in sets], fontsize="small")
     axes.set(xscale="log", xlabel="the peer's time over ours\neach case, and the median of its set")
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.grid(axis="x", color="0.93")

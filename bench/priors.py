@@ -153,8 +153,9 @@ def rows(figure: Figure) -> Iterator[list[object]]:
     ):
         study = make()
         for axes, (title, image) in zip(line, study.images.items(), strict=True):
-            axes.imshow(image, **study.style)
+            shown = axes.imshow(image, **study.style)
             axes.set(title=title, xticks=[], yticks=[])
+        figure.colorbar(shown, ax=line, shrink=0.8)
         if make is tooth:
             _draw_alone(study)
         line[0].set_ylabel(study.name.partition(",")[0])
@@ -167,6 +168,6 @@ def rows(figure: Figure) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    picture = Figure(figsize=(8.4, 11), layout="constrained")
+    picture = Figure(figsize=(9.4, 11), layout="constrained")
     table("priors", ["data and prior", "error", "without", "with", "time"], rows(picture))
     picture.savefig(OUT / "priors.png", dpi=80)

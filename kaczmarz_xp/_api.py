@@ -66,13 +66,16 @@ def solve(
     gram_budget: int | None = None,
     device: str | None = None,
 ) -> Result:
-    """Find the solution of a consistent system Ax = b that is nearest x₀.
+    """Find the solution of a consistent system: minimise ‖x − x₀‖ subject to Ax = b.
 
     Args:
-        A: (m, n) or a stack (B, m, n): an array of any array API library, a SciPy or cupyx
+        A: (m, n) or a stack (…, m, n): an array of any array API library, a SciPy or cupyx
             sparse matrix, a linear operator, a matrix on disk, a `vstack` or a Dask array.
-        b: (m,), or (m, k) for k right-hand sides; for a stack (B, m), (B, m, k) or a shared (m,).
-        method: A name or a settings object such as `GMIRK(theta=0.9)`.
+        b: (m,), or (…, m, k) for k right-hand sides, or one vector to each matrix of a stack.
+            Leading axes broadcast with those of A.
+        method: "auto"; the greedy "gmirk", "grko", "grk" or "motzkin"; the scheduled "mirk",
+            "two-subspace", "rk" or "cyclic"; "block", "sirt" or "quantile"; or a settings object
+            such as `GMIRK(theta=0.9)`, `SART(views)` or `RowRule(choose)`.
         x0: The starting point; zero by default, which gives the minimum-norm solution.
         rtol, atol: The run has converged when ‖Ax − b‖ ≤ max(rtol·‖b‖, atol). `rtol` defaults
             to 1e-8 in double and 1e-4 in single precision.
@@ -99,8 +102,14 @@ def solve(
         A `Result`. If any system has ended unconverged before its sweeps, one
         `ConvergenceWarning` is issued too.
 
-    Reference: Su, Han, Zeng and Xie, "On greedy multi-step inertial randomized Kaczmarz method
-    for solving linear systems", arXiv 2308.00467.
+    Raises:
+        TypeError, ValueError: For bad input, before any step.
+        ImportError: If a package or GPU that the call needs is missing.
+
+    Example:
+        >>> result = kx.solve([[2, 1], [1, 3]], [4, 7], method="gmirk")
+        >>> result.converged, result.x.round(6)
+        (True, array([1., 2.]))
     """
     options = Options(
         method=resolve(method),
@@ -135,20 +144,42 @@ def lstsq(
     engine: str = "auto",
     gram_budget: int | None = None,
     device: str | None = None,
-    **keywords: Unpack[_RunKeywords],
+    x0: Any = None,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    noise: float | None = None,
+    maxiter: int | None = None,
+    sweeps: int | None = None,
+    timeout: float | None = None,
+    bounds: Any = None,
+    preconditioner: Any = None,
+    rng: Any = None,
+    callback: Callable[[Step], Any] | None = None,
+    check_every: int | None = None,
+    history: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Minimise ‖w·(Ax − b)‖² + damp²‖x‖² + penalty, within `bounds`.
 
     Among several minimisers of a sum of squares, x is the one nearest x₀. Rank is decided on
-    columns of unit length. The other arguments are those of `solve`.
+    columns of unit length.
 
     Args:
+        A, b: As in `solve`. The system need have no solution.
         damp: A number ≥ 0, or "auto" for the one at which the residual meets `noise`. Without
             `noise`, "auto" chooses by generalised cross-validation.
         weights: w ≥ 0, of shape (m,) or like b: one over the standard deviation of each
             measurement. `residual_norm` and `noise` are then norms of w·(Ax − b).
         real: Whether x must be real although A or b is complex. That allows bounds.
         penalty: `Tikhonov`, `L1` or `TV`, or a list of them to add up.
+        method: As in `solve`, but for "sirt", `SART`, "quantile" and `RowRule`. A row method
+            takes bounds only with `damp`, and with `damp` takes no x₀.
+        x0, bounds: The start, and (lower, upper), each a scalar, an array or None.
+        rtol, atol: The tolerance, as below.
+        noise: The norm of the noise in b: the level to stop at, or that a weight of "auto" meets.
+        maxiter, sweeps, timeout: The limits on steps, on passes over the rows, and on seconds.
+        preconditioner, rng, callback, check_every, history, progress: As in `solve`.
+        engine, gram_budget, device: Likewise.
 
     Returns:
         A `Result`, with the `objective` and any chosen `weight`. A sum of squares has converged
@@ -156,10 +187,37 @@ def lstsq(
         With `L1` or `TV`, a duality gap must show the objective to be within the share `rtol` of
         its minimum: 1e-6 by default, and 1e-4 for `TV` and in single precision. Either also ends
         when the root of the objective is at most `atol`.
+
+    Raises:
+        TypeError, ValueError: For bad input, before any step.
+
+    Example:
+        >>> kx.lstsq([[1, 0], [0, 1], [1, 1]], [2, -1, 1], bounds=(0, None)).x.round(6)
+        array([1.5, 0. ])
     """
-    given = GivenMatrix(A, engine, gram_budget, device)
-    objective = {"damp": damp, "weights": weights, "real": real, "penalty": penalty}
-    return run(given, b, _options("lstsq", method, keywords, **objective))
+    options = Options(
+        task="lstsq",
+        method=resolve(method),
+        damp=damp,
+        weights=weights,
+        real=real,
+        penalty=penalty,
+        x0=x0,
+        rtol=rtol,
+        atol=atol,
+        noise=noise,
+        maxiter=maxiter,
+        sweeps=sweeps,
+        timeout=timeout,
+        bounds=bounds,
+        preconditioner=preconditioner,
+        rng=rng,
+        callback=callback,
+        check_every=check_every,
+        history=history,
+        progress=progress,
+    )
+    return run(GivenMatrix(A, engine, gram_budget, device), b, options)
 
 
 @opaque
@@ -175,9 +233,22 @@ def feasible(
 ) -> Result:
     """Find some x with Ax ≤ b.
 
-    The keywords are those of `solve`, and bᵢ = +∞ sets no limit. `residual_norm` is the norm of
-    the violations, ‖max(Ax − b, 0)‖. The run has converged when that is at most `atol`, or when
-    no row is violated by more than rtol·|bᵢ|, rounding aside.
+    Args:
+        A, b: Real, and shaped as in `solve`. bᵢ = +∞ sets no limit.
+        method, x0, rtol, atol, noise, maxiter, sweeps, timeout, bounds, rng: As in `solve`.
+        callback, check_every, history, progress, engine, gram_budget, device: Likewise.
+
+    Returns:
+        A `Result` whose `residual_norm` is that of the violations, ‖max(Ax − b, 0)‖. The run has
+        converged when that is at most `atol`, or when no row is violated by more than rtol·|bᵢ|,
+        rounding aside.
+
+    Raises:
+        TypeError, ValueError: For bad input, before any step.
+
+    Example:
+        >>> kx.feasible([[-1, 0], [0, -1], [1, 1]], [-1, -2, 4]).converged
+        True
     """
     given = GivenMatrix(A, engine, gram_budget, device)
     return run(given, b, _options("feasible", method, keywords))
@@ -202,6 +273,18 @@ def iterates(
 
     Without `rtol` the steps go on to rounding level, or until the system proves inconsistent.
     Each costs a pass over A, so use this to study a method and `solve` to be fast.
+
+    Args:
+        A, b, method, x0, rng, rtol, atol, maxiter, bounds: As in `solve`.
+        engine, gram_budget, device: Likewise.
+
+    Raises:
+        TypeError, ValueError: For bad input, before any step.
+
+    Example:
+        >>> steps = kx.iterates([[1, 0], [1, 1]], [1, 3], method="cyclic", maxiter=2)
+        >>> [step.x.round(6).tolist() for step in steps]
+        [[1.0, 0.0], [2.0, 1.0]]
     """
     rtol = sys.float_info.epsilon if rtol is None else rtol
     keywords = {"x0": x0, "rng": rng, "rtol": rtol, "atol": atol, "maxiter": maxiter}
@@ -217,10 +300,22 @@ def iterates(
 class Solver:
     """A matrix and a method, for many solves.
 
-    A is checked and its row norms are measured at once. The Gram matrix and any factors of all
-    of A are built by the first solve that needs them, and kept within `gram_budget`. Each call
-    checks in one pass whether A has changed, and if so sets it up again. Threads may share a
-    solver, and a pickled one builds its factors anew. The arguments are those of `solve`.
+    A is checked and its row norms are measured at once. Gram matrices and factors are kept within
+    `gram_budget`, also for `weights`, `damp` and `real` that come again. `auto` factors once its
+    earlier calls have spent as much on iterating. Each call checks in one pass whether A has
+    changed, and if so sets it up again. Threads may share a solver, and a pickled one builds its
+    factors anew.
+
+    Args:
+        A, method, engine, gram_budget, device: As in `solve`.
+
+    Raises:
+        TypeError, ValueError: For an A that cannot be solved with, such as one with a NaN.
+
+    Example:
+        >>> solver = kx.Solver([[2, 1], [1, 3]])
+        >>> [solver.solve(b).x.round(6).tolist() for b in ([4, 7], [3, 4])]
+        [[1.0, 2.0], [1.0, 1.0]]
     """
 
     @opaque

@@ -70,10 +70,20 @@ def count_parallel_rows(matrix: Matrix) -> int:
 
 
 def coherence(A: Any) -> Coherence:
-    """The paper's δ_min, δ_mean and δ_max over all pairs of rows.
+    """The paper's δ_min, δ_mean and δ_max of |⟨aᵢ, aⱼ⟩|/(‖aᵢ‖‖aⱼ‖) over all pairs of rows.
 
     A zero row has cosine 0 with every row, and a single row gives zeros. The time grows with
     m², the memory does not.
+
+    Args:
+        A: One matrix with its rows at hand, dense or sparse.
+
+    Raises:
+        ValueError: For a stack, an operator or a Dask array.
+
+    Example:
+        >>> round(kx.coherence([[1, 0], [3, 4]]).max, 6)
+        0.6
     """
     matrix = open_matrix(A, "coherence")
     with matrix.backend.scope():
@@ -83,7 +93,18 @@ def coherence(A: Any) -> Coherence:
 def convergence_factors(A: Any) -> ConvergenceFactors:
     """ρ₀, ρ₁ and ρ₂ of the paper's convergence theorem, with zero rows left out.
 
+    After k ≥ 2 steps of GMIRK, ‖xₖ − x*‖² ≤ ρ₂ᵏ⁻²·ρ₁·ρ₀·‖x₀ − x*‖².
     They need the least non-zero singular value, so this takes a dense SVD of A.
+
+    Args:
+        A: One matrix with its rows at hand, dense or sparse.
+
+    Raises:
+        ValueError: As `coherence` does, and for an A of zeros.
+
+    Example:
+        >>> round(kx.convergence_factors(np.eye(4)).rho0, 6)
+        0.75
     """
     matrix = open_matrix(A, "convergence_factors")
     backend, xp = matrix.backend, matrix.backend.xp

@@ -41,6 +41,13 @@ class Tikhonov(Penalty):
     Args:
         weight: A number ≥ 0, or "auto".
         L: A dense or sparse matrix, or a linear operator, with a column for each unknown.
+
+    Raises:
+        TypeError, ValueError: For a weight that is negative, or no number.
+
+    Example:
+        >>> kx.lstsq(np.eye(2), [0, 3], penalty=kx.Tikhonov(1, [[1, -1]])).x.round(6)
+        array([1., 2.])
     """
 
     L: Any
@@ -52,6 +59,13 @@ class L1(Penalty):
 
     Args:
         weight: A number ≥ 0, or "auto". For m rows it is 2m times scikit-learn's `alpha`.
+
+    Raises:
+        TypeError, ValueError: For a weight that is negative, or no number.
+
+    Example:
+        >>> kx.lstsq(np.eye(2), [0.5, 3], penalty=kx.L1(2)).x.round(3)
+        array([0., 2.])
     """
 
 
@@ -64,6 +78,13 @@ class TV(Penalty):
     Args:
         weight: A number ≥ 0, or "auto".
         shape: The one, two or three sizes of the signal, image or volume.
+
+    Raises:
+        TypeError, ValueError: For a weight that is negative, or no number. Or a bad shape.
+
+    Example:
+        >>> kx.lstsq(np.eye(3), [1, 1, 5], penalty=kx.TV(2, 3)).x.round(2)
+        array([1.5, 1.5, 4. ])
     """
 
     shape: int | Sequence[int]

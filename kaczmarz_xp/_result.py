@@ -52,7 +52,7 @@ class Result:
     NumPy arrays with one entry per system.
 
     Attributes:
-        x: The solution, in the namespace, device and precision of the input.
+        x: The solution, in the library, device and precision of the input.
         converged: Whether x meets the tolerance, judged on a residual computed afresh from it.
         status: Why the run ended.
         message: What happened, and what to try.

@@ -78,8 +78,9 @@ class _Threshold(Method):
 class GMIRK(_Threshold):
     """Greedy multi-step inertial randomized Kaczmarz.
 
-    Each step draws a row whose squared distance from x reaches a threshold, and projects onto
-    that row and the previous one together.
+    With r = Ax − b and sᵢ = |rᵢ|²/‖aᵢ‖², each step draws a row with sᵢ ≥ θ·max s + (1 − θ)·‖r‖²/Γ,
+    and projects onto that row and the previous one together. Γ is ‖A‖_F² less the two least ‖aᵢ‖².
+    The source is Algorithm 1 of Su, Han, Zeng and Xie, arXiv 2308.00467.
 
     Args:
         theta: Weight of the largest squared distance in the threshold; 1 is the greediest.
@@ -90,7 +91,12 @@ class GMIRK(_Threshold):
         depth: The earlier rows whose equations a step keeps, or "all", with which a run ends
             after rank(A) steps. The paper has 1.
 
-    Reference: Su, Han, Zeng and Xie, arXiv 2308.00467, Algorithm 1.
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.GMIRK(theta=0.9)).x.round(4)
+        array([1., 2.])
     """
 
     name: ClassVar[str] = "gmirk"
@@ -106,14 +112,37 @@ class GMIRK(_Threshold):
 
 @dataclass(frozen=True, kw_only=True)
 class GRKO(_Threshold):
-    """Greedy oblique projection: the row choice of `GRK` with the step of `GMIRK`."""
+    """Greedy oblique projection: the step of `GMIRK`, with Γ = ‖A‖_F² throughout.
+
+    Args:
+        theta, sampling, candidates: As in `GMIRK`.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.GRKO()).x.round(4)
+        array([1., 2.])
+    """
 
     name: ClassVar[str] = "grko"
 
 
 @dataclass(frozen=True, kw_only=True)
 class GRK(_Threshold):
-    """Greedy randomized Kaczmarz: a threshold with Γ = ‖A‖_F² throughout, and one-row steps."""
+    """Greedy randomized Kaczmarz: the row choice of `GRKO`, and x ← x − ω·rᵢ·conj(aᵢ)/‖aᵢ‖².
+
+    Args:
+        theta, sampling, candidates: As in `GMIRK`.
+        relaxation: ω, between 0 and 2.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.GRK(relaxation=1.2)).x.round(4)
+        array([1., 2.])
+    """
 
     name: ClassVar[str] = "grk"
     relaxation: float = 1.0
@@ -121,7 +150,19 @@ class GRK(_Threshold):
 
 @dataclass(frozen=True, kw_only=True)
 class Motzkin(Method):
-    """One-row steps onto the row farthest from x, of all rows or of `candidates` as in `GMIRK`."""
+    """The step of `GRK` on the row with the largest |rᵢ|/‖aᵢ‖.
+
+    Args:
+        relaxation: As in `GRK`.
+        candidates: As in `GMIRK`.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.Motzkin()).x.round(4)
+        array([1., 2.])
+    """
 
     name: ClassVar[str] = "motzkin"
     relaxation: float = 1.0
@@ -137,6 +178,14 @@ class RowRule(Method):
             returns the index of a row. It is called once for each step of each system.
         inertia: Whether the step is GMIRK's, onto that row and the previous one together, or onto
             that row alone.
+
+    Raises:
+        TypeError, ValueError: If `choose` is no function, or returns no index of a row.
+
+    Example:
+        >>> farthest = kx.RowRule(lambda distances: distances.argmax())
+        >>> kx.solve([[2, 1], [1, 3]], [4, 7], method=farthest).iterations
+        2
     """
 
     name: ClassVar[str] = "rule"
@@ -152,25 +201,47 @@ class RowRule(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class MIRK(Method):
-    """Rows drawn in proportion to ‖aᵢ‖², never twice running, with the step of `GMIRK`."""
+    """Rows drawn in proportion to ‖aᵢ‖², never twice running, with the step of `GMIRK`.
+
+    It has no settings.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.MIRK()).x.round(4)
+        array([1., 2.])
+    """
 
     name: ClassVar[str] = "mirk"
 
 
 @dataclass(frozen=True, kw_only=True)
 class TwoSubspace(Method):
-    """Projection onto a fresh pair of rows, drawn in proportion to ‖aᵢ‖² without replacement."""
+    """Projection onto a fresh pair of rows, drawn in proportion to ‖aᵢ‖² without replacement.
+
+    It has no settings.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.TwoSubspace()).x.round(4)
+        array([1., 2.])
+    """
 
     name: ClassVar[str] = "two-subspace"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RK(Method):
-    """Randomized Kaczmarz.
+    """Randomized Kaczmarz: x ← x − relaxation·rᵢ·conj(aᵢ)/‖aᵢ‖², for a random row i.
 
     Args:
         sampling: "norm" (in proportion to ‖aᵢ‖²), "uniform", or one weight per row.
         relaxation: Length of the step as a multiple of the projection.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> method = kx.RK(sampling="uniform")
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=method).x.round(4)
+        array([1., 2.])
     """
 
     name: ClassVar[str] = "rk"
@@ -210,12 +281,20 @@ def _checked_order(order: Any, items: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Cyclic(Method):
-    """Kaczmarz's own method, known in tomography as ART.
+    """Kaczmarz's own method, or ART in tomography: the step of `RK`, on each row in turn.
 
     Args:
         order: The row indices to repeat, "shuffle" for a fresh random order in each sweep, or
             None for all rows as they stand.
         relaxation: Length of the step as a multiple of the projection.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> method = kx.Cyclic(order="shuffle")
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=method).x.round(4)
+        array([1., 2.])
     """
 
     name: ClassVar[str] = "cyclic"
@@ -244,6 +323,13 @@ class SART(Method):
         relaxation: Length of the step.
         order: "shuffle" for a fresh random order of the blocks in each sweep, None for the order
             in which they stand, or the block indices to repeat.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.SART(3)).x.round(4)
+        array([1., 2.])
     """
 
     name: ClassVar[str] = "sart"
@@ -289,7 +375,7 @@ class _SIRT(SART):
 
 @dataclass(frozen=True, kw_only=True)
 class Block(Method):
-    """Projection onto the rows farthest from x, many at a time.
+    """Projection onto the rows farthest from x, a block B at a time: x ← x − B⁺·r_B.
 
     Args:
         size: Rows in a block. By default 2n for the exact form, as far as the Gram budget
@@ -297,6 +383,13 @@ class Block(Method):
         averaged: False projects exactly. True moves along the sum of the one-row projections,
             with the inertia that minimises the error; with all rows that is Craig's method.
             By default the form is exact wherever A gives its rows.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.Block(size=2)).x.round(4)
+        array([1., 2.])
     """
 
     name: ClassVar[str] = "block"
@@ -314,9 +407,20 @@ class Block(Method):
 class Quantile(Method):
     """For tall systems in which some entries of b are grossly wrong.
 
+    A row beyond the quantile of the distances |rᵢ|/‖aᵢ‖ pulls no harder than a row at it.
+
     Args:
         quantile: The share of rows, nearest to x, that pull on it in full. It must stay below
             the share of correct rows.
+
+    Raises:
+        TypeError, ValueError: For a setting of the wrong kind, or out of its range.
+
+    Example:
+        >>> A = np.random.default_rng(0).standard_normal((100, 2))
+        >>> b = np.where(np.arange(100) == 7, 99, A @ [1, 2])
+        >>> kx.solve(A, b, method=kx.Quantile(quantile=0.8)).distrusted
+        array([7])
     """
 
     name: ClassVar[str] = "quantile"

@@ -87,5 +87,13 @@ def vstack(parts: Iterable[Any]) -> VStack:
             function of no arguments that returns one of these. A function is called once here,
             and again whenever its rows are needed and were not kept within `gram_budget`. It must
             give the same rows each time.
+
+    Raises:
+        TypeError, ValueError: For a part that is no matrix, or has other columns. It is named.
+
+    Example:
+        >>> A = kx.vstack([np.eye(2), lambda: np.ones((1, 2))])
+        >>> kx.solve(A, [1, 2, 3]).x.round(6)
+        array([1., 2.])
     """
     return VStack(parts)

@@ -193,6 +193,15 @@ def load(
     Returns:
         A NumPy array or a SciPy sparse array, in the shape that the file states. A table with one
         row or one column gives a 1-D array.
+
+    Raises:
+        ValueError: For a damaged or ambiguous file, with the cause and the keyword that settles it.
+        OSError: If the file cannot be opened.
+
+    Example:
+        >>> np.savetxt("A.csv", [[1.5, 2], [3, 4]], delimiter=",")
+        >>> kx.load("A.csv").tolist()
+        [[1.5, 2.0], [3.0, 4.0]]
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")

@@ -16,6 +16,13 @@ def coherent(m: int, n: int, t: float, *, rng: Any = 0) -> Any:
     """The paper's synthetic matrix: m × n entries uniform on [t, 1].
 
     The nearer t is to 1, the more nearly parallel the rows. `rng` is a seed or a Generator.
+
+    Raises:
+        TypeError, ValueError: For a size that is no whole number, or too small.
+
+    Example:
+        >>> kx.coherence(kx.gallery.coherent(50, 20, 0.9)).min > 0.99
+        True
     """
     check_count("m", m, 1)
     check_count("n", n, 1)
@@ -27,6 +34,13 @@ def bibd(v: int, k: int) -> Any:
     """Which k-subsets of v points (columns) hold which pairs (rows), as a CSR array.
 
     `bibd(16, 8)` is the paper's bibd_16_8.
+
+    Raises:
+        TypeError, ValueError: For a size that is no whole number, or too small.
+
+    Example:
+        >>> kx.gallery.bibd(6, 3).shape
+        (15, 20)
     """
     import scipy.sparse
 
@@ -48,6 +62,13 @@ def matching(v: int) -> Any:
 
     An entry is (−1)ᵈ where dropping edge d of the row gives the column. `matching(10)` is the
     paper's mk10-b2.
+
+    Raises:
+        TypeError, ValueError: For a size that is no whole number, or too small.
+
+    Example:
+        >>> kx.gallery.matching(6).shape
+        (15, 45)
     """
     import scipy.sparse
 

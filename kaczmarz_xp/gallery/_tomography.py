@@ -72,6 +72,14 @@ def tomography(size: int, angles: Any) -> Tomography:
     Returns:
         `(A, b, x)`. A is a CSR array of ray lengths within pixels, view after view, with rays
         one pixel apart. Rays that miss the image are zero rows. x is the phantom and b = Ax.
+
+    Raises:
+        TypeError, ValueError: For a size that is no whole number, or too small.
+
+    Example:
+        >>> A, b, x = kx.gallery.tomography(16, 10)
+        >>> x.shape, np.allclose(A @ x, b)
+        ((256,), True)
     """
     import scipy.sparse
 

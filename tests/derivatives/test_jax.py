@@ -218,7 +218,6 @@ def test_what_has_no_derivative_can_still_be_compiled():
         (lambda v: {"x0": v}, "x0 must have shape"),
         (lambda v: {"history": True}, "history"),
         (lambda v: {"penalty": kx.L1(v[0])}, "weight of a penalty"),
-        (lambda v: {"weights": np.ones(12)}, "one library"),
     ],
 )
 def test_a_trace_refuses_by_name(keywords, message):

@@ -1,5 +1,6 @@
 """The examples in the manual run, and its table of combinations is true."""
 
+import doctest
 import itertools
 import re
 import shlex
@@ -57,9 +58,25 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
             Path("jobs.toml").write_text(text)
         elif language == "sh":
             for line in re.findall(r"(?:^|&& )kaczmarz-xp (.*)", text, re.M):
+                line = re.sub(r"\$SLURM_ARRAY_TASK_\w+", "1", line)
                 # On a GPU `selftest` would fill the card under the other workers.
-                if "--device" not in line or (has_gpu() and "selftest" not in line):
+                if "--device" not in line or (has_gpu() and not re.search("selft|workers", line)):
                     assert main(shlex.split(line, comments=True)) == 0, line
+
+
+CALLS = [getattr(kx, name) for name in kx.__all__] + [
+    getattr(kx.gallery, name) for name in kx.gallery.__all__
+]
+OUTCOMES = kx.Result, kx.Step, kx.Status, kx.ConvergenceWarning, kx.gallery, kx.gallery.Tomography
+
+
+@pytest.mark.parametrize("call", [c for c in CALLS if c not in OUTCOMES], ids=lambda c: c.__name__)
+def test_the_example_of_each_docstring(call, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"kx": kx, "np": np}
+    example = doctest.DocTestParser().get_doctest(call.__doc__, names, call.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_links_lead_somewhere():
@@ -77,7 +94,7 @@ def test_links_lead_to_their_sections():
         titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
         return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
-    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]:
         text = page.read_text(encoding="utf-8")
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text):
             assert anchor in anchors(page.parent / path if path else page), (page.name, anchor)
