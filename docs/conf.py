@@ -3,6 +3,9 @@
 import re
 from typing import Any
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import kaczmarz_xp
 
 project, release = "kaczmarz-xp", kaczmarz_xp.__version__
@@ -14,6 +17,7 @@ myst_heading_anchors = 3
 default_role = "literal"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+html_math_renderer = "mathml"
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
@@ -26,5 +30,12 @@ def keep_formulas(_app: Any, _kind: str, _name: str, _obj: Any, _how: Any, text:
             text[number] = re.sub(r"\||(?<=x)\*", r"\\\g<0>", line)
 
 
+def as_mathml(writer: Any, node: Any) -> None:
+    """Browsers render it themselves, so the site needs no script from the network."""
+    writer.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    raise nodes.SkipNode
+
+
 def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (as_mathml, None), (as_mathml, None))
     app.connect("autodoc-process-docstring", keep_formulas)

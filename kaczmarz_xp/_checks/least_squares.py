@@ -184,7 +184,10 @@ class GradientCheck:
             goal = np.maximum(goal, look)
         if not self._wants_all_digits:
             goal = np.where(is_current, goal, first_look)
-        return replace(at, goal=goal, solved=solved)
+        # Rows within bounds can be too slow for all digits, long after the tolerance is proved.
+        is_proved = can_tell & is_current & (gap <= proved)
+        acceptable = solved | is_proved if problem.box and problem.damp else None
+        return replace(at, goal=goal, solved=solved, acceptable=acceptable)
 
     @property
     def _wants_all_digits(self) -> bool:

@@ -16,7 +16,7 @@ from .._files.reading import STANDARD_STREAM
 from .._files.writing import SOLUTION_SUFFIXES, check_target, csv_bytes, save_solution, write_whole
 from .._plot import Curve, check_plot, draw
 from .._result import ended_as_asked
-from .._settings import METHODS
+from .._settings import METHODS, starts_from_zero
 from . import arguments
 from .inputs import Inputs
 from .output import Exit, condense, describe_inputs, print_json, print_table, say
@@ -141,11 +141,18 @@ def _request(options: argparse.Namespace) -> Request:
 def _way_to_go_on(options: argparse.Namespace, request: Request, saved: Path) -> dict[str, str]:
     """Of an option that is given twice the last counts, so these can simply be added."""
     added = ["--x0", f"./{saved}" if str(saved).startswith("-") else str(saved)]
+    if begins_again := starts_from_zero(request.settings(), request.damp):
+        added = []
     if request.seed != options.seed:
         added += ["--seed", str(request.seed)]
+    way = (
+        "A damped row method must begin again"
+        if begins_again
+        else f"Go on with {shlex.join(added)}"
+    )
     return {
         "status": "interrupted",
-        "message": f"Interrupted. Go on with {shlex.join(added)}",
+        "message": f"Interrupted. {way}",
         "resume": shlex.join(["kaczmarz-xp", *options.words, *added]),
     }
 
