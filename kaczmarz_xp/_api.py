@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypedDict, Unpack
 
 from ._call import begin, each_step
-from ._call.broadcast import Broadcast, needs_broadcasting
+from ._call.gate.broadcast import Broadcast, needs_broadcasting
 from ._call.gate.matrix import GivenMatrix
 from ._call.gate.options import Options, Task
 from ._derivatives.dispatch import opaque, require_plain_arrays, run
@@ -173,7 +173,7 @@ def lstsq(
         real: Whether x must be real although A or b is complex. That allows bounds.
         penalty: `Tikhonov`, `L1` or `TV`, or a list of them to add up.
         method: As in `solve`, but for "sirt", `SART`, "quantile" and `RowRule`. A row method
-            takes bounds only with `damp`, and with `damp` takes no x₀.
+            takes bounds only with `damp`; with `damp` and bounds or sweeps it takes no x₀.
         x0, bounds: The start, and (lower, upper), each a scalar, an array or None.
         rtol, atol: The tolerance, as below.
         noise: The norm of the noise in b: the level to stop at, or that a weight of "auto" meets.

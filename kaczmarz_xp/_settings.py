@@ -328,7 +328,7 @@ class SART(Method):
         TypeError, ValueError: For a setting of the wrong kind, or out of its range.
 
     Example:
-        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.SART(3)).x.round(4)
+        >>> kx.solve([[2, 1], [1, 3], [1, 1]], [4, 7, 3], method=kx.SART(1)).x.round(4)
         array([1., 2.])
     """
 
@@ -436,7 +436,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def starts_from_zero(method: Method | None, damp: Any) -> bool:
-    """With damp, steps on rows work on a multiplier for each, which no x₀ can give."""
+    """With damp, steps on rows work on a multiplier for each, which a saved x does not give."""
     has_row_blocks = isinstance(method, Block) and method.size is not None
     return bool(damp) and (has_row_blocks or isinstance(method, ROW_METHODS))
 

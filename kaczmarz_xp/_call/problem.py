@@ -133,4 +133,5 @@ def _must_start_at_zero(system: System) -> bool:
     """The damped minimiser is the shortest solution of [A, damp·I], found only from zero."""
     method = system.method
     on_columns = method is None or method in (Block(), Block(averaged=True))
+    on_columns = on_columns or system.extends_from_x0
     return bool(system.damp) and not (on_columns and every(system.matrix.frobenius))

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays.shared_sparse import is_sparse_in_jax
 from .._arrays.sharing import hand_back_memory, has_tangent, is_traced, library_of
 from .._call import call
-from .._call.broadcast import Broadcast, needs_broadcasting
+from .._call.gate.broadcast import Broadcast, needs_broadcasting
 from .._call.gate.matrix import GivenMatrix
 from .._call.gate.options import Options
 from .._call.slabs import solve_by_slabs, suits_slabs

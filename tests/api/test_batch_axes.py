@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from support import optional, quietly
 
 import kaczmarz_xp as kx
-from kaczmarz_xp._call import broadcast
+from kaczmarz_xp._call.gate import broadcast
 
 
 @given(mutually_broadcastable_shapes(num_shapes=2, max_dims=3, min_side=0, max_side=3), st.data())

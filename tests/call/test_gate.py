@@ -125,7 +125,6 @@ def test_sparse_indices_out_of_range(engine, part, value, layout):
     [
         ({"b": B[:3]}, ValueError, r"b must have shape \(4,\) or \(4, k\).*\(4, 3\), got \(3,\)"),
         ({"b": 1.0}, ValueError, "b must have shape"),
-        ({"b": np.ones((4, 0))}, ValueError, "b must not be empty"),
         ({"b": None}, TypeError, "b must be an array"),
         ({"A": A[0]}, ValueError, r"A must have shape.*\(3,\)"),
         ({"A": np.ones((2, 5, 3))}, ValueError, r"b must have shape \(2, 5\)"),

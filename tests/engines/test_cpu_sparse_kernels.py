@@ -60,10 +60,8 @@ def test_they_take_the_portable_engine_s_steps(through_columns, method, task, rn
 
 def test_a_solver_transposes_once(through_columns, monkeypatch):
     A, b, settings = through_columns("float32")
-    calls, transpose = [], sparse_matrix.transpose_unit_rows
-    monkeypatch.setattr(
-        sparse_matrix, "transpose_unit_rows", lambda *a: calls.append(transpose(*a))
-    )
+    calls, transpose = [], sparse_matrix.transpose_rows
+    monkeypatch.setattr(sparse_matrix, "transpose_rows", lambda *a: calls.append(transpose(*a)))
     solver = kx.Solver(A, method="gmirk", gram_budget=settings["gram_budget"])
     assert solver.solve(b).converged
     assert solver.solve(2 * b, bounds=(-20, 20)).converged

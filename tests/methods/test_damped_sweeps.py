@@ -113,10 +113,13 @@ def test_scheduled_sweeps_form_no_cosines(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["cyclic", "gmirk", kx.Block(size=3)])
-def test_a_start_is_refused_and_never_advised(method):
+def test_a_start_is_used_or_refused(method):
     S, b, _ = scanner(7)
     with pytest.raises(ValueError, match="cannot start from x0"):
-        kx.lstsq(S, b, method=method, damp=0.1, x0=np.ones(9))
+        kx.lstsq(S, b, method=method, damp=0.1, x0=np.ones(9), sweeps=2)
+    exact = np.linalg.solve(S.conj().T @ S + np.eye(9), S.conj().T @ b)
+    near, cold = (kx.lstsq(S, b, method=method, damp=1, x0=x0, rng=0) for x0 in (exact, None))
+    assert near.converged and near.iterations == 0 < cold.iterations
     with pytest.warns(kx.ConvergenceWarning):
         stopped = kx.lstsq(S, b, method=method, damp=0.1, x0=np.zeros(9), callback=lambda _: True)
     assert stopped.status == "callback" and "x0" not in stopped.message

@@ -11,7 +11,7 @@ from ..._matrices.operator import Linearity, Operator
 from ..._matrices.views import interleave_parts
 from ..._problems.terms import Damping, Roughness
 from ..._settings import GMIRK, ROW_METHODS, SART, Rule, starts_from_zero
-from ..capabilities import choose_engine
+from ..capabilities import choose_engine, serves
 from . import arrays
 from .arguments import Arguments
 from .layout import Layout, make_box
@@ -50,10 +50,7 @@ def read_system(given: Arguments) -> System:
     if given.x0:
         system.x0 = _read_start(backend, system.layout, given.x0)
         if starts_from_zero(options.method, options.damp) and some(backend.norms(system.x0) > 0):
-            raise ValueError(
-                "with damp a row method cannot start from x0, since it works on a multiplier for "
-                "each row: leave x0 out, or use method='auto'"
-            )
+            _require_extended_steps(system)
     if given.preconditioner:
         system.preconditioner = given.preconditioner.prepare(backend)[0]
     if pairings:
@@ -167,6 +164,17 @@ def _choose_engine(system: System) -> None:
         damped=bool(options.damp),
         kind=kind,
     )
+
+
+def _require_extended_steps(system: System) -> None:
+    """Damped steps on rows work on a multiplier for each. Only with columns can they use an x₀."""
+    has_columns = serves("lstsq by rows or blocks of them", system.matrix.kind)
+    if system.box or system.options.sweeps is not None or not has_columns:
+        raise ValueError(
+            "with damp a row method cannot start from x0 within bounds, for counted sweeps or on "
+            "a streamed A: leave x0 out, or use method='auto'"
+        )
+    system.extends_from_x0 = True
 
 
 def _read_start(backend: Backend, layout: Layout, operand: arrays.Operand) -> Array:

@@ -159,7 +159,8 @@ def inspect(name: str, value: Any) -> Operand:
 
 def inspect_matrix(value: Any, name: str = "A", any_batch: bool = False) -> Operand:
     matrix = inspect(name, value)
-    if not (any_batch and matrix.kind == "dense" and matrix.shape[2:] and all(matrix.shape[-2:])):
+    is_batch = any_batch and matrix.kind == "dense" and len(matrix.shape) > 2
+    if not ((is_batch or len(matrix.shape) == 2) and all(matrix.shape[-2:])):
         require_matrix_or_stack(matrix)
     return matrix
 

@@ -185,7 +185,8 @@ class GivenMatrix:
         """A matrix beside A comes with the backend of A, and shares its workspace."""
         key = backend.xp, str(backend.device), backend.dtype_name, backend.caller
         if key not in self._prepared:
-            arrays.require_matrix_or_stack(self.operand)
+            if len(self.operand.shape) != 2:  # Calls have folded any further batch axes by now.
+                arrays.require_matrix_or_stack(self.operand)
             try:
                 self._prepared.setdefault(key, self._set_up(backend, is_short=False))
             except (MemoryError, RuntimeError) as error:

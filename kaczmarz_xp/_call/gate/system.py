@@ -35,6 +35,8 @@ class System:
     unlimited: Array | None = None
     """For inequalities, where b was +∞. It is zero there now."""
     x0: Array | None = None
+    extends_from_x0: bool = False
+    """Whether a damped row method takes extended steps, since only those can start there."""
     box: Box | None = None
     preconditioner: Matrix | None = None
     terms: tuple[Term, ...] = ()

@@ -37,7 +37,8 @@ def _reduced(now: Situation, start: Callable[[Matrix], Stepper], spares_rows: bo
     if not isinstance(now.problem, LeastSquares):
         return start(matrix)
     # A slack for each row needs a step for each, which depth and candidates are there to avoid.
-    if not damp or (spares_rows and m > n):
+    has_start = now.system.extends_from_x0 and now.system.x0 is not None
+    if not damp or has_start or (spares_rows and m > n):
         return Extended(matrix, start, damp)
     rule = now.system.rule
     steps_on_x = now.problem.box is not None or (rule is not None and not rule.greedy)

@@ -1,6 +1,7 @@
 """A row choice of the user's, in the place of steps 1 to 3."""
 
 import operator
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class OwnChoice(GreedyChoice):
         answer = self.rule.method.choose(self.backend.to_caller(distances))
         expected = f"choose must return the index of a row, from 0 to {m - 1}, got"
         try:
-            row = operator.index(answer if hasattr(answer, "__index__") else as_number(answer))
+            row = operator.index(answer if isinstance(answer, SupportsIndex) else as_number(answer))
         except TypeError:
             raise TypeError(f"{expected} {answer!r:.80}") from None
         if not 0 <= row < m:

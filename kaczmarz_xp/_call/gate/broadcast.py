@@ -14,16 +14,16 @@ from typing import Any, TypeVar
 import array_api_compat
 import numpy as np
 
-from .._arrays.backend import has_dtype
-from .._arrays.sharing import is_traced, library_of
-from .._matrices.panels import panels
-from .._result import Result, Step
-from .gate import arrays
-from .gate.arguments import dtype_of_x
-from .gate.layout import inspect_bounds
-from .gate.matrix import GivenMatrix
-from .gate.options import Options
-from .report import merge
+from ..._arrays.backend import has_dtype
+from ..._arrays.sharing import is_traced, library_of
+from ..._matrices.panels import panels
+from ..._result import Result, Step
+from ..report import merge
+from . import arrays
+from .arguments import dtype_of_x
+from .layout import inspect_bounds
+from .matrix import GivenMatrix
+from .options import Options
 
 Shape = tuple[int, ...]
 Outcome = TypeVar("Outcome", Result, Step)
