@@ -51,12 +51,20 @@ class FactorCheck:
         self._previous = np.full(len(problem.scale), np.inf)
         self._magnified = np.ones(1)
         """The most that any error so far has been larger on unit rows."""
+        self._previous_move = np.full(len(problem.scale), np.inf)
 
     def _may_hide_on_light_rows(self, error: Host) -> bool:
         problem = self._problem
         is_far_off = (self._previous == np.inf) & (error > problem.rtol**0.5 * problem.scale)
         is_harmless = error * problem.unevenness <= problem.rtol * problem.scale
         return not every(is_far_off | is_harmless)
+
+    def _has_settled(self, x: Array, improved: Array, acceptable: Host) -> Host:
+        """The rows damp·I are light rows too, and they alone see the null space of A."""
+        norms = self._factor.normal.backend.norms
+        move, before = norms(x - improved), self._previous_move
+        self._previous_move = np.where(acceptable, move, np.inf)
+        return (move <= self._problem.rtol * norms(x)) | (move > before / 4)
 
     def __call__(self, at: Measurement) -> Measurement:
         factor, problem, normal = self._factor, self._problem, self._factor.normal
@@ -87,6 +95,8 @@ class FactorCheck:
                 # Where passes cost time, x itself need only be right to so many roundings.
                 level = level * np.clip(_COEFFICIENTS * normal.backend.eps / sensitivity, 1, 100)
             solved = acceptable & ((predicted <= level) | (error > self._previous / 4))
+            if problem.damp and problem.balance is not None:
+                solved = solved & self._has_settled(at.x, improved, acceptable)
         self._previous = error
         return replace(
             at,

@@ -97,10 +97,13 @@ def fault(case: Case, x: Any) -> str | None:
     target = b if best is None else A @ best
     error, factor = A @ x - target, 1 if case.task == "solve" else 10
     terms, moved = abs(A) @ abs(x), condition * norm(target - b)
+    # The reference has its own rounding, and b is 0 on the damp's rows however long x is.
+    unseen = np.finfo(np.longdouble).eps * moved + 2 * rtol * damp * norm(best) if damp else 0
     for weights, slack, rows in ((1, 1, "all rows"), (light, 100, "the light rows")):
         size = norm(weights * b)
         rounding = min(10 * eps * (norm(weights * terms) + moved), 2 * rtol**0.5 * size)
-        if b.any() and norm(weights * error) > slack * factor * rtol * size + slack**0.5 * rounding:
+        allowed = slack * factor * rtol * size + slack**0.5 * rounding
+        if b.any() and norm(weights * error) > allowed + (unseen if weights is light else 0):
             return f"‖A(x − x*)‖ is {norm(weights * error) / size:.1e}·‖b‖ on {rows}"
     if case.task in ("solve", "lstsq") and not _is_nearest(case, x, 3 * rtol**0.5, eps):
         return "x is not the one nearest x₀"

@@ -250,6 +250,17 @@ def test_an_iteration_on_uneven_columns_is_right_or_says_that_it_is_not(seed):
     assert verdict != "wrong", detail
 
 
+@pytest.mark.parametrize("seed", [114932, 330202])
+def test_a_damp_settles_the_null_space_beside_heavy_rows(seed):
+    case = problems.make(seed)
+    unknowns = case.A.shape[1]
+    stacked = np.vstack([case.exact, case.keywords["damp"] * np.eye(unknowns)])
+    best, _ = judge.fit(stacked, np.r_[case.b, np.zeros(unknowns)].astype(stacked.dtype))
+    result = case.run()
+    assert result.converged
+    assert judge.norm(result.x - best) <= 1e-4 * judge.norm(best)
+
+
 def test_faint_noise_in_a_singular_hermitian_system():
     verdict, detail = quietly(judge.outcome, 701218, make=problems.make_hermitian)
     assert verdict == "right", detail
