@@ -29,6 +29,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
 # Else the first worker to use JAX would take three quarters of the card.
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 os.environ["JAX_DEFAULT_DEVICE"] = "cpu"  # Tests that want JAX on the GPU ask for it.
+os.environ["CUPY_PYLOPS"] = "0"  # Else PyLops wants parts of CuPy that the stand-in lacks.
 if "KACZMARZ_XP_EMULATE" in os.environ:
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 

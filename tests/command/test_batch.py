@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import gc
 import json
 import subprocess
 import sys
@@ -298,6 +299,7 @@ def test_a_manifest_takes_the_options_of_solve_as_they_are_written(folder):
 )
 def test_the_limits_of_a_manifest(folder, capsys, text, reason):
     (folder / "jobs.toml").write_text(text)
+    gc.collect()  # Or other tests' finalizers may run, and fail, at the limit of recursion.
     assert main(words(folder)) == 2
     assert reason in capsys.readouterr().err
 
