@@ -58,7 +58,7 @@ class Orthogonal:
             if space.ranks.min() < n and (spread(backend, sizes) > UNEVEN).any():
                 space = sharpened(backend, space, blocks, noise)
             basis, self.ranks, self.doubtful, _ = space
-        self._core, self._damp = core, damp
+        self._core, self._damp, self._basis = core, damp, basis
         if basis is not None or damp is not None:
             self._factor_within(backend.identity(n)[None, ...] if basis is None else basis)
             sizes = sizes if damp is None else xp.hypot(sizes, xp.broadcast_to(damp, sizes.shape))
@@ -90,7 +90,8 @@ class Orthogonal:
         identity = backend.identity(triangles.shape[2])
         vanished = (identity != 0) & (xp.abs(triangles) < backend.eps**2)
         inverse = backend.inverse(xp.where(vanished, backend.eps**2 * identity, triangles))
-        self.preconditioner = backend.divide(basis, sizes) @ inverse
+        self._within = backend.divide(inverse, xp.matrix_transpose(sizes))
+        self.preconditioner = basis @ self._within
 
     def coordinates(self, c: Array, below: Array | None = None) -> Array:
         """Qᴴ[c; below], where `below` is the right side of the rows damp·I."""
@@ -103,7 +104,11 @@ class Orthogonal:
         return backend.adjoint_times(self._inner, backend.xp.concat([c, below], axis=1))
 
     def solve(self, c: Array, below: Array | None = None) -> Array:
-        return self.backend.times(self.preconditioner, self.coordinates(c, below))
+        times, coordinates = self.backend.times, self.coordinates(c, below)
+        if self._basis is None:
+            return times(self.preconditioner, coordinates)
+        # The terms of N·c can cancel, and their rounding would then leave the row space.
+        return times(self._basis, times(self._within, coordinates))
 
     def root(self) -> Array:
         """Qᴴ·B, (stack, r, n): B in as few rows as its rank. Not for damped blocks."""
