@@ -172,7 +172,7 @@ def test_going_on_from_a_stopped_run_on_a_singular_hermitian_system(call, steps,
 
 @pytest.mark.slow
 def test_a_sample_of_the_sweep_on_x():
-    seeds = *range(400), 2146, 2930, 3070, 12173, 14325
+    seeds = *range(400), 2146, 2930, 3070, 12173, 14325, 105493
     outcomes = [quietly(consistent.outcome, seed) for seed in seeds]
     assert not [detail for verdict, detail in outcomes if verdict == "wrong"]
     assert sum(verdict == "right" for verdict, _ in outcomes) >= 390

@@ -53,6 +53,23 @@ def test_the_order_is_superlu_s_own(A):
     assert fill.order_symmetric(A, np.inf).entries <= 1.05 * factor.L.nnz
 
 
+def test_a_wide_graph_is_ordered_as_well_without_exact_degrees(monkeypatch):
+    A = scipy.sparse.random_array((5000, 5000), density=3 / 5000, rng=0)
+    graph = symmetric_graph((A + scipy.sparse.eye_array(5000)).tocsr(), np.arange(5000))
+    orderings, superlu_order = [], fill._superlu_order
+
+    def watched(pattern, ordering):
+        orderings.append(ordering)
+        return superlu_order(pattern, ordering)
+
+    monkeypatch.setattr(fill, "_superlu_order", watched)
+    found = fill.order_symmetric(graph, np.inf)
+    assert orderings == ["COLAMD"] and sorted(found.order) == list(range(5000))
+    assert fill.order_symmetric(graph, 1e5).entries == np.inf and orderings == ["COLAMD"]
+    monkeypatch.setattr(fill, "_WIDE", np.inf)
+    assert found.entries <= 1.05 * fill.order_symmetric(graph, np.inf).entries
+
+
 def test_hub_rows_go_last():
     A = grid(60).tolil()
     A[:3, :], A[:, :3] = 1, 1

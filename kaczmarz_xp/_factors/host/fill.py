@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ..._arrays import Host
@@ -23,6 +24,10 @@ _BRIEF_ENTRIES = 1 << 20
 _LEAF_ENTRIES, _WORTH_PEELING, _MOSTLY = 4, 2000, 0.8
 """A leaf has so few entries in its row, and none in the column of another leaf."""
 _HELD_BACK = 128 << 20
+_WIDE = 2048
+"""Beyond this bandwidth, exact degrees can take a hundred times as long as approximate ones."""
+_EDGE_SECONDS, _EDGE_ENTRIES = 2e-6, 28
+"""What each edge costs an ordering by approximate degrees, in time and in memory."""
 
 
 class Fill(NamedTuple):
@@ -161,7 +166,33 @@ def dense_rows(csr: Any) -> Host:
     return np.diff(csr.indptr) > max(64, 10 * csr.shape[0] ** 0.5)
 
 
-def _order_by_degree(graph: Any) -> Host:
+def _is_wide(graph: Any) -> bool:
+    """As a network is, and a mesh only when it is large."""
+    if graph.shape[0] <= _WIDE:
+        return False
+    positions = positions_in(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    earliest = np.minimum.reduceat(positions[graph.indices], graph.indptr[:-1])
+    return bool((positions - earliest).max() > _WIDE)
+
+
+def _order_by_approximate_degree(graph: Any) -> Host:
+    """COLAMD orders MᵀM, which has this pattern if M has a row for each edge.
+
+    See Davis, Gilbert, Larimore and Ng, ACM TOMS 30 (2004). SciPy wants M square, so each edge
+    also gets a column of its own, and each node a row.
+    """
+    edges, nodes = scipy.sparse.triu(graph, 1, "coo"), graph.shape[0]
+    if edges.nnz * _EDGE_SECONDS > seconds_left():
+        raise NoTimeError
+    diagonal = np.arange(nodes + edges.nnz, dtype=np.int32)
+    rows = np.concatenate([diagonal, diagonal[nodes:], diagonal[nodes:]])
+    columns = np.concatenate([diagonal, edges.row, edges.col], dtype=np.int32)
+    incidence = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)))
+    order = _superlu_order(incidence, "COLAMD")
+    return order[order < nodes]
+
+
+def _order_by_degree(graph: Any, most_entries: float) -> Host:
     """Leaves go first, as those of a fixed-effects model, if that leaves a far smaller graph."""
     size = graph.shape[0]
     if graph.nnz == size:
@@ -174,9 +205,13 @@ def _order_by_degree(graph: Any) -> Host:
             rest = np.flatnonzero(~is_leaf)
             others = graph[rest]
             links = others[:, is_leaf]
-            order = _order_by_degree(others[:, rest] + links @ links.T)
+            order = _order_by_degree(others[:, rest] + links @ links.T, most_entries)
             return np.r_[np.flatnonzero(is_leaf), rest[order]]
-    return _superlu_order(graph, "MMD_AT_PLUS_A")
+    if not _is_wide(graph):
+        return _superlu_order(graph, "MMD_AT_PLUS_A")
+    if _EDGE_ENTRIES * graph.nnz / 2 > most_entries:  # Then a factor hardly fits in any order.
+        return np.arange(size)
+    return _order_by_approximate_degree(graph)
 
 
 def order_symmetric(graph: Any, most_entries: float) -> Fill:
@@ -187,7 +222,8 @@ def order_symmetric(graph: Any, most_entries: float) -> Fill:
     is_dense = dense_rows(graph)
     sparse_nodes = np.flatnonzero(~is_dense)
     core = graph[sparse_nodes][:, sparse_nodes] if is_dense.any() else graph
-    order = np.concatenate([sparse_nodes[_order_by_degree(core)], np.flatnonzero(is_dense)])
+    first = sparse_nodes[_order_by_degree(core, most_entries)]
+    order = np.concatenate([first, np.flatnonzero(is_dense)])
     return _fill(graph.indptr, positions_in(order)[graph.indices], order, most_entries)
 
 
