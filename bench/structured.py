@@ -106,7 +106,7 @@ def grids() -> None:
         b = common.consistent_side(A)
 
         def without() -> Any:
-            with mock.patch.object(lu, "sweeps_quote", lambda _: None):
+            with mock.patch.object(lu, "sweeps_estimate", lambda _: None):
                 return kx.solve(A, b)
 
         times = common.times_of(lambda: kx.solve(A, b), without)

@@ -40,7 +40,8 @@ def _free_factors() -> None:
 
 
 def ordering_seconds(nodes: float, edges: float) -> float:
-    return 0.3e-3 + 1e-6 * nodes + 0.12e-6 * edges
+    """Beyond some 10⁵ nodes even a 3-D mesh is wide, and gets the dearer approximate degrees."""
+    return 0.3e-3 + 1e-6 * nodes + 6e-6 * max(0, nodes - 100_000) + 0.12e-6 * edges
 
 
 def _seconds(fill: Fill) -> float:
