@@ -4,15 +4,20 @@ A null vector would leave an error of about 1, and one that is left far smaller 
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, Host, every, some
+from .._arrays.backend import Backend
 from .._matrices.base import Matrix
 from .._runtime.deadline import NoTimeError, expired
 from .conjugate_gradients import ConjugateGradients
 from .normal_equations import Hessian
+
+_RECOVERED = 1e-4
+"""A null vector is missed with a chance of about this."""
 
 
 def vanishes(errors: Iterable[Host], goal: Host | float, slowest: float) -> Host:
@@ -26,14 +31,37 @@ def vanishes(errors: Iterable[Host], goal: Host | float, slowest: float) -> Host
     return gone
 
 
-def errors_in_recovering(z: Array, hessian: Hessian, asked: Host, most: float) -> Iterator[Host]:
-    """Those of conjugate gradients on Hz, after ever longer runs of steps."""
-    backend, taken = hessian.matrix.backend, 0.0
-    descent = ConjugateGradients(backend, hessian(z), hessian)
+def is_recovered(
+    backend: Backend, z: Array, rests_of: Callable[[Array], Iterator[Array]], slowest: float = 0.95
+) -> Host:
+    """Where a method leaves next to nothing of z, whose entries are about 1.
+
+    Rounding may stop it short of that, above all in single precision. Then it starts once more,
+    on what it has left.
+    """
+    rest = z
+
+    def errors(start: Array) -> Iterator[Host]:
+        nonlocal rest
+        for latest in rests_of(start):
+            rest = latest
+            yield backend.norms(rest)
+
+    vanishes(errors(z), max(_RECOVERED, 30 * backend.eps**0.5), slowest)
+    left = backend.norms(rest)
+    is_gone, is_nearly_gone = left <= _RECOVERED, left <= backend.eps**0.25 * z.shape[1] ** 0.5
+    if not some(is_nearly_gone & ~is_gone):
+        return is_gone
+    return is_gone | vanishes(errors(rest), _RECOVERED, slowest)
+
+
+def rests_in_recovering(hessian: Hessian, asked: Host, most: float, z: Array) -> Iterator[Array]:
+    """What conjugate gradients on Hz leave of z, after ever longer runs of steps."""
+    descent, taken = ConjugateGradients(hessian.matrix.backend, hessian(z), hessian), 0.0
     while taken < most:
         length = int(min(max(16, taken), 512))
         steps = descent.run(asked * length, np.zeros(len(asked))).max()
-        yield backend.norms(z + descent.change)
+        yield z + descent.change
         taken = taken + length if steps == length else math.inf
 
 
@@ -44,8 +72,9 @@ def has_full_column_rank(matrix: Matrix, rows: Array, columns: Array | None) -> 
 
     def probe() -> bool:
         z, asked = xp.where(columns > 0, backend.random(1, n), 0.0), np.ones(matrix.stack, bool)
-        errors = errors_in_recovering(z, Hessian(matrix, columns, weights=rows), asked, math.inf)
-        is_full = every(vanishes(errors, max(1e-4, 30 * backend.eps**0.5), 0.95))
+        hessian = Hessian(matrix, columns, weights=rows)
+        rests_of = partial(rests_in_recovering, hessian, asked, math.inf)
+        is_full = every(is_recovered(backend, z, rests_of))
         if expired():
             raise NoTimeError
         return is_full

@@ -66,6 +66,13 @@ def _may_go_on(run: Run) -> bool:
     return every((run.codes == CONVERGED) | (run.codes == _INCONSISTENT) | _is_stuck(run))
 
 
+def _is_cut_short(run: Run) -> Host:
+    has_used_given_steps = (run.codes == CODES[Status.MAXITER]) & (run.options.maxiter is not None)
+    return has_used_given_steps | np.isin(
+        run.codes, [CODES[Status.TIMEOUT], CODES[Status.CALLBACK]]
+    )
+
+
 def _is_stuck(run: Run) -> Host:
     has_used_default_steps = (run.codes == CODES[Status.MAXITER]) & (run.options.maxiter is None)
     return (run.codes == _PRECISION) | (run.codes == _STALLED) | has_used_default_steps
@@ -189,7 +196,10 @@ def as_equations(run: Run) -> Iterator[bool]:
 
 
 def _try_on(run: Run, problem: Problem, systems: Host) -> Generator[bool, None, Run]:
-    """Another problem for these systems, from x₀. Where it fails they keep their x and status."""
+    """Another problem for these systems, from x₀.
+
+    Where it fails they keep their x, and their status unless the user's limits have cut it short.
+    """
     backend, x_before, codes_before = run.backend, run.x, run.codes.copy()
     x0 = backend.zeros(len(systems), problem.matrix.shape[1])
     x0 = x0 if run.system.x0 is None else x0 + backend.select(run.system.x0, systems)
@@ -202,6 +212,8 @@ def _try_on(run: Run, problem: Problem, systems: Host) -> Generator[bool, None, 
     is_solved[systems] = other.codes == CONVERGED
     run.turn_to(run.problem.systems, run.problem.measure(backend.where(is_solved, run.x, x_before)))
     run.norm, run.codes = run.at.norm.copy(), codes_before
+    is_open = _is_cut_short(other) & (codes_before[systems] != CONVERGED)
+    run.codes[systems[is_open]] = other.codes[is_open]
     if every(is_solved):
         run.ranks = [(systems[places], ranks) for places, ranks in other.ranks]
     return other

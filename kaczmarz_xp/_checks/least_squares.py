@@ -78,6 +78,10 @@ class FactorCheck:
         misfit = problem.damped_misfit(at)
         uncertainty = rounding + sensitivity * misfit
         if problem.balance is not None:
+            if problem.damp:
+                # A damped x may be solved for afresh, and then no correction shows its rounding.
+                on_unit_rows = problem.balanced(at.residual, at.misfit)
+                self._magnified = np.fmax(self._magnified, on_unit_rows / misfit)
             # Rounding lands on the light rows as far as they alone determine x.
             magnified = np.minimum(_ROUNDINGS * self._magnified, problem.unevenness)
             on_light_rows = rounding + sensitivity * misfit * magnified

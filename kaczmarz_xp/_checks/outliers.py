@@ -1,9 +1,11 @@
 """Whether the rows that the quantile method trusts meet the tolerance, and determine x."""
 
+from functools import partial
+
 import numpy as np
 
 from .._algebra.normal_equations import Hessian
-from .._algebra.rank import errors_in_recovering, vanishes
+from .._algebra.rank import is_recovered, rests_in_recovering
 from .._arrays import Host
 from .._matrices.scaled import equilibrate
 from .._problems.base import Measurement
@@ -27,5 +29,6 @@ def _determined(problem: Outliers, at: Measurement, asked: Host) -> Host:
     mixture = backend.random(1, matrix.shape[0]) * (rows - weights)
     sample = scales * matrix.rmatvec(mixture)
     hessian, most = Hessian(matrix, scales, weights=weights), 50 + 10 * matrix.shape[1]
-    errors = errors_in_recovering(sample, hessian, asked, most)
-    return vanishes(errors, backend.eps**0.25 * backend.norms(sample), np.inf)
+    typical_entry = backend.column(backend.norms(sample) / matrix.shape[1] ** 0.5)
+    rests_of = partial(rests_in_recovering, hessian, asked, most)
+    return is_recovered(backend, backend.divide(sample, typical_entry), rests_of, slowest=np.inf)

@@ -13,7 +13,7 @@ from .._algebra.normal_equations import NormalEquations
 from .._algebra.orthogonal import Orthogonal
 from .._algebra.pseudoinverse import factor_blocks
 from .._algebra.row_space import MARGIN, rounding_noise
-from .._arrays import Array, Host
+from .._arrays import Array, Host, some
 from .._arrays.backend import Backend
 from .._matrices.panels import panels
 from .._problems.base import Measurement, Problem
@@ -278,10 +278,14 @@ class ActiveSet(Factor):
         slope = wide.square(xp.where(box.free(at.x, slope), slope, 0.0)) / d.shape[1]
         square = xp.maximum(quadratic.square(d), slope)
         error, sensitivity = np.sqrt(wide.to_host(square)[:, 0]), self.sensitivity
-        if isinstance(quadratic, ByRoot) and (sensitivity > backend.eps**0.5).any():
-            # However ill-conditioned A is, only its free columns carry rounding into x.
+        if isinstance(quadratic, ByRoot) and self._depends_on_free_columns():
             sensitivity = self.sensitivity_on(quadratic, box.inside(improved))
         return Estimate(improved, size * np.where(finished, error, 1.0), sensitivity)
+
+    def _depends_on_free_columns(self) -> bool:
+        """They alone carry rounding into x. At lower rank they may be worse conditioned than A."""
+        is_deficient = self._factors.ranks < self.normal.used_columns
+        return some(is_deficient | (self.sensitivity > self.backend.eps**0.5))
 
     def sensitivity_on(self, quadratic: ByRoot, free: Array) -> Host:
         own, count = quadratic.factor(free), self.backend.xp.count_nonzero(free, axis=1)

@@ -1,6 +1,7 @@
 """Reference answers in extended precision, by code that shares nothing with the package."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,14 +77,25 @@ def _is_nearest(case: Case, x: Any, allowed: float, eps: float) -> bool:
 
 
 def fault(case: Case, x: Any) -> str | None:
-    """What is wrong with an x that was marked converged."""
+    """What is wrong with an x that was marked converged.
+
+    Rounding raises the rank of A. With a damp that problem is well posed too, and its x counts.
+    """
+    found = _fault_for_exact(case, x)
+    if found and case.task == "damp":
+        as_given = replace(case, exact=case.A.astype(case.exact.dtype))
+        return found if _fault_for_exact(as_given, x) else None
+    return found
+
+
+def _fault_for_exact(case: Case, x: Any) -> str | None:
     eps = float(np.finfo(x.dtype).eps)
     rtol = 1e-8 if eps < 1e-10 else 1e-4
     A, b, x = case.exact, case.b.astype(case.exact.dtype), x.astype(case.exact.dtype)
     if case.task == "feasible":
         allowed = 2 * rtol * abs(b) + 100 * eps * (abs(A) @ abs(x))
         return None if case.solvable and (A @ x - b <= allowed).all() else "a row is violated"
-    light, best, condition = case.light, None, 1.0
+    light, best, condition, hidden = case.light, None, 1.0, np.zeros(1)
     if damp := case.keywords.get("damp"):
         A, b = np.vstack([A, damp * np.eye(len(x))]), np.r_[b, np.zeros(len(x))]
         light = np.r_[light, np.ones(len(x))]
@@ -92,6 +104,8 @@ def fault(case: Case, x: Any) -> str | None:
         if (x < lower).any() or (x > upper).any():
             return "x is out of bounds"
         best, condition = fit_within(A, b, x, lower + 0 * x, upper + 0 * x)
+        # The reference may go far along free columns that are dependent to within rounding.
+        hidden = 2 * eps * abs(A) @ np.maximum(abs(best) - abs(x), 0)
     elif case.task != "solve":
         best, condition = fit(A, b)
     target = b if best is None else A @ best
@@ -102,7 +116,7 @@ def fault(case: Case, x: Any) -> str | None:
     for weights, slack, rows in ((1, 1, "all rows"), (light, 100, "the light rows")):
         size = norm(weights * b)
         rounding = min(10 * eps * (norm(weights * terms) + moved), 2 * rtol**0.5 * size)
-        allowed = slack * factor * rtol * size + slack**0.5 * rounding
+        allowed = slack * factor * rtol * size + slack**0.5 * rounding + norm(weights * hidden)
         if b.any() and norm(weights * error) > allowed + (unseen if weights is light else 0):
             return f"‖A(x − x*)‖ is {norm(weights * error) / size:.1e}·‖b‖ on {rows}"
     if case.task in ("solve", "lstsq") and not _is_nearest(case, x, 3 * rtol**0.5, eps):

@@ -6,7 +6,7 @@ import numpy as np
 
 import kaczmarz_xp as kx
 
-from .judge import fit, norm
+from .judge import fit, norm, orthonormalise
 from .penalised import Case, make
 
 _EPS, _RTOL = 2.0**-23, 1e-4
@@ -88,6 +88,10 @@ def least_objective(B: Any, c: Any, sums: list[tuple[float, Any]], x: Any) -> tu
 
 def _fault_in_squares(case: Case, B: Any, c: Any, x: Any) -> str | None:
     best, condition = fit(B, c)
+    if "x0" in case.keywords:  # The minimiser nearest x₀ may have far larger terms to round.
+        away = case.keywords["x0"] - best
+        rows = orthonormalise(B.conj().T)[0]
+        best = best + away - rows @ (rows.conj().T @ away)
     error, size, m = B @ (x - best), norm(c), len(case.b)
     moved = min(10 * _EPS * condition * norm(B @ best - c), 2 * _RTOL**0.5 * size)
     for rows, name in ((slice(m), "the data"), (slice(m, None), "the penalty")):

@@ -17,6 +17,7 @@ from support import distance, normal, optional, quietly, sparse_system
 import kaczmarz_xp as kx
 from kaczmarz_xp._algebra.least_singular_value import least_singular_values
 from kaczmarz_xp._algebra.normal_equations import NormalEquations
+from kaczmarz_xp._algebra.rank import has_full_column_rank
 from kaczmarz_xp._arrays.backend import numpy_backend
 from kaczmarz_xp._matrices.dense import Dense
 
@@ -152,6 +153,33 @@ def test_the_probe_bounds_the_least_singular_value(seed, decades, nullity, dtype
     with (backend := numpy_backend(dtype)).scope():
         bound = least_singular_values(NormalEquations(Dense(backend, A), 0), None, 20**0.5, 2000)
     assert least / 30 < bound[0] <= least
+
+
+@pytest.mark.parametrize("dtype", ["float32", "complex64", "float64"])
+@pytest.mark.parametrize("nullity", [0, 1])
+def test_a_null_vector_that_the_probe_barely_touches(dtype, nullity, rng):
+    backend = numpy_backend(dtype)
+    probe = backend.random(1, 20)[0]
+    along, across = np.linalg.qr(np.c_[probe, normal(rng, 20, dtype)])[0].T
+    null = across + 1e-3 * along / norm(probe)
+    A = normal(rng, (60, 20), dtype)
+    A = (A - nullity * np.outer(A @ null, null.conj())).astype(dtype)
+    with backend.scope():
+        rows, columns = backend.zeros(1, 60) + 0.1, backend.zeros(1, 20) + 1
+        is_full = has_full_column_rank(Dense(backend, A), rows.real, columns.real)
+    assert is_full == (nullity == 0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_maxiter_is_named_when_it_ends_the_attempt_on_unit_rows(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((14, 12))
+    A[:, 0] = A[:, 1]
+    A = (A * 10 ** rng.uniform(-12, 12, (14, 1))).astype("f4")
+    b = A @ rng.standard_normal(12).astype("f4")
+    whole = kx.lstsq(A, b)
+    cut = quietly(kx.lstsq, A, b, maxiter=whole.iterations - 1)
+    assert whole.converged and cut.status in ("converged", "maxiter")
 
 
 @CALLS

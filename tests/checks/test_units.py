@@ -261,8 +261,26 @@ def test_a_damp_settles_the_null_space_beside_heavy_rows(seed):
     assert judge.norm(result.x - best) <= 1e-4 * judge.norm(best)
 
 
-def test_faint_noise_in_a_singular_hermitian_system():
-    verdict, detail = quietly(judge.outcome, 701218, make=problems.make_hermitian)
+def test_rounding_in_heavy_rows_that_rivals_the_damp():
+    assert quietly(problems.make(514077).run).status == "precision"
+
+
+@pytest.mark.parametrize("engine", ["auto", "portable"])
+@pytest.mark.parametrize("angle", [1e-6, 2e-6, 2e-3])
+def test_free_columns_that_are_nearly_opposite_in_a_matrix_of_clear_rank(engine, angle, rng):
+    basis = np.linalg.qr(rng.standard_normal((20, 3)))[0]
+    A = basis[:, :2] @ [[1, -1, 0, 0], [0, angle, -1, -1]]
+    b = basis.sum(axis=1)  # Its distance from the cone is 1, at an x of size 1 / angle.
+    result = quietly(kx.lstsq, A.astype("f4"), b.astype("f4"), bounds=(0, None), engine=engine)
+    assert result.status == ("converged" if angle > 1e-4 else "precision")
+    assert not result.converged or result.residual_norm == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(701218, id="faint noise"), pytest.param(501219, id="an elusive rank")]
+)
+def test_a_singular_hermitian_system(seed):
+    verdict, detail = quietly(judge.outcome, seed, make=problems.make_hermitian)
     assert verdict == "right", detail
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-from ..._algebra.rank import vanishes
 from ..._arrays import Array
 from ..._factors import costs
 from ..._matrices.norms import spread
@@ -62,11 +61,10 @@ def _minres_on_even_rows(now: Situation) -> Stepper:
     """On plain rows again if A does not prove regular."""
 
     def probe() -> bool:
-        errors = now.engine.minres(now.matrix, True).errors_in_recovering()
-        is_regular = vanishes(errors, max(1e-4, 30 * now.matrix.backend.eps**0.5), 0.95)[0]
+        is_regular = now.engine.minres(now.matrix, True).proves_regular()
         if expired():
             raise NoTimeError
-        return bool(is_regular)
+        return is_regular
 
     return (
         now.engine.minres(now.matrix, True)

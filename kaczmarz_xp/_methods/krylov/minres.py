@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._algebra.limits import DRIFT, StopCheck
+from ..._algebra.rank import is_recovered
 from ..._arrays import Array, Host, greatest, some
 from ..._matrices.base import Matrix
 from ..._problems.base import Measurement
@@ -119,16 +120,21 @@ class Minres(PassStepper):
         off_row_space = drift.off_row_space if drift else None
         return Advance(x, steps, exhausted=is_flat | is_stale, off_row_space=off_row_space)
 
-    def errors_in_recovering(self) -> Iterator[Host]:
-        """A random vector from its image, after ever longer runs of steps."""
+    def proves_regular(self) -> bool:
+        """Whether it recovers a random vector from its image."""
+        backend = self.backend
+        z = backend.random(1, self.matrix.shape[1]) * backend.cast_real(self.scales > 0)
+        return bool(is_recovered(backend, z, self._rests_in_recovering)[0])
+
+    def _rests_in_recovering(self, z: Array) -> Iterator[Array]:
+        """What is left of z after ever longer runs of steps."""
         backend, matrix = self.backend, self.matrix
-        z = backend.random(1, matrix.shape[1]) * backend.cast_real(self.scales > 0)
         image = self.scales * matrix.matvec(self.scales * z)
         state, steps, length = self._begin(image, backend.norms(image)), 0, 0
         while steps == length:
             length = min(max(32, self.taken), 4096)
             steps = int(self._run(state, np.array([length]), np.array([self.flat]))[0][0])
-            yield backend.norms(z - state.change * backend.column(self._size))
+            yield z - state.change * backend.column(self._size)
 
     def iterate(self, state: Lanczos, limit: Host, enough: Host) -> tuple[Host, Host]:
         """The steps taken, and where r is out of reach. This is the part that kernels replace."""
