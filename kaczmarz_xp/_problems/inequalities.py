@@ -23,6 +23,8 @@ class Inequalities(Problem):
     """Where b is +∞, if anywhere; the entries of `b` are zero there."""
     allowances: Array | None = None
     """The violation that each row may keep, rounding aside."""
+    most_rounding: Array | None = None
+    """As a distance. Without this limit any system would hold for an x that is long enough."""
 
     def with_allowances(self, start: Measurement) -> Self:
         """They are rtol·|bᵢ|, and for bᵢ = 0 that of the row nearest the origin."""
@@ -32,7 +34,9 @@ class Inequalities(Problem):
         initial = xp.max(xp.where(start.residual > 0, start.residual * rows, 0.0), axis=1)[:, None]
         nearest = xp.where(initial > 0, xp.minimum(nearest, initial), nearest)
         borrowed = backend.divide(xp.where(nearest < xp.inf, nearest, 0.0), rows)
-        return replace(self, allowances=self.rtol * xp.where(self.b == 0, borrowed, xp.abs(self.b)))
+        allowances = self.rtol * xp.where(self.b == 0, borrowed, xp.abs(self.b))
+        farthest = xp.maximum(initial, xp.max(-self.b * rows, axis=1, keepdims=True))
+        return replace(self, allowances=allowances, most_rounding=backend.eps**0.25 * farthest)
 
     @property
     def weights(self) -> Array:
@@ -42,6 +46,9 @@ class Inequalities(Problem):
         select, part = self.matrix.backend.select, super().select(places)
         part.unlimited = None if self.unlimited is None else select(self.unlimited, places)
         part.allowances = None if self.allowances is None else select(self.allowances, places)
+        part.most_rounding = (
+            None if self.most_rounding is None else select(self.most_rounding, places)
+        )
         return part
 
     def measure(self, x: Array, is_zero: bool = False) -> Measurement:
@@ -64,7 +71,8 @@ class Inequalities(Problem):
                 allowed = self.allowances + _ROUNDINGS**2 * backend.eps * most
                 is_near &= ~(self._excess(violations, allowed) > 1)
             if is_near.any():
-                allowed = self.allowances + self._rounding(x)
+                limit = self.most_rounding * self._inverse_weights
+                allowed = self.allowances + xp.minimum(self._rounding(x), limit)
                 excess = np.fmax(misfit / self.tolerance, self._excess(violations, allowed))
         solved = (excess <= 1) | (misfit <= self.atol)
         return Measurement(

@@ -261,6 +261,19 @@ def test_a_damp_settles_the_null_space_beside_heavy_rows(seed):
     assert judge.norm(result.x - best) <= 1e-4 * judge.norm(best)
 
 
+@pytest.mark.parametrize("seed", [1000666, 1002966, 1005636])
+def test_a_deep_descent_does_not_drift_along_the_null_space(seed):
+    case = problems.make(seed)
+    case.kind = "no budget"
+    result = case.run()
+    assert result.converged and judge.fault(case, result.x) is None
+
+
+def test_rounding_in_a_long_x_does_not_reconcile_opposite_rows():
+    case = problems.make(1001759)
+    assert not case.solvable and not quietly(case.run).converged
+
+
 def test_rounding_in_heavy_rows_that_rivals_the_damp():
     assert quietly(problems.make(514077).run).status == "precision"
 

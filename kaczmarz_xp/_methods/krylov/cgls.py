@@ -28,6 +28,11 @@ class Cgls(PassStepper):
         self._descent: ConjugateGradients | None = None
         self._first_size: Host = np.ones(1)
         self._longest: Host | None = None
+        self._deepest = DRIFT * self.backend.eps
+        """The fall of the gradient after which a descent begins afresh."""
+        if not (normal.equilibrated or normal.damp):
+            # Rounding in the first gradient stays in the null space of A, and moves x along it.
+            self._deepest = max(self._deepest, self.backend.eps**0.75)
 
     def chunk(self, taken: int) -> int:
         return 1 if self.one_by_one else super().chunk(taken)
@@ -41,16 +46,15 @@ class Cgls(PassStepper):
         descent = self._descent
         if descent is not None:
             has_drifted = size > MOST_DRIFT * self._first_size * descent.remaining
-            is_stale = (has_drifted | (descent.remaining <= DRIFT * backend.eps)) & (limit > 0)
+            is_stale = (has_drifted | (descent.remaining <= self._deepest)) & (limit > 0)
             if is_stale.any() and (size < self._first_size / 2)[is_stale].all():
                 descent = None
         if descent is None:
             descent, is_stale = self.begin_descent(gradient), np.zeros(len(limit), bool)
             self._descent, self._origin = descent, at.x
             self._first_size, self.systems = size, len(limit)
-        steps = descent.run(
-            np.where(is_stale, 0, limit), descent.remaining * reduction(at, backend)
-        )
+        wanted = np.maximum(descent.remaining * reduction(at, backend), self._deepest)
+        steps = descent.run(np.where(is_stale, 0, limit), wanted)
         x = backend.where(steps > 0, self._origin + self.normal.change_of_x(descent.change), at.x)
         if self.normal.may_drift and some(drifts := self._drifts(at, x)):
             return Advance(backend.where(drifts, at.x, x), steps, exhausted=drifts)
