@@ -18,6 +18,8 @@ from .normal_equations import Hessian, NormalEquations, PreconditionedNormal
 _SHORT = 3e-4
 """A singular value is missed with a chance of about this."""
 _ROUNDINGS = 2
+_MAGNIFIED = 1e5
+"""The most roundings that a null vector may leave on unit rows."""
 _NORM_PROBES = 4
 _LONGEST_RUN = 256
 
@@ -67,7 +69,8 @@ def _is_null_on_unit_rows(normal: NormalEquations, rest: Array) -> Host:
         return np.ones(1, bool)
     x = normal.to_x * rest
     terms = backend.norms(x * matrix.unit_row_column_norms)
-    return matrix.image_norms(x, True) <= backend.eps**0.5 * terms
+    level = min(backend.eps**0.5, _MAGNIFIED * backend.eps)
+    return matrix.image_norms(x, True) <= level * terms
 
 
 class _Descent:

@@ -155,12 +155,16 @@ class GradientCheck:
         normal, problem, backend = self._normal, self._problem, self._normal.backend
         if at.solved.all():
             return at
-        gradient, free = normal.gradient(at), None
+        gradient, free, may_be_free = normal.gradient(at), None, None
+        rounding = problem.eps * (normal.size(at.x) + problem.scale)
         if problem.box:
-            free = backend.cast_real(problem.box.free(at.x, gradient))
+            is_free = problem.box.free(at.x, gradient)
+            # A bound does not hold an entry whose gradient may owe its sign to rounding.
+            is_faint = backend.xp.abs(gradient) <= backend.column(_ROUNDINGS * rounding)
+            is_loose = is_faint & (problem.box.lower < problem.box.upper)
+            free, may_be_free = backend.cast_real(is_free), backend.cast_real(is_free | is_loose)
             gradient = gradient * free
         gap = backend.norms(gradient)
-        rounding = problem.eps * (normal.size(at.x) + problem.scale)
         floor = 2 * self._breadth * rounding
         at = replace(at, gap=gap, goal=0 * gap, gradient=gradient, floor=floor)
         if not problem.rtol:
@@ -180,7 +184,7 @@ class GradientCheck:
         first_look = np.maximum(floor, first_look)
         needs_probe = ~at.solved & self._has_too_little_damp(noise)
         if some(needs_probe & (gap <= first_look)):
-            self._probe(free)
+            self._probe(may_be_free)
 
         proved, can_tell = self._provable(gradient, gap, noise)
         proved = np.maximum(proved, noise)
@@ -260,7 +264,11 @@ class GradientCheck:
         if problem.balance is None:
             return np.ones(1)
         columns = backend.xp.max(normal.matrix.unit_row_column_norms * normal.to_x, axis=1)
-        return np.clip(problem.balance * backend.to_host(columns) / least, 1, problem.unevenness)
+        longest = problem.balance * backend.to_host(columns)
+        if normal.damp:
+            by_damp = backend.to_host(backend.xp.max(normal.shrink, axis=1))
+            longest = np.maximum(longest, problem.unevenness * by_damp)
+        return np.clip(longest / least, 1, problem.unevenness)
 
     def _can_tell(self, least: Host, noise: Host) -> Host:
         """Whether the rounding in a gradient hides less than half the digits."""
@@ -293,5 +301,8 @@ class GradientCheck:
             reached |= going & descent.has_reached(reduction)
             going = going & ~reached & (steps > 0) & (error <= allowed)
             left, length = left - length, min(2 * length, 128)
-        error = _with_light_rows(normal, problem, error, normal.to_x * descent.change)
+        change = normal.to_x * descent.change
+        error = _with_light_rows(normal, problem, error, change)
+        if normal.damp:  # Its rows count among the lightest: they alone see the null space of A.
+            error = np.maximum(error, problem.unevenness * normal.damp * backend.norms(change))
         return np.where(reached | (error > allowed), error / allowed, np.inf)

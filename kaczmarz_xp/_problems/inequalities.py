@@ -63,7 +63,7 @@ class Inequalities(Problem):
         far = backend.column(-np.fmin(gap / backend.eps**2, backend.huge)) * self._inverse_weights
         residual = xp.maximum(residual, xp.maximum(far, self._least))
         norm, excess = np.hypot(misfit, self.unreachable), misfit / self.tolerance
-        if self.allowances is not None:
+        if self.allowances is not None and self.most_rounding is not None:
             excess = np.fmax(excess, self._excess(violations, self.allowances))
             is_near = (excess > 1) & (misfit <= self.tolerance)
             if is_near.any() and matrix.has_rows:  # A bound spares the passes of `_rounding`.
