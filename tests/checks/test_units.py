@@ -275,9 +275,10 @@ def test_a_deep_descent_does_not_drift_along_the_null_space(seed):
         pytest.param(1107233, id="a bound that only rounding holds"),
         pytest.param(1115722, id="an unknown that only the damp fixes"),
         pytest.param(1118908, id="a faint direction of the light rows"),
+        pytest.param(1119166, id="a drift along the null space beside huge columns"),
     ],
 )
-def test_what_heavy_rows_hide_from_a_fit_without_a_factor(seed):
+def test_what_rounding_hides_from_a_fit_without_a_factor(seed):
     case = problems.make(seed)
     case.kind = "no budget"
     result = quietly(case.run)

@@ -15,6 +15,9 @@ from ..._problems.base import Measurement
 from ..stepper import Advance, reduction
 from .averaged import MOST_DRIFT, PassStepper
 
+_MOST_TURNED = 5e-3
+"""The share of x that rounding may carry out of the row space in one chunk."""
+
 
 class Cgls(PassStepper):
     """Minimises ‖Ax − b‖² + damp²‖x‖². `one_by_one` lets the loop see every iterate."""
@@ -61,11 +64,17 @@ class Cgls(PassStepper):
         return Advance(x, steps)
 
     def _drifts(self, at: Measurement, x: Array) -> Host:
-        """Whether the terms of Ax have grown far beyond the residual that they are to remove.
+        """Whether the terms of Ax, or the move, far exceed the residual that they are to remove.
 
         Beside tiny columns, rounding leads along the null vectors of the huge ones. No residual
         shows that, and x would not be the nearest minimiser.
         """
+        backend, normal = self.backend, self.normal
         if self._longest is None:
-            self._longest = at.misfit / self.backend.eps**0.2 + 2 * self.normal.size(at.x)
-        return self.normal.size(x) > self._longest
+            self._longest = at.misfit / backend.eps**0.2 + 2 * normal.size(at.x)
+        # Rounding turns a move by ε times its condition number, which is at least this.
+        move = backend.norms(x - at.x)
+        largest_column = backend.to_host(backend.xp.max(normal.matrix.column_norms, axis=1))
+        condition = largest_column * move / at.misfit
+        is_turned = backend.eps * condition * move > _MOST_TURNED * backend.norms(x)
+        return is_turned | (normal.size(x) > self._longest)
