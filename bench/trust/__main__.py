@@ -40,7 +40,7 @@ def sweep(name: str, seeds: range, judged: Callable[[int], Any], tasks: Sequence
 
 if __name__ == "__main__":
     total = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
-    first = int(sys.argv[2]) if len(sys.argv) > 2 else 2_000_000
+    first = int(sys.argv[2]) if len(sys.argv) > 2 else 3_000_000
     seeds = range(first, first + total)
     wrong = sweep("trust", seeds, outcome, TASKS)
     wrong += sweep("trust-x", seeds, consistent.outcome, consistent.STRUCTURES)

@@ -285,6 +285,13 @@ def test_what_rounding_hides_from_a_fit_without_a_factor(seed):
     assert not (result.converged and judge.fault(case, result.x))
 
 
+def test_a_wide_system_whose_rows_cancel_in_a_huge_column():
+    case = problems.make(2012610)
+    result = case.run()
+    assert result.converged
+    assert_allclose(case.A @ result.x, case.b, rtol=1e-4)
+
+
 def test_rounding_in_a_long_x_does_not_reconcile_opposite_rows():
     case = problems.make(1001759)
     assert not case.solvable and not quietly(case.run).converged

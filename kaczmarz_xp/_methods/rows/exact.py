@@ -47,4 +47,7 @@ class ExactBlock(Stepper):
             # Part of the rows tells the rank only if that is full.
             ranks = np.where(inverse.ranks == matrix.shape[1], inverse.ranks, -1)
         change = inverse.solve(distances, min(1.0, -greatest(-at.goal / at.gap)))
+        if not inverse.tall and matrix.has_uneven_rows:
+            # Rows combine to the change, and cancel in huge columns. No norm of r need show that.
+            change = change + inverse.solve(distances - backend.times(inverse.block, change), 1.0)
         return Advance(backend.where(limit, at.x - change, at.x), limit, rows, ranks=ranks)
