@@ -62,15 +62,12 @@ def with_double(system: System, A: GivenMatrix, b: Any) -> System:
 
 
 def _may_go_on(run: Run) -> bool:
-    """Unless the user's limits have ended it."""
-    return every((run.codes == CONVERGED) | (run.codes == _INCONSISTENT) | _is_stuck(run))
+    return every(_has_ended_by_itself(run))
 
 
-def _is_cut_short(run: Run) -> Host:
-    has_used_given_steps = (run.codes == CODES[Status.MAXITER]) & (run.options.maxiter is not None)
-    return has_used_given_steps | np.isin(
-        run.codes, [CODES[Status.TIMEOUT], CODES[Status.CALLBACK]]
-    )
+def _has_ended_by_itself(run: Run) -> Host:
+    """Not by the user's limits."""
+    return (run.codes == CONVERGED) | (run.codes == _INCONSISTENT) | _is_stuck(run)
 
 
 def _is_stuck(run: Run) -> Host:
@@ -212,7 +209,7 @@ def _try_on(run: Run, problem: Problem, systems: Host) -> Generator[bool, None, 
     is_solved[systems] = other.codes == CONVERGED
     run.turn_to(run.problem.systems, run.problem.measure(backend.where(is_solved, run.x, x_before)))
     run.norm, run.codes = run.at.norm.copy(), codes_before
-    is_open = _is_cut_short(other) & (codes_before[systems] != CONVERGED)
+    is_open = ~_has_ended_by_itself(other) & (codes_before[systems] != CONVERGED)
     run.codes[systems[is_open]] = other.codes[is_open]
     if every(is_solved):
         run.ranks = [(systems[places], ranks) for places, ranks in other.ranks]

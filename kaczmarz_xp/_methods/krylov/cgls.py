@@ -10,7 +10,7 @@ import numpy as np
 from ..._algebra.conjugate_gradients import ConjugateGradients
 from ..._algebra.limits import DRIFT
 from ..._algebra.normal_equations import NormalEquations
-from ..._arrays import Array, Host, some
+from ..._arrays import Array, Host, cached_property, some
 from ..._problems.base import Measurement
 from ..stepper import Advance, reduction
 from .averaged import MOST_DRIFT, PassStepper
@@ -63,6 +63,10 @@ class Cgls(PassStepper):
             return Advance(backend.where(drifts, at.x, x), steps, exhausted=drifts)
         return Advance(x, steps)
 
+    @cached_property
+    def _largest_column(self) -> Host:
+        return self.backend.to_host(self.backend.xp.max(self.normal.matrix.column_norms, axis=1))
+
     def _drifts(self, at: Measurement, x: Array) -> Host:
         """Whether the terms of Ax, or the move, far exceed the residual that they are to remove.
 
@@ -74,7 +78,6 @@ class Cgls(PassStepper):
             self._longest = at.misfit / backend.eps**0.2 + 2 * normal.size(at.x)
         # Rounding turns a move by ε times its condition number, which is at least this.
         move = backend.norms(x - at.x)
-        largest_column = backend.to_host(backend.xp.max(normal.matrix.column_norms, axis=1))
-        condition = largest_column * move / at.misfit
+        condition = self._largest_column * move / at.misfit
         is_turned = backend.eps * condition * move > _MOST_TURNED * backend.norms(x)
         return is_turned | (normal.size(x) > self._longest)
